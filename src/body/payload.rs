@@ -1,0 +1,108 @@
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::mem;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::{Bytes, BytesMut};
+use http_body::{Body, Frame, SizeHint};
+
+/// A body that is wholly in memory: a call's, as the checks see it.
+///
+/// It may be in several pieces, so that an upload is shared by the calls that name it.
+#[derive(Clone, Debug, Default)]
+pub struct Payload {
+    /// Empty only if the whole payload is.
+    first: Bytes,
+    rest: Option<Box<Rest>>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Rest {
+    pieces: VecDeque<Bytes>,
+    len: usize,
+}
+
+impl Payload {
+    /// The length in bytes.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.first.len() + self.rest.as_ref().map_or(0, |rest| rest.len)
+    }
+
+    /// Whether there are no bytes.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.first.is_empty()
+    }
+
+    /// The bytes in one piece. This copies only if there are several.
+    pub fn to_bytes(&self) -> Bytes {
+        self.clone().into_bytes()
+    }
+
+    pub(crate) fn into_bytes(self) -> Bytes {
+        if self.len() == self.first.len() {
+            return self.first;
+        }
+        let mut whole = BytesMut::with_capacity(self.len());
+        self.into_pieces()
+            .for_each(|piece| whole.extend_from_slice(&piece));
+        whole.freeze()
+    }
+
+    #[inline]
+    pub(crate) fn new(bytes: Bytes) -> Self {
+        Self {
+            first: bytes,
+            rest: None,
+        }
+    }
+
+    pub(crate) fn push(&mut self, piece: Bytes) {
+        if self.is_empty() {
+            self.first = piece;
+        } else if !piece.is_empty() {
+            let rest = self.rest.get_or_insert_default();
+            rest.len += piece.len();
+            rest.pieces.push_back(piece);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<Bytes> {
+        if self.is_empty() {
+            return None;
+        }
+        let next = self.rest.as_mut().and_then(|rest| {
+            let next = rest.pieces.pop_front()?;
+            rest.len -= next.len();
+            Some(next)
+        });
+        Some(mem::replace(&mut self.first, next.unwrap_or_default()))
+    }
+
+    pub(crate) fn into_pieces(mut self) -> impl Iterator<Item = Bytes> {
+        std::iter::from_fn(move || self.pop())
+    }
+}
+
+impl Body for Payload {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        Poll::Ready(self.pop().map(|piece| Ok(Frame::data(piece))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.is_empty()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.len() as u64)
+    }
+}

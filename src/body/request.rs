@@ -1,0 +1,95 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+
+use super::{Payload, poll_bytes};
+
+pin_project! {
+    /// The request body that the inner service takes: the original `B`, or a call's bytes.
+    pub struct RequestBody<B> {
+        #[pin]
+        kind: Kind<B>,
+    }
+}
+
+pin_project! {
+    #[project = KindProj]
+    enum Kind<B> {
+        Original { #[pin] body: B },
+        Call { payload: Payload },
+    }
+}
+
+impl<B> RequestBody<B> {
+    #[inline]
+    pub(crate) fn original(body: B) -> Self {
+        Self {
+            kind: Kind::Original { body },
+        }
+    }
+
+    #[inline]
+    pub(crate) fn call(payload: Payload) -> Self {
+        Self {
+            kind: Kind::Call { payload },
+        }
+    }
+}
+
+#[cfg(feature = "axum")]
+impl RequestBody<axum::body::Body> {
+    /// Converts without boxing a body that is boxed already, or empty.
+    pub(crate) fn into_axum(self) -> axum::body::Body {
+        match self.kind {
+            Kind::Original { body } => body,
+            Kind::Call { payload } if payload.is_empty() => axum::body::Body::empty(),
+            kind => axum::body::Body::new(Self { kind }),
+        }
+    }
+}
+
+impl<B: Body> Body for RequestBody<B> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        match self.project().kind.project() {
+            KindProj::Original { body } => poll_bytes(body, cx),
+            KindProj::Call { payload } => Poll::Ready(payload.pop().map(Frame::data).map(Ok)),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.kind {
+            Kind::Original { body } => body.is_end_stream(),
+            Kind::Call { payload } => payload.is_empty(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.kind {
+            Kind::Original { body } => body.size_hint(),
+            Kind::Call { payload } => payload.size_hint(),
+        }
+    }
+}
+
+/// An empty body.
+impl<B> Default for RequestBody<B> {
+    fn default() -> Self {
+        Self::call(Payload::default())
+    }
+}
+
+impl<B> fmt::Debug for RequestBody<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RequestBody").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,18 @@
+//! The model that every format decodes to, and how a decoded call becomes a request.
+
+mod headers;
+mod hosts;
+mod info;
+mod outcome;
+mod plan;
+mod prepare;
+mod query;
+mod target;
+
+pub(crate) use hosts::Hosts;
+pub(crate) use info::BatchInfo;
+pub use info::CallInfo;
+pub(crate) use outcome::{Answer, Outcome, Tail};
+pub(crate) use plan::{Budget, Draft, Plan, References, Root, TargetRules};
+pub(crate) use prepare::Preparer;
+pub(crate) use target::{dot_segments, split_target};

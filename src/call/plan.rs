@@ -1,0 +1,166 @@
+//! A decoded batch: the calls, what each waits for and what it refers to.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Method};
+
+use super::Answer;
+use crate::body::Payload;
+use crate::error::Refusal;
+use crate::wire::head::{HeadError, MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::wire::media::MediaType;
+
+/// What a format makes of an envelope.
+pub(crate) struct Plan {
+    /// A call that could not be read is refused in its slot.
+    pub(crate) calls: Vec<Result<Draft, Refusal>>,
+    /// For each call, the id that the client gave it.
+    pub(crate) ids: Vec<Option<Bytes>>,
+    /// Pairs of a call and a parent that must succeed before it.
+    pub(crate) waits: Vec<(usize, usize)>,
+    pub(crate) references: Option<Box<dyn References>>,
+    pub(crate) targets: TargetRules,
+    /// The query that calls inherit, where that is not the envelope's own.
+    pub(crate) query: Option<Vec<u8>>,
+    pub(crate) budget: Budget,
+    max_calls: usize,
+}
+
+impl Plan {
+    pub(crate) fn new(max_calls: usize, max_bytes: usize) -> Self {
+        Self {
+            calls: Vec::new(),
+            ids: Vec::new(),
+            waits: Vec::new(),
+            references: None,
+            targets: TargetRules::default(),
+            query: None,
+            budget: Budget {
+                left: max_bytes,
+                limit: max_bytes,
+            },
+            max_calls,
+        }
+    }
+
+    /// Makes room for as many calls as an envelope of this size is likely to hold.
+    pub(crate) fn expect(&mut self, calls: usize) {
+        let calls = calls.min(self.max_calls);
+        self.calls.reserve(calls);
+        self.ids.reserve(calls);
+    }
+
+    /// The index of the next call. Fails at the first call over the limit, so that a decoder
+    /// reads no further.
+    #[inline]
+    pub(crate) fn next_index(&self) -> Result<usize, Refusal> {
+        match self.calls.len() {
+            index if index < self.max_calls => Ok(index),
+            _ => Err(Refusal::too_many_calls(self.max_calls)),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, id: Option<Bytes>, call: Result<Draft, Refusal>) {
+        self.ids.push(id);
+        self.calls.push(call);
+    }
+}
+
+/// A call as the client wrote it, before it inherits anything.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Draft {
+    pub(crate) method: Method,
+    pub(crate) target: Bytes,
+    pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
+    pub(crate) body: Payload,
+    /// A parameter that the call sets in its body, and so does not inherit in its query.
+    pub(crate) sets: Option<&'static str>,
+}
+
+impl Draft {
+    pub(crate) fn header(&self, wanted: &HeaderName) -> Option<&HeaderValue> {
+        let found = self.headers.iter().find(|(name, _)| name == wanted);
+        found.map(|(_, value)| value)
+    }
+
+    pub(crate) fn set_header(&mut self, name: HeaderName, value: HeaderValue) {
+        self.headers.retain(|(other, _)| *other != name);
+        self.headers.push((name, value));
+    }
+
+    pub(crate) fn media_type(&self) -> MediaType<'_> {
+        let value = self.header(&http::header::CONTENT_TYPE);
+        value.map_or_else(MediaType::default, |value| MediaType::new(value.as_bytes()))
+    }
+
+    #[inline]
+    pub(super) fn check_head(&self) -> Result<(), HeadError> {
+        let sizes = self.headers.iter();
+        let sizes = sizes.map(|(name, value)| name.as_str().len() + value.len());
+        if self.headers.len() > MAX_HEADERS {
+            Err(HeadError::TooMany)
+        } else if self.target.len() + sizes.sum::<usize>() > MAX_HEAD_BYTES {
+            Err(HeadError::TooLarge)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// An endpoint's rules for its calls' targets.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct TargetRules {
+    pub(crate) root: Root,
+    pub(crate) paths_only: bool,
+    pub(crate) one_api: bool,
+}
+
+/// Where `/a` and `a` start.
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Root {
+    /// `/a` at the host's root, `a` in the endpoint's directory.
+    #[default]
+    Standard,
+    /// Both under this path, which starts and ends with a slash.
+    Path(Arc<str>),
+}
+
+impl Root {
+    pub(crate) fn path(path: &str) -> Self {
+        match path.trim_matches('/') {
+            "" => Self::Path("/".into()),
+            path => Self::Path(format!("/{path}/").into()),
+        }
+    }
+}
+
+/// A format's way to put values from one call's answer into another call.
+pub(crate) trait References: Send {
+    /// Sees each answer, and keeps what later calls need of it.
+    fn keep(&mut self, index: usize, answer: &Answer);
+
+    /// Completes a call whose parents have all succeeded.
+    fn fill(&mut self, index: usize, draft: &mut Draft, budget: &mut Budget)
+    -> Result<(), Refusal>;
+}
+
+/// How many more bytes a batch may make out of what it sent once.
+#[derive(Debug)]
+pub(crate) struct Budget {
+    left: usize,
+    limit: usize,
+}
+
+impl Budget {
+    /// Pays for `bytes` before they are made. `cause` is plural, such as "references".
+    #[inline]
+    pub(crate) fn spend(&mut self, bytes: usize, cause: &str) -> Result<(), Refusal> {
+        self.left = self.left.checked_sub(bytes).ok_or_else(|| {
+            let limit = self.limit;
+            Refusal::too_large(format!("{cause} expand past the limit of {limit} bytes"))
+        })?;
+        Ok(())
+    }
+}

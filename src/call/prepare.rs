@@ -1,0 +1,159 @@
+//! From a draft to the request that the client would have sent alone.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Extensions, Method, Request};
+
+use super::headers::Inherited;
+use super::query::InheritedQuery;
+use super::target::Resolver;
+use super::{BatchInfo, CallInfo, Draft, Plan};
+use crate::body::Payload;
+use crate::config::Config;
+use crate::endpoint::Match;
+use crate::error::{Refusal, quote};
+use crate::format::Head;
+
+/// Builds the requests of one batch.
+#[derive(Debug)]
+pub(crate) struct Preparer {
+    config: Arc<Config>,
+    envelope: Arc<Parts>,
+    batch: Arc<BatchInfo>,
+    resolver: Resolver,
+    headers: Inherited,
+    extensions: Extensions,
+    #[cfg(feature = "axum")]
+    mount: crate::axum::Mount,
+    api: Api,
+}
+
+/// The path that all calls must be under.
+#[derive(Debug)]
+enum Api {
+    Any,
+    OfFirstCall,
+    Path(String),
+}
+
+impl Preparer {
+    /// Takes from `plan` what all its calls share.
+    pub(crate) fn new(
+        config: Arc<Config>,
+        endpoint: Match,
+        envelope: Arc<Parts>,
+        plan: &mut Plan,
+    ) -> Result<Self, Refusal> {
+        let own_query = || envelope.uri.query().unwrap_or_default().into();
+        let query = plan.query.take().unwrap_or_else(own_query);
+        let copied = query.len().saturating_mul(plan.calls.len());
+        plan.budget.spend(copied, "inherited query parameters")?;
+
+        #[cfg_attr(not(feature = "hyper"), allow(unused_mut))]
+        let mut extensions = envelope.extensions.clone();
+        #[cfg(feature = "hyper")]
+        extensions.remove::<hyper::upgrade::OnUpgrade>();
+        #[cfg(feature = "axum")]
+        let mount = crate::axum::Mount::take(&mut extensions);
+        #[cfg(feature = "axum")]
+        let (prefix, uri) = (mount.prefix(), mount.uri().unwrap_or(&envelope.uri));
+        #[cfg(not(feature = "axum"))]
+        let (prefix, uri) = ("", &envelope.uri);
+
+        let endpoint = config.endpoints.get(endpoint);
+        let api = match plan.targets.one_api {
+            false => Api::Any,
+            true => (endpoint.captures(envelope.uri.path())).map_or(Api::OfFirstCall, Api::Path),
+        };
+        Ok(Self {
+            batch: Arc::new(BatchInfo {
+                format: endpoint.codec().name(),
+                uri: uri.clone(),
+                ids: std::mem::take(&mut plan.ids),
+            }),
+            resolver: Resolver::new(
+                Arc::clone(&config),
+                Arc::clone(&envelope),
+                prefix,
+                std::mem::take(&mut plan.targets),
+                InheritedQuery(query),
+            ),
+            headers: Inherited::new(&envelope.headers, &config.pinned),
+            extensions,
+            #[cfg(feature = "axum")]
+            mount,
+            api,
+            envelope,
+            config,
+        })
+    }
+
+    pub(crate) fn batch(&self) -> &Arc<BatchInfo> {
+        &self.batch
+    }
+
+    pub(crate) fn envelope(&self) -> &Arc<Parts> {
+        &self.envelope
+    }
+
+    #[inline]
+    pub(crate) fn prepare(
+        &mut self,
+        index: usize,
+        draft: Draft,
+    ) -> Result<Request<Payload>, Refusal> {
+        draft.check_head()?;
+        if draft.method == Method::CONNECT {
+            return Err(Refusal::malformed_call("CONNECT cannot be batched"));
+        }
+        let uri = (self.resolver).resolve(draft.target, draft.sets)?;
+        self.api.admit(uri.path())?;
+        let length = draft.body.len();
+        let headers =
+            (self.headers).merge(draft.headers, &draft.method, length, &self.config.pinned)?;
+
+        let head = Head::new(&draft.method, &uri, &headers);
+        if self.config.endpoints.recognise(head).is_some() {
+            return Err(Refusal::nested_batch());
+        }
+
+        let mut extensions = self.extensions.clone();
+        #[cfg(feature = "axum")]
+        self.mount
+            .mark(&mut extensions, &uri, |path| self.resolver.uri(path))?;
+        let batch = Arc::clone(&self.batch);
+        extensions.insert(CallInfo { index, batch });
+
+        let mut request = Request::new(draft.body);
+        *request.method_mut() = draft.method;
+        *request.uri_mut() = uri;
+        *request.version_mut() = self.envelope.version;
+        *request.headers_mut() = headers;
+        *request.extensions_mut() = extensions;
+        Ok(request)
+    }
+}
+
+impl Api {
+    #[inline]
+    fn admit(&mut self, path: &str) -> Result<(), Refusal> {
+        match self {
+            Self::Any => {}
+            Self::OfFirstCall => {
+                let third_slash = path.match_indices('/').nth(2);
+                *self = Self::Path(path[..third_slash.map_or(path.len(), |(at, _)| at)].into());
+            }
+            Self::Path(api) => {
+                let rest = path.strip_prefix(&**api);
+                if !rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
+                    let (path, api) = (quote(path), quote(&**api));
+                    return Err(Refusal::malformed_call(format!(
+                        "{path} is not under {api}, and all calls must go to one API"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,260 @@
+//! From the target that a client wrote to the URI that the service sees.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{StatusCode, Uri};
+use memchr::memchr2;
+use percent_encoding::percent_encode_byte;
+
+use super::query::InheritedQuery;
+use super::{Hosts, Root, TargetRules};
+use crate::config::Config;
+use crate::error::{Refusal, quote};
+use crate::wire::head::HeadError;
+use crate::wire::{split_once, strip_prefix_ignore_case};
+
+/// Resolves the targets of one batch.
+#[derive(Debug)]
+pub(super) struct Resolver {
+    config: Arc<Config>,
+    envelope: Arc<Parts>,
+    /// What proxies and outer routers strip from a path before the layer sees it.
+    prefix: String,
+    rules: TargetRules,
+    query: InheritedQuery,
+    hosts: Option<Hosts>,
+    scratch: Vec<u8>,
+    /// Holds the URIs that are not slices of the envelope, many to one allocation.
+    arena: BytesMut,
+}
+
+impl Resolver {
+    pub(super) fn new(
+        config: Arc<Config>,
+        envelope: Arc<Parts>,
+        mount: &str,
+        rules: TargetRules,
+        query: InheritedQuery,
+    ) -> Self {
+        Self {
+            prefix: [&config.public_prefix, mount].concat(),
+            config,
+            envelope,
+            rules,
+            query,
+            hosts: None,
+            scratch: Vec::new(),
+            arena: BytesMut::new(),
+        }
+    }
+
+    /// `sets` is a parameter that the call does not inherit, beside those in its query.
+    #[inline]
+    pub(super) fn resolve(&mut self, target: Bytes, sets: Option<&str>) -> Result<Uri, Refusal> {
+        let as_written = target.starts_with(b"/")
+            && matches!(self.rules.root, Root::Standard)
+            && self.prefix.is_empty()
+            && self.query.0.is_empty()
+            && is_plain(&target);
+        let path_and_query = if as_written {
+            target
+        } else {
+            self.rewrite(&target, sets)?
+        };
+        self.uri(path_and_query)
+    }
+
+    /// A URI with the envelope's scheme and authority, if it has them.
+    #[inline]
+    pub(super) fn uri(&self, path_and_query: Bytes) -> Result<Uri, Refusal> {
+        // All else that `http` refuses has been escaped.
+        let path_and_query =
+            PathAndQuery::from_maybe_shared(path_and_query).map_err(|_| HeadError::TooLarge)?;
+        let envelope = &self.envelope.uri;
+        let Some(scheme) = envelope.scheme() else {
+            return Ok(path_and_query.into());
+        };
+        let mut parts = http::uri::Parts::default();
+        parts.scheme = Some(scheme.clone());
+        parts.authority = envelope.authority().cloned();
+        parts.path_and_query = Some(path_and_query);
+        Uri::from_parts(parts).map_err(|error| Refusal::malformed_call(error.to_string()))
+    }
+
+    fn rewrite(&mut self, target: &Bytes, sets: Option<&str>) -> Result<Bytes, Refusal> {
+        let (mut path, query) = split_target(target);
+        let local = self.strip_origin(path)?;
+        path = local.unwrap_or(path);
+        let own_path = self.envelope.uri.path();
+        let base = match &self.rules.root {
+            _ if local.is_some() => None,
+            Root::Standard if path.starts_with(b"/") => None,
+            Root::Path(root) => Some(&**root),
+            Root::Standard => own_path.rfind('/').map(|slash| &own_path[..=slash]),
+        };
+
+        let uri = &mut self.scratch;
+        uri.clear();
+        match base {
+            Some(base) => {
+                escape(uri, self.prefix.as_bytes(), IN_PATH);
+                escape(uri, base.as_bytes(), IN_PATH);
+            }
+            None => uri.push(b'/'),
+        }
+        escape(uri, path.strip_prefix(b"/").unwrap_or(path), IN_PATH);
+        if dot_segments(uri) > 0 {
+            *uri = remove_dot_segments(uri);
+        }
+        match uri.strip_prefix(self.prefix.as_bytes()) {
+            Some([]) => uri.push(b'/'),
+            Some([b'/', ..]) => {}
+            _ => return Err(outside(uri, &self.prefix)),
+        }
+        if let Some(query) = query {
+            uri.push(b'?');
+            escape(uri, query, IN_QUERY);
+        }
+        self.query.extend(uri, query, sets);
+
+        let uri = &uri[self.prefix.len()..];
+        if target.ends_with(uri) {
+            return Ok(target.slice(target.len() - uri.len()..));
+        }
+        if self.arena.capacity() < uri.len() {
+            self.arena = BytesMut::with_capacity(uri.len().max(1000));
+        }
+        self.arena.extend_from_slice(uri);
+        Ok(self.arena.split().freeze())
+    }
+
+    /// The path of a full URL on this host, or `None` if `url` is only a path.
+    fn strip_origin<'a>(&mut self, url: &'a [u8]) -> Result<Option<&'a [u8]>, Refusal> {
+        let scheme = url.iter().position(|byte| !byte.is_ascii_alphanumeric());
+        if !scheme.is_some_and(|end| url[end..].starts_with(b"://")) {
+            return Ok(None);
+        }
+        let refuse = |why| Err(Refusal::malformed_call(format!("{} {why}", quote(url))));
+        if self.rules.paths_only {
+            return refuse("is a full URL, and this endpoint takes only paths");
+        }
+        let Some(rest) = strip_prefix_ignore_case(url, "http://")
+            .or_else(|| strip_prefix_ignore_case(url, "https://"))
+        else {
+            return refuse("is not an HTTP URL");
+        };
+        let (authority, path) = rest.split_at(memchr::memchr(b'/', rest).unwrap_or(rest.len()));
+        let hosts = (self.hosts)
+            .get_or_insert_with(|| Hosts::new(&self.envelope, &self.config.public_hosts));
+        if !hosts.contains(authority) {
+            return refuse("is not on the host that the batch was sent to");
+        }
+        Ok(Some(path))
+    }
+}
+
+#[cold]
+fn outside(path: &[u8], prefix: &str) -> Refusal {
+    let (path, prefix) = (quote(path), quote(prefix));
+    let message = format!("{path} is not under {prefix}, where this batch endpoint serves");
+    Refusal::new(StatusCode::NOT_FOUND, message)
+}
+
+/// The path and the query of a target. A fragment is dropped, as it is from a request sent alone.
+pub(crate) fn split_target(target: &[u8]) -> (&[u8], Option<&[u8]>) {
+    let Some(end) = memchr2(b'?', b'#', target) else {
+        return (target, None);
+    };
+    let query = target[end..].strip_prefix(b"?");
+    let query = query.map(|query| split_once(query, b'#').map_or(query, |(query, _)| query));
+    (&target[..end], query)
+}
+
+const IN_PATH: u8 = 1;
+const IN_QUERY: u8 = 2;
+/// Needs no second look anywhere in a target.
+const PLAIN: u8 = 4;
+
+/// Where `http::Uri` takes each ASCII byte as it is.
+const ALLOWED: [u8; 256] = {
+    let mut table = [0; 256];
+    let mut byte = b'!';
+    while byte <= b'~' {
+        table[byte as usize] = match byte {
+            b'#' | b'<' | b'>' => 0,
+            b'"' => IN_PATH,
+            b'`' => IN_QUERY,
+            b'.' | b'%' => IN_PATH | IN_QUERY,
+            _ => IN_PATH | IN_QUERY | PLAIN,
+        };
+        byte += 1;
+    }
+    table
+};
+
+/// Whether `target` is sure to need neither escapes nor its dot segments resolved.
+#[inline]
+fn is_plain(target: &[u8]) -> bool {
+    let flags = (target.iter()).fold(u8::MAX, |all, &byte| all & ALLOWED[usize::from(byte)]);
+    flags & PLAIN != 0 || (flags == IN_PATH | IN_QUERY && dot_segments(split_target(target).0) == 0)
+}
+
+/// Appends `text`, escaping only what `http::Uri` would refuse in that `place`.
+fn escape(uri: &mut Vec<u8>, text: &[u8], place: u8) {
+    if (text.iter()).all(|&byte| ALLOWED[usize::from(byte)] & place != 0) {
+        return uri.extend_from_slice(text);
+    }
+    for chunk in text.utf8_chunks() {
+        for byte in chunk.valid().bytes() {
+            if !byte.is_ascii() || ALLOWED[usize::from(byte)] & place != 0 {
+                uri.push(byte);
+            } else {
+                uri.extend_from_slice(percent_encode_byte(byte).as_bytes());
+            }
+        }
+        for &byte in chunk.invalid() {
+            uri.extend_from_slice(percent_encode_byte(byte).as_bytes());
+        }
+    }
+}
+
+/// 1 for `.` and 2 for `..`, also when written `%2e`, as whatever decodes the path will see them.
+fn dots(mut segment: &[u8]) -> Option<usize> {
+    for count in 1..=2 {
+        segment = match segment {
+            [b'.', rest @ ..] | [b'%', b'2', b'e' | b'E', rest @ ..] => rest,
+            _ => return None,
+        };
+        if segment.is_empty() {
+            return Some(count);
+        }
+    }
+    None
+}
+
+/// How many segments of `path` are `.` or `..`.
+pub(crate) fn dot_segments(path: &[u8]) -> usize {
+    path.split(|&byte| byte == b'/').filter_map(dots).count()
+}
+
+fn remove_dot_segments(path: &[u8]) -> Vec<u8> {
+    let mut kept = vec![&b""[..]];
+    let mut segments = path.split(|&byte| byte == b'/').skip(1).peekable();
+    while let Some(segment) = segments.next() {
+        match dots(segment) {
+            None => kept.push(segment),
+            Some(dots) => {
+                if dots == 2 && kept.len() > 1 {
+                    kept.pop();
+                }
+                if segments.peek().is_none() {
+                    kept.push(b"");
+                }
+            }
+        }
+    }
+    kept.join(&b'/')
+}

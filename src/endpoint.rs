@@ -1,0 +1,128 @@
+//! Which requests are batches. Nothing here allocates for a request that is none.
+
+use http::Method;
+use percent_encoding::percent_decode_str;
+
+use crate::format::{Claim, Codec, Format, Head};
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Endpoints {
+    list: Vec<Endpoint>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Endpoint {
+    /// `None` stands for a `{param}`.
+    segments: Vec<Option<String>>,
+    format: Format,
+}
+
+/// The endpoint that a request is for, and what its format makes of the request's head.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Match {
+    index: usize,
+    claim: Claim,
+}
+
+impl Match {
+    pub(crate) fn is_unsupported(self) -> bool {
+        self.claim == Claim::WrongMediaType
+    }
+}
+
+impl Endpoints {
+    #[track_caller]
+    pub(crate) fn add(&mut self, path: &str, format: Format) {
+        assert!(
+            path.starts_with('/') && !path.contains(['?', '#']),
+            "a batch endpoint is a path that starts with `/`, not `{path}`"
+        );
+        let mut segments = Vec::new();
+        for segment in path.split('/') {
+            let name = segment.strip_prefix('{').and_then(|s| s.strip_suffix('}'));
+            assert!(
+                !name.unwrap_or(segment).contains(['{', '}']) && !segment.starts_with("{*"),
+                "a `{{param}}` stands for one whole segment, unlike in the batch endpoint `{path}`"
+            );
+            let literal = || percent_decode_str(segment).decode_utf8_lossy().into();
+            segments.push(name.is_none().then(literal));
+        }
+        self.list.push(Endpoint { segments, format });
+    }
+
+    pub(crate) fn get(&self, found: Match) -> &Endpoint {
+        &self.list[found.index]
+    }
+
+    #[inline]
+    pub(crate) fn recognise(&self, head: Head<'_>) -> Option<Match> {
+        match *head.method {
+            Method::POST => self.search(head),
+            _ => None,
+        }
+    }
+
+    /// The endpoint added last wins, so that a default can be replaced.
+    fn search(&self, head: Head<'_>) -> Option<Match> {
+        let mut unsupported = None;
+        for (index, endpoint) in self.list.iter().enumerate().rev() {
+            let codec = endpoint.codec();
+            if !endpoint.matches(head.uri.path()) {
+                continue;
+            }
+            let claim = codec.claim(head);
+            match claim {
+                Claim::Batch => return Some(Match { index, claim }),
+                // A path with parameters may well be a route of the app's.
+                Claim::WrongMediaType if endpoint.segments.contains(&None) => {}
+                Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
+            }
+        }
+        unsupported
+    }
+
+    /// The media types that the formats at `path` read.
+    pub(crate) fn media_types(&self, path: &str) -> Vec<&'static str> {
+        let mut types = Vec::new();
+        for endpoint in self.list.iter().filter(|endpoint| endpoint.matches(path)) {
+            for media in endpoint.codec().media_types() {
+                if !types.contains(media) {
+                    types.push(*media);
+                }
+            }
+        }
+        types
+    }
+}
+
+impl Endpoint {
+    pub(crate) fn codec(&self) -> &dyn Codec {
+        self.format.codec()
+    }
+
+    /// The values of the path's parameters, as a path. `None` if it has none.
+    pub(crate) fn captures(&self, path: &str) -> Option<String> {
+        let captures: String = (path.split('/').zip(&self.segments))
+            .filter(|(_, pattern)| pattern.is_none())
+            .flat_map(|(segment, _)| ["/", segment])
+            .collect();
+        (!captures.is_empty()).then_some(captures)
+    }
+
+    #[inline]
+    fn matches(&self, path: &str) -> bool {
+        let mut segments = path.as_bytes().split(|&byte| byte == b'/');
+        let all = self
+            .segments
+            .iter()
+            .all(|pattern| match (pattern, segments.next()) {
+                (_, None) => false,
+                (None, Some(segment)) => !segment.is_empty(),
+                // Some clients write `$batch` as `%24batch`.
+                (Some(literal), Some(segment)) => {
+                    percent_encoding::percent_decode(segment).eq(literal.bytes())
+                }
+            });
+        all && segments.next().is_none()
+    }
+}

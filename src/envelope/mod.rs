@@ -1,0 +1,139 @@
+//! The life of an envelope: read, decode, check, dispatch, encode.
+
+mod check;
+mod guard;
+mod read;
+#[cfg(feature = "tokio")]
+mod stream;
+
+use std::future::poll_fn;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Request, Response, StatusCode};
+use http_body::Body;
+use tower_service::Service;
+use tracing::{Instrument, Span};
+
+pub use check::DecodedBatch;
+
+use crate::body::{RequestBody, ResponseBody};
+use crate::call::{Plan, Preparer};
+use crate::config::Config;
+use crate::dispatch::{Dispatcher, Launcher, Schedule, launcher};
+use crate::endpoint::Match;
+use crate::error::{BoxError, Refusal};
+use crate::format::{Head, Reply, Slot};
+use crate::time::Deadline;
+use crate::wire::Writer;
+
+pub(crate) async fn serve<S, ReqBody, ResBody>(
+    config: Arc<Config>,
+    found: Match,
+    inner: S,
+    request: Request<ReqBody>,
+) -> Result<Response<ResponseBody<ResBody>>, S::Error>
+where
+    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>
+        + Clone
+        + Send
+        + 'static,
+    S::Future: Send,
+    S::Error: Into<BoxError>,
+    ReqBody: Body + Send + 'static,
+    ReqBody::Error: Into<BoxError>,
+    ResBody: Body + Send + 'static,
+    ResBody::Error: Into<BoxError>,
+{
+    let deadline = Deadline::default().or_after(config.timeout);
+    let codec = config.endpoints.get(found).codec();
+    let (envelope, body) = request.into_parts();
+    let span = tracing::info_span!(
+        "batch",
+        format = codec.name(),
+        calls = tracing::field::Empty
+    );
+    let batch = async {
+        guard::admit(&config, found, &envelope)?;
+        let body = deadline.race(read::read(&envelope, body, config.max_request_bytes));
+        let body = body.await.ok_or_else(|| {
+            let message = "the deadline passed before the whole batch had arrived";
+            Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
+        })??;
+        let launch = launcher(inner, config.spawn);
+        let (dispatcher, reply) = decode(&config, found, envelope, body, launch, deadline).await?;
+        let service = std::any::type_name::<S>();
+        #[cfg(feature = "tokio")]
+        let (dispatcher, reply) = match stream::start(&config, dispatcher, reply, service) {
+            std::ops::ControlFlow::Break(response) => return Ok(response),
+            std::ops::ControlFlow::Continue(whole) => whole,
+        };
+        Ok(encode(dispatcher, reply, service).await)
+    };
+    let served: Result<_, Refusal> = batch.instrument(span.clone()).await;
+    Ok(served.unwrap_or_else(|refusal| {
+        // The message is left out, as it may quote the client.
+        let status = refusal.status().as_u16();
+        span.in_scope(|| tracing::info!(status, kind = refusal.kind(), "a batch was refused"));
+        crate::call::Answer::json_error(refusal).into_response()
+    }))
+}
+
+/// Settles all that concerns the envelope. No call has run when this returns.
+async fn decode(
+    config: &Arc<Config>,
+    found: Match,
+    envelope: Parts,
+    body: Bytes,
+    launch: Launcher,
+    deadline: Deadline,
+) -> Result<(Dispatcher, Reply), Refusal> {
+    let codec = config.endpoints.get(found).codec();
+    let mut plan = Plan::new(config.max_calls, config.max_request_bytes);
+    let reply = codec.decode(Head::of(&envelope), &body, &mut plan)?;
+    if plan.calls.is_empty() {
+        return Err(Refusal::malformed_batch("the batch has no calls"));
+    }
+    Span::current().record("calls", plan.calls.len());
+    let schedule = Schedule::new(plan.calls.len(), &plan.waits)?;
+    let mut preparer = Preparer::new(Arc::clone(config), found, Arc::new(envelope), &mut plan)?;
+    check::run(config, &plan.calls, &mut preparer, deadline).await?;
+    let dispatcher = Dispatcher::new(
+        Arc::clone(config),
+        plan,
+        schedule,
+        preparer,
+        launch,
+        deadline,
+    );
+    Ok((dispatcher, reply))
+}
+
+/// Runs all calls, and encodes each slot as soon as it can be, which frees its answer early.
+#[cfg_attr(not(feature = "axum"), allow(unused_variables))]
+async fn encode<B>(
+    mut dispatcher: Dispatcher,
+    reply: Reply,
+    service: &'static str,
+) -> Response<ResponseBody<B>> {
+    let (head, mut encoder) = reply.into_parts();
+    let batch = Arc::clone(dispatcher.batch());
+    let mut out = Writer::expecting(batch.ids.len().saturating_mul(256));
+    let mut write = |index, outcome| {
+        let id = batch.id(index);
+        encoder.slot(Slot { index, id }, outcome, &mut out);
+    };
+    #[cfg(feature = "axum")]
+    let mut placement = crate::axum::Placement::new(service);
+    while let Some((index, outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
+        #[cfg(feature = "axum")]
+        placement.pass(index, outcome, &mut write);
+        #[cfg(not(feature = "axum"))]
+        write(index, outcome);
+    }
+    #[cfg(feature = "axum")]
+    placement.finish(&mut write);
+    encoder.finish(&mut out);
+    Response::from_parts(head, ResponseBody::whole(out.take()))
+}

@@ -1,0 +1,154 @@
+use std::borrow::Cow;
+
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// An answer that the layer gives in place of the service's, to a whole batch or in one slot.
+///
+/// Return one from [`check_call`](crate::BatchLayer::check_call) or
+/// [`check_batch`](crate::BatchLayer::check_batch). The client reads it as
+/// `{"error":{"code":429,"type":"TooManyRequests","message":"..."}}`.
+///
+/// ```
+/// use http::{HeaderValue, StatusCode, header::RETRY_AFTER};
+/// use tower_http_batch::Refusal;
+///
+/// let refusal = Refusal::new(StatusCode::TOO_MANY_REQUESTS, "the quota is used up")
+///     .with_header(RETRY_AFTER, HeaderValue::from(60));
+/// assert_eq!(refusal.kind(), "TooManyRequests");
+/// ```
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}", .0.message)]
+pub struct Refusal(Box<Inner>);
+
+#[derive(Clone, Debug)]
+struct Inner {
+    status: StatusCode,
+    kind: Cow<'static, str>,
+    message: String,
+    headers: HeaderMap,
+}
+
+impl Refusal {
+    /// A refusal with this status. The client sees `message`.
+    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self::of(status, kind_of(status), message)
+    }
+
+    /// A refusal with status 403.
+    pub fn forbidden(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, message)
+    }
+
+    /// Sets the name that programs match on, which is the error's `type`.
+    ///
+    /// The default is the status's reason phrase without spaces.
+    #[must_use]
+    pub fn with_kind(mut self, kind: impl Into<Cow<'static, str>>) -> Self {
+        self.0.kind = kind.into();
+        self
+    }
+
+    /// Adds a header to the answer, such as `Retry-After`.
+    #[must_use]
+    pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.0.headers.append(name, value);
+        self
+    }
+
+    /// The answer's status.
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
+    /// The name that programs match on.
+    pub fn kind(&self) -> &str {
+        &self.0.kind
+    }
+
+    /// The cause, in words.
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    pub(crate) fn into_headers(self) -> HeaderMap {
+        self.0.headers
+    }
+
+    #[cold]
+    pub(crate) fn of(
+        status: StatusCode,
+        kind: impl Into<Cow<'static, str>>,
+        message: impl Into<String>,
+    ) -> Self {
+        Self(Box::new(Inner {
+            status,
+            kind: kind.into(),
+            message: message.into(),
+            headers: HeaderMap::new(),
+        }))
+    }
+
+    pub(crate) fn malformed_batch(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::BAD_REQUEST, "MalformedBatch", message)
+    }
+
+    pub(crate) fn malformed_call(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::BAD_REQUEST, "MalformedCall", message)
+    }
+
+    pub(crate) fn nested_batch() -> Self {
+        Self::of(
+            StatusCode::BAD_REQUEST,
+            "NestedBatch",
+            "a call cannot itself be a batch",
+        )
+    }
+
+    pub(crate) fn bad_dependency(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::BAD_REQUEST, "BadDependency", message)
+    }
+
+    pub(crate) fn bad_reference(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::BAD_REQUEST, "BadReference", message)
+    }
+
+    pub(crate) fn too_many_calls(limit: usize) -> Self {
+        Self::of(
+            StatusCode::BAD_REQUEST,
+            "TooManyCalls",
+            format!("the batch has more calls than the limit of {limit}"),
+        )
+    }
+
+    pub(crate) fn too_large(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::PAYLOAD_TOO_LARGE, "BatchTooLarge", message)
+    }
+
+    pub(crate) fn internal(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::INTERNAL_SERVER_ERROR, "InternalError", message)
+    }
+
+    /// Names the call at `index` as the place. Messages count calls from 1.
+    pub(crate) fn in_call(mut self, index: usize) -> Self {
+        self.0.message = format!("call {}: {}", index + 1, self.0.message);
+        self
+    }
+}
+
+/// The reason phrase of `status` as one word.
+fn kind_of(status: StatusCode) -> String {
+    let reason = status.canonical_reason().unwrap_or("Error");
+    reason.replace(|c: char| !c.is_ascii_alphanumeric(), "")
+}
+
+/// Quotes a client's text for a message: short, and with control characters escaped.
+#[cold]
+pub(crate) fn quote(text: impl AsRef<[u8]>) -> String {
+    const SHOWN: usize = 64;
+    let text = text.as_ref();
+    let shown = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
+    let more = if text.len() > SHOWN { "..." } else { "" };
+    format!("`{}{more}`", shown.escape_debug())
+}

@@ -1,0 +1,51 @@
+//! Calls and answers as `application/http` parts.
+
+use bytes::Bytes;
+
+use crate::body::Payload;
+use crate::call::{Answer, Draft};
+use crate::error::{Refusal, quote};
+use crate::wire::Writer;
+use crate::wire::head::HeadError;
+use crate::wire::media::MediaType;
+use crate::wire::message::{Message, put_headers, put_status_line};
+use crate::wire::mime::{Content, Part, PartHead};
+
+/// Reads the call in `part`, which has been opened to `head` and `content`.
+#[inline]
+pub(super) fn read_call(
+    source: &Bytes,
+    part: Part<'_>,
+    head: &PartHead<'_>,
+    content: Result<Content<'_>, HeadError>,
+) -> Result<Draft, Refusal> {
+    let malformed = |cause: &dyn std::fmt::Display| {
+        Refusal::malformed_call(format!("in the part at byte {}, {cause}", part.offset))
+    };
+    let content = content.map_err(|error| malformed(&error))?;
+    if *head.content_type != *b"application/http" {
+        let media = MediaType::new(&head.content_type);
+        if !media.is("application/http") && !media.is_absent() {
+            let found = quote(media.essence());
+            return Err(malformed(&format_args!(
+                "the type is {found}, not `application/http`"
+            )));
+        }
+    }
+    let message = Message::parse(source, content).map_err(|error| malformed(&error))?;
+    let (method, target) = message.request_line().map_err(|error| malformed(&error))?;
+    Ok(Draft {
+        method,
+        target: source.slice_ref(target),
+        headers: message.headers,
+        body: Payload::new(message.body),
+        ..Draft::default()
+    })
+}
+
+#[inline]
+pub(super) fn put_answer(out: &mut Writer, answer: Answer) {
+    put_status_line(out, answer.status);
+    put_headers(out, &answer.headers, Some(answer.body.len() as u64));
+    out.payload(answer.body);
+}

@@ -1,0 +1,71 @@
+//! Finds `{result=name:$.path}` in a call, written plainly or percent-encoded.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use bytes::Bytes;
+use memchr::memmem;
+use percent_encoding::percent_decode;
+
+use crate::call::Draft;
+use crate::wire::strip_prefix_ignore_case;
+
+#[derive(Debug)]
+pub(super) struct Reference {
+    pub(super) span: Range<usize>,
+    pub(super) name: Vec<u8>,
+    /// What follows the `$`.
+    pub(super) path: String,
+}
+
+pub(super) fn may_hold_reference(batch: &[u8]) -> bool {
+    memmem::find(batch, b"result").is_some()
+}
+
+/// The places where a reference can stand.
+pub(super) fn texts(draft: &Draft) -> impl Iterator<Item = Bytes> {
+    let headers = draft
+        .headers
+        .iter()
+        .map(|(_, value)| Bytes::copy_from_slice(value.as_bytes()));
+    [draft.target.clone(), draft.body.to_bytes()]
+        .into_iter()
+        .chain(headers)
+}
+
+/// The references in `text`. Anything that only starts like one is text.
+pub(super) fn find(text: &[u8]) -> impl Iterator<Item = Reference> {
+    memmem::find_iter(text, b"result").filter_map(move |at| {
+        let encoded = at >= 3 && text[at - 3..at].eq_ignore_ascii_case(b"%7B");
+        let start = if encoded {
+            at - 3
+        } else {
+            text[..at].strip_suffix(b"{")?.len()
+        };
+        let after = &text[at + "result".len()..];
+        let rest = after
+            .strip_prefix(b"=")
+            .or_else(|| strip_prefix_ignore_case(after, "%3D"))?;
+        // Stopping at the next opening brace too keeps the search linear.
+        let (length, closing) = (0..rest.len()).find_map(|at| match rest[at..] {
+            [b'}', ..] => Some(Some((at, 1))),
+            [b'%', b'7', b'D' | b'd', ..] => Some(Some((at, 3))),
+            [b'{', ..] | [b'%', b'7', b'B' | b'b', ..] => Some(None),
+            _ => None,
+        })??;
+        let inside = &rest[..length];
+        let inside = if encoded || memmem::find(inside, b":$").is_none() {
+            percent_decode(inside).decode_utf8().ok()?
+        } else {
+            Cow::Borrowed(std::str::from_utf8(inside).ok()?)
+        };
+        // In an object body, the reference is written with JSON's escapes.
+        let unescaped = serde_json::from_str::<String>(&format!("\"{inside}\""));
+        let (name, path) = unescaped.as_deref().unwrap_or(&inside).split_once(":$")?;
+        Some(Reference {
+            span: start..text.len() - rest.len() + length + closing,
+            name: name.into(),
+            path: path.into(),
+        })
+    })
+}

@@ -1,0 +1,150 @@
+//! The fields of a call that is written as a JSON object.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use http::Method;
+
+use crate::call::Draft;
+use crate::error::{Refusal, quote};
+use crate::wire::head::{HeadError, MAX_HEADERS, header, trim};
+use crate::wire::json::{children, string};
+
+/// Reads one call. A field of the wrong JSON type refuses the batch. Text that makes no HTTP
+/// request refuses only the call.
+pub(super) struct CallReader<'a> {
+    source: &'a Bytes,
+    index: usize,
+    pub(super) draft: Draft,
+    fault: Option<Refusal>,
+}
+
+impl<'a> CallReader<'a> {
+    #[inline]
+    pub(super) fn new(source: &'a Bytes, index: usize) -> Self {
+        Self {
+            source,
+            index,
+            draft: Draft::default(),
+            fault: None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn finish(self) -> Result<Draft, Refusal> {
+        self.fault.map_or(Ok(self.draft), Err)
+    }
+
+    #[cold]
+    pub(super) fn bad(&self, field: &str, fault: &str) -> Refusal {
+        Refusal::malformed_batch(format!("`{field}` {fault}")).in_call(self.index)
+    }
+
+    #[inline]
+    pub(super) fn text(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
+        string(json).ok_or_else(|| self.bad(field, "must be a string of valid Unicode"))
+    }
+
+    /// A string, or the digits of a number.
+    pub(super) fn word(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
+        if json.starts_with(|c: char| c.is_ascii_digit() || c == '-') {
+            return Ok(json.into());
+        }
+        self.text(field, json)
+    }
+
+    /// One word, or an array of them, each once.
+    pub(super) fn words(&self, field: &str, json: &'a str) -> Result<Vec<Cow<'a, str>>, Refusal> {
+        if !json.starts_with('[') {
+            return Ok(vec![self.word(field, json)?]);
+        }
+        let mut words = std::collections::BTreeSet::new();
+        children(json, |_, item| {
+            words.insert(self.word(field, item)?);
+            Ok(())
+        })?;
+        Ok(words.into_iter().collect())
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self, text: Cow<'_, str>) -> Bytes {
+        match text {
+            Cow::Borrowed(text) => self.source.slice_ref(text.as_bytes()),
+            Cow::Owned(text) => text.into(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn target(&mut self, field: &str, json: Option<&'a str>) -> Result<(), Refusal> {
+        let json = json.ok_or_else(|| self.bad(field, "is missing"))?;
+        self.draft.target = self.bytes(self.text(field, json)?);
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn method(&mut self, json: &'a str) -> Result<(), Refusal> {
+        if json != "\"GET\"" {
+            let method = self.text("method", json)?;
+            match Method::from_bytes(method.to_ascii_uppercase().as_bytes()) {
+                Ok(method) => self.draft.method = method,
+                Err(_) => self.refuse(Refusal::malformed_call(format!(
+                    "{} is not a method",
+                    quote(&*method)
+                ))),
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads `{"Name": "value"}`, `["Name: value"]` and `[{"name": ..., "value": ...}]`.
+    pub(super) fn headers(&mut self, json: &'a str) -> Result<(), Refusal> {
+        const SHAPES: &str =
+            r#"must be an object, or an array of "Name: value" or of {"name", "value"}"#;
+        if !json.starts_with(['[', '{']) {
+            return Err(self.bad("headers", SHAPES));
+        }
+        children(json, |key, item| {
+            if let Some(name) = key {
+                let value = self.word("headers", item)?;
+                self.header(name.as_bytes(), self.bytes(value));
+            } else if let Some(line) = string(item) {
+                let colon = line.find(':').ok_or_else(|| self.bad("headers", SHAPES))?;
+                let line = self.bytes(line);
+                self.header(&line[..colon], line.slice(colon + 1..));
+            } else {
+                let (mut name, mut value) = (None, None);
+                let read = children(item, |key, json| {
+                    match key.as_deref() {
+                        Some("name") => name = Some(json),
+                        Some("value") => value = Some(json),
+                        _ => {}
+                    }
+                    Ok(())
+                });
+                let (Ok(()), Some(name), Some(value)) = (read, name, value) else {
+                    return Err(self.bad("headers", SHAPES));
+                };
+                let (name, value) = (self.text("headers", name)?, self.word("headers", value)?);
+                self.header(name.as_bytes(), self.bytes(value));
+            }
+            Ok(())
+        })
+    }
+
+    pub(super) fn header(&mut self, name: &[u8], value: Bytes) {
+        if self.fault.is_some() {
+            return;
+        }
+        match header(name, value.slice_ref(trim(&value))) {
+            Ok(_) if self.draft.headers.len() == MAX_HEADERS => {
+                self.refuse(HeadError::TooMany.into())
+            }
+            Ok(header) => self.draft.headers.push(header),
+            Err(error) => self.refuse(error.into()),
+        }
+    }
+
+    fn refuse(&mut self, refusal: Refusal) {
+        self.fault.get_or_insert(refusal);
+    }
+}

@@ -1,0 +1,155 @@
+use bytes::Bytes;
+
+use super::codec::{EncodeBody, EncodeLong, reply};
+use super::http_part::{put_answer, read_call};
+use super::{Claim, Codec, Encode, Format, Head, Reply, Slot};
+use crate::call::{Answer, Outcome, Plan, Root, TargetRules};
+use crate::error::{BoxError, Refusal};
+use crate::wire::Writer;
+use crate::wire::head::share;
+use crate::wire::media::MIXED;
+use crate::wire::message::{put_headers, put_part_head, put_status_line};
+use crate::wire::mime::{Boundary, PartHead, Parts};
+
+/// Google's format: `multipart/mixed`, with one HTTP request in each part.
+///
+/// The answer has one part for each call, in request order. A `Content-ID` comes back with
+/// `response-` before it.
+///
+/// ```
+/// use tower_http_batch::{BatchLayer, format::Multipart};
+///
+/// let strict = Multipart::new().one_api().paths_only();
+/// let layer = BatchLayer::empty().endpoint("/batch/{api}/{version}", strict);
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Multipart {
+    targets: TargetRules,
+}
+
+impl Multipart {
+    /// The format as Google's own clients use it: any path, and full URLs on this host.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Resolves both `/a` and `a` under `path`.
+    ///
+    /// By default `/a` is from the host's root and `a` from the endpoint's directory. This is a
+    /// base and not a guard: `..` and full URLs can leave it.
+    pub fn root(mut self, path: &str) -> Self {
+        self.targets.root = Root::path(path);
+        self
+    }
+
+    /// Answers 400 to a call that is not for the batch's API.
+    ///
+    /// The API is the path made of the endpoint's parameters, so `/storage/v1` for a batch at
+    /// `/batch/storage/v1`. At an endpoint with none, it is the first two segments of the first
+    /// call's path.
+    pub fn one_api(mut self) -> Self {
+        self.targets.one_api = true;
+        self
+    }
+
+    /// Answers 400 to a call with a full URL. google-cloud-storage sends only such calls.
+    pub fn paths_only(mut self) -> Self {
+        self.targets.paths_only = true;
+        self
+    }
+}
+
+impl From<Multipart> for Format {
+    fn from(format: Multipart) -> Self {
+        Self::new(format)
+    }
+}
+
+impl Codec for Multipart {
+    fn name(&self) -> &'static str {
+        "multipart"
+    }
+
+    fn media_types(&self) -> &'static [&'static str] {
+        &[MIXED]
+    }
+
+    fn claim(&self, head: Head<'_>) -> Claim {
+        Claim::batch_if(head.media_type().is(MIXED))
+    }
+
+    fn decode(&self, head: Head<'_>, body: &Bytes, plan: &mut Plan) -> Result<Reply, Refusal> {
+        plan.targets = self.targets.clone();
+        plan.expect(body.len() / 64);
+        let mut parts = Parts::new(head.media_type(), body)?;
+        while let Some(part) = parts.next()? {
+            plan.next_index()?;
+            let mut head = PartHead::default();
+            let content = part.open(&mut head);
+            let call = read_call(body, part, &head, content);
+            let id = head.id.filter(|id| !id.is_empty());
+            plan.push(id.map(|id| share(body, id)), call);
+        }
+        let boundary = Boundary::random("batchresponse_")?;
+        Ok(reply(boundary.content_type(MIXED), Encoder(boundary)))
+    }
+}
+
+struct Encoder(Boundary);
+
+impl Encoder {
+    #[inline]
+    fn open_part(&mut self, slot: Slot<'_>, out: &mut Writer) {
+        self.0.open_part(out);
+        let id = slot.id.map(|id| match id {
+            [b'<', rest @ ..] if rest.ends_with(b">") => [b"<response-", rest],
+            bare => [b"response-", bare],
+        });
+        put_part_head(out, id);
+    }
+}
+
+impl Encode for Encoder {
+    fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
+        self.open_part(slot, out);
+        put_answer(out, outcome.into_answer());
+    }
+
+    fn finish(&mut self, out: &mut Writer) {
+        self.0.close(out);
+        out.put("\r\n");
+    }
+
+    fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
+        Some(self)
+    }
+}
+
+impl EncodeLong for Encoder {
+    fn open(
+        &mut self,
+        slot: Slot<'_>,
+        answer: &Answer,
+        length: Option<u64>,
+        out: &mut Writer,
+    ) -> Box<dyn EncodeBody> {
+        self.open_part(slot, out);
+        put_status_line(out, answer.status);
+        // Some clients cannot read a head with no header in it.
+        if length.is_none() && !answer.headers.contains_key(http::header::CONTENT_TYPE) {
+            out.put("Content-Type: application/octet-stream\r\n");
+        }
+        put_headers(out, &answer.headers, length);
+        Box::new(Verbatim)
+    }
+}
+
+struct Verbatim;
+
+impl EncodeBody for Verbatim {
+    fn piece(&mut self, piece: Bytes, out: &mut Writer) -> Result<(), BoxError> {
+        out.piece(piece);
+        Ok(())
+    }
+}

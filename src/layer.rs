@@ -1,0 +1,323 @@
+use std::sync::Arc;
+#[cfg(feature = "tokio")]
+use std::time::Duration;
+
+use http::{HeaderName, Request};
+use tower_layer::Layer;
+
+use crate::config::Config;
+use crate::format::{Format, Multipart};
+use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
+
+/// A layer that serves batch requests by calling the service that it wraps.
+///
+/// Layers inside it see each call as a request of its own. Layers outside it see one request.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_http_batch::{BatchLayer, format::Multipart};
+///
+/// let layer = BatchLayer::empty()
+///     .endpoint("/api/batch", Multipart::new())
+///     .max_calls(100)
+///     .timeout(Duration::from_secs(30));
+/// ```
+///
+/// On axum, use `RouterExt::with_batch`. `Router::layer` wraps each route on its own, so a
+/// `BatchLayer` put there cannot reach the other routes.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct BatchLayer {
+    config: Arc<Config>,
+}
+
+impl BatchLayer {
+    /// A layer with the usual endpoints.
+    ///
+    /// `POST /batch` takes [`Multipart`] and, with the feature `json`, `Json`.
+    /// `POST /batch/{api}/{version}` takes [`Multipart`].
+    pub fn new() -> Self {
+        let layer = Self::empty().endpoint("/batch", Multipart::new());
+        #[cfg(feature = "json")]
+        let layer = layer.endpoint("/batch", crate::format::Json::new());
+        layer.endpoint("/batch/{api}/{version}", Multipart::new())
+    }
+
+    /// A layer with no endpoints.
+    pub fn empty() -> Self {
+        Self {
+            config: Arc::default(),
+        }
+    }
+
+    /// Takes batches in `format` at `path`.
+    ///
+    /// A segment of the path may be a `{param}`. A path can serve several formats; if two read
+    /// the same media type, the one added last has it.
+    ///
+    /// # Panics
+    ///
+    /// If `path` does not start with `/`, has a query, or has braces that are not around one
+    /// whole segment.
+    #[track_caller]
+    pub fn endpoint(mut self, path: &str, format: impl Into<Format>) -> Self {
+        self.config().endpoints.add(path, format.into());
+        self
+    }
+
+    /// Refuses a batch of more calls than this, with 400. The default is 1000.
+    pub fn max_calls(mut self, calls: usize) -> Self {
+        self.config().max_calls = calls;
+        self
+    }
+
+    /// Refuses an envelope with a longer body than this, with 413. The default is 16 MiB.
+    ///
+    /// It also bounds what references and inherited parameters may expand to.
+    pub fn max_request_bytes(mut self, bytes: usize) -> Self {
+        self.config().max_request_bytes = bytes;
+        self
+    }
+
+    /// Limits the bodies of one batch's answers, in all. The default is 64 MiB.
+    ///
+    /// A slot whose answer does not fit gets 507, with the status that the call had.
+    pub fn max_response_bytes(mut self, bytes: usize) -> Self {
+        self.config().max_response_bytes = bytes;
+        self
+    }
+
+    /// Runs at most this many calls of a batch at once. By default all start at once.
+    ///
+    /// With 1 they run in request order, except that a call's parents come before it.
+    ///
+    /// # Panics
+    ///
+    /// If `calls` is 0.
+    #[track_caller]
+    pub fn concurrency(mut self, calls: usize) -> Self {
+        assert!(calls > 0, "a batch's concurrency must be at least 1");
+        self.config().concurrency = calls;
+        self
+    }
+
+    /// Gives a batch this long from when its head arrives. By default there is no deadline.
+    ///
+    /// Calls that have finished by then keep their answers. The others are cancelled or never
+    /// start, and get 504 (`null` in the JSON format). An envelope that is still arriving
+    /// gets 408. Needs a tokio runtime with time enabled.
+    #[cfg(feature = "tokio")]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.config().timeout = Some(timeout);
+        self
+    }
+
+    /// Gives each call this long, from its start to the end of its answer's body.
+    ///
+    /// The wait for the inner service to become ready counts. A call that is cut off is
+    /// answered as under [`timeout`](Self::timeout).
+    #[cfg(feature = "tokio")]
+    pub fn call_timeout(mut self, timeout: Duration) -> Self {
+        self.config().call_timeout = Some(timeout);
+        self
+    }
+
+    /// Runs each call in a tokio task, so that handlers that compute use every core.
+    ///
+    /// By default all calls run in the envelope's task, which costs less for handlers that
+    /// mostly wait. The tasks are aborted when the batch is dropped.
+    #[cfg(feature = "tokio")]
+    pub fn spawn_calls(mut self) -> Self {
+        self.config().spawn = true;
+        self
+    }
+
+    /// Sends each slot as soon as it and those before it are ready.
+    ///
+    /// At most `window` calls are running or waiting to be sent, so memory follows the window
+    /// and not the batch. A long body is passed on as it comes, and does not count against
+    /// [`max_response_bytes`](Self::max_response_bytes). If it breaks after its slot has begun,
+    /// the whole response ends in an error.
+    ///
+    /// The calls run in a tokio task after the response's head has left, so outer timeouts do
+    /// not cover them: set [`timeout`](Self::timeout).
+    ///
+    /// # Panics
+    ///
+    /// If `window` is 0.
+    #[cfg(feature = "tokio")]
+    #[track_caller]
+    pub fn stream_answers(mut self, window: usize) -> Self {
+        assert!(window > 0, "a streamed batch's window must be at least 1");
+        self.config().stream_window = Some(window);
+        self
+    }
+
+    /// Adds a check that sees each call just before it runs, and may refuse it in its slot.
+    ///
+    /// The call is as the service would get it: dot segments resolved, references filled in,
+    /// headers inherited.
+    ///
+    /// ```
+    /// use tower_http_batch::{BatchLayer, Refusal};
+    ///
+    /// let layer = BatchLayer::new().check_call(|call| {
+    ///     if call.uri().path().starts_with("/admin") {
+    ///         return Err(Refusal::forbidden("admin calls cannot be batched"));
+    ///     }
+    ///     Ok(())
+    /// });
+    /// ```
+    pub fn check_call<F>(mut self, check: F) -> Self
+    where
+        F: Fn(&Request<Payload>) -> Result<(), Refusal> + Send + Sync + 'static,
+    {
+        self.config().hooks.check_call.push(Arc::new(check));
+        self
+    }
+
+    /// Adds a check that sees the whole batch before any call runs, and may refuse it.
+    ///
+    /// ```
+    /// use http::StatusCode;
+    /// use tower_http_batch::{BatchLayer, Refusal};
+    ///
+    /// let layer = BatchLayer::new().check_batch(|batch| {
+    ///     if batch.size() > 10 && !batch.envelope().headers.contains_key("x-api-key") {
+    ///         return Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, "guests get 10 calls"));
+    ///     }
+    ///     Ok(())
+    /// });
+    /// ```
+    pub fn check_batch<F>(self, check: F) -> Self
+    where
+        F: Fn(&DecodedBatch) -> Result<(), Refusal> + Send + Sync + 'static,
+    {
+        self.check_batch_async(move |batch| std::future::ready(check(&batch)))
+    }
+
+    /// Like [`check_batch`](Self::check_batch), for a check that waits, as on a quota store.
+    ///
+    /// ```
+    /// # use tower_http_batch::{BatchLayer, Refusal};
+    /// # async fn charge(calls: usize) -> Result<(), Refusal> { Ok(()) }
+    /// let layer = BatchLayer::new()
+    ///     .check_batch_async(|batch| async move { charge(batch.size()).await });
+    /// ```
+    pub fn check_batch_async<F, Fut>(mut self, check: F) -> Self
+    where
+        F: Fn(DecodedBatch) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<(), Refusal>> + Send + 'static,
+    {
+        let checks = &mut self.config().hooks.check_batch;
+        checks.push(Arc::new(move |batch| Box::pin(check(batch.clone()))));
+        self
+    }
+
+    /// Adds a hook that gets each call's status and duration, for metrics.
+    ///
+    /// It runs once for each slot, also for a call that was refused or never started, but not
+    /// for calls that are cancelled because the batch is dropped.
+    ///
+    /// ```
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// let layer = BatchLayer::new().on_call(|call| {
+    ///     println!("{} after {:?}", call.status(), call.duration());
+    /// });
+    /// ```
+    pub fn on_call<F>(mut self, hook: F) -> Self
+    where
+        F: Fn(&CallReport<'_>) + Send + Sync + 'static,
+    {
+        self.config().hooks.on_call.push(Arc::new(hook));
+        self
+    }
+
+    /// Makes calls take this header from the envelope alone.
+    ///
+    /// Pin each header that a proxy or an outer layer sets and the app trusts. `Host`,
+    /// `Origin`, `Sec-*`, `Forwarded`, `X-Forwarded-*`, `X-Real-IP` and the usual address and
+    /// identity headers of proxies are always pinned.
+    ///
+    /// # Panics
+    ///
+    /// If `name` is not a valid header name.
+    #[track_caller]
+    pub fn pin_header(mut self, name: impl AsRef<str>) -> Self {
+        let name = name.as_ref();
+        let Ok(name) = HeaderName::try_from(name) else {
+            panic!("`{name}` is not a header name");
+        };
+        self.config().pinned.push(name);
+        self
+    }
+
+    /// Names the path prefix that a proxy strips before requests get here.
+    ///
+    /// With `/backend`, the call `/backend/a` reaches `/a`. A call outside the prefix gets 404,
+    /// as it would not have come here alone. The prefix of axum's `nest` needs no setting.
+    pub fn public_prefix(mut self, prefix: &str) -> Self {
+        self.config().public_prefix = match prefix.trim_matches('/') {
+            "" => String::new(),
+            prefix => format!("/{prefix}"),
+        };
+        self
+    }
+
+    /// Adds a host name that calls may use in full URLs, beside the envelope's `Host` and
+    /// forwarded hosts. Ports are not compared.
+    ///
+    /// # Panics
+    ///
+    /// If `host` is not a host name with an optional port.
+    #[track_caller]
+    pub fn public_host(mut self, host: &str) -> Self {
+        assert!(
+            host.parse::<http::uri::Authority>().is_ok(),
+            "a public host is a name like `api.example.com`, not `{host}`"
+        );
+        self.config().public_hosts.push(host.to_owned());
+        self
+    }
+
+    /// Lets pages at `origin`, such as `https://app.example.com`, send batches as forms.
+    ///
+    /// Browsers send a form to any site without asking it first, and a batch can turn that POST
+    /// into any method. So such a batch from another origin gets 403 unless it is allowed here.
+    /// Batches in other media types are preflighted, and are for a CORS layer to allow.
+    ///
+    /// # Panics
+    ///
+    /// If `origin` is not a scheme, `://` and a host with an optional port.
+    #[track_caller]
+    pub fn allow_origin(mut self, origin: &str) -> Self {
+        let origin = origin.trim_end_matches('/');
+        assert!(
+            (origin.split_once("://"))
+                .is_some_and(|(_, host)| host.parse::<http::uri::Authority>().is_ok()),
+            "an origin is like `https://app.example.com`, not `{origin}`"
+        );
+        self.config().allowed_origins.push(origin.to_owned());
+        self
+    }
+
+    fn config(&mut self) -> &mut Config {
+        Arc::make_mut(&mut self.config)
+    }
+}
+
+/// The same as [`BatchLayer::new`].
+impl Default for BatchLayer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<S> Layer<S> for BatchLayer {
+    type Service = Batch<S>;
+
+    fn layer(&self, inner: S) -> Batch<S> {
+        Batch::with_config(inner, Arc::clone(&self.config))
+    }
+}

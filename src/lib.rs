@@ -1,0 +1,71 @@
+//! HTTP batching for any [tower] service.
+//!
+//! [`BatchLayer`] takes a request that holds many (the *envelope*), serves each of them (a *call*)
+//! through the service that it wraps, and puts each answer in its *slot* of one response. A call
+//! is served as the same request sent alone would be: same routing, extractors, auth and limits.
+//!
+//! ```
+//! use axum::{Router, routing::get};
+//! use tower_http_batch::{BatchLayer, RouterExt};
+//!
+//! let app = Router::new()
+//!     .route("/hello", get(|| async { "Hello" }))
+//!     .with_batch(BatchLayer::new());
+//! ```
+//!
+//! The [`format`](mod@format) module has the wire formats that an endpoint can take.
+//!
+//! # Features
+//!
+//! All are on by default. With none, Google's multipart format works on any executor.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `axum` | `RouterExt`, and correct routing state in calls |
+//! | `json` | The JSON format of Facebook and lemric |
+//! | `tokio` | Deadlines, spawned calls and streamed answers |
+//! | `hyper` | Keeps hyper's upgrade handle out of calls; part of `axum` and `tokio` |
+//!
+//! [tower]: https://docs.rs/tower
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
+// Shared code has parts that only some features use. The full build finds what none of them does.
+#![cfg_attr(
+    not(all(feature = "axum", feature = "json", feature = "tokio")),
+    allow(dead_code, unused_imports)
+)]
+
+#[cfg(feature = "axum")]
+mod axum;
+mod body;
+mod call;
+mod config;
+mod dispatch;
+mod endpoint;
+mod envelope;
+mod error;
+pub mod format;
+mod future;
+mod layer;
+mod service;
+#[cfg(feature = "tokio")]
+mod task;
+mod time;
+mod wire;
+
+#[cfg(feature = "axum")]
+pub use self::axum::RouterExt;
+pub use self::body::{Payload, RequestBody, ResponseBody};
+pub use self::call::CallInfo;
+pub use self::dispatch::CallReport;
+pub use self::envelope::DecodedBatch;
+pub use self::error::Refusal;
+pub use self::future::ResponseFuture;
+pub use self::layer::BatchLayer;
+pub use self::service::Batch;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/json.md")]
+#[doc = include_str!("../docs/layers.md")]
+struct Manual;

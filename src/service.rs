@@ -1,0 +1,101 @@
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use http_body::Body;
+use tower_service::Service;
+
+use crate::config::Config;
+use crate::endpoint::Match;
+use crate::error::BoxError;
+use crate::format::Head;
+use crate::{RequestBody, ResponseBody, ResponseFuture, envelope};
+
+/// A service that serves batch requests by calling `S`, and passes all others on to it.
+///
+/// Made by [`BatchLayer`](crate::BatchLayer). `S` takes requests with a [`RequestBody`], and is
+/// cloned for each call: put a service that is not `Clone` behind tower's `Buffer`.
+///
+/// An error of `S` in a call becomes a 500 in that call's slot. For any other request it is
+/// returned as it is.
+#[derive(Clone, Debug)]
+pub struct Batch<S> {
+    inner: S,
+    config: Arc<Config>,
+}
+
+impl<S> Batch<S> {
+    pub(crate) fn with_config(inner: S, config: Arc<Config>) -> Self {
+        Self { inner, config }
+    }
+
+    /// A reference to the inner service.
+    pub fn get_ref(&self) -> &S {
+        &self.inner
+    }
+
+    /// A mutable reference to the inner service.
+    pub fn get_mut(&mut self) -> &mut S {
+        &mut self.inner
+    }
+
+    /// The inner service.
+    pub fn into_inner(self) -> S {
+        self.inner
+    }
+}
+
+impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for Batch<S>
+where
+    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>,
+    S: Clone + Send + 'static,
+    S::Future: Send,
+    S::Error: Into<BoxError>,
+    ReqBody: Body + Send + 'static,
+    ReqBody::Error: Into<BoxError>,
+    ResBody: Body + Send + 'static,
+    ResBody::Error: Into<BoxError>,
+{
+    type Response = Response<ResponseBody<ResBody>>;
+    type Error = S::Error;
+    type Future = ResponseFuture<S::Future, ResBody, S::Error>;
+
+    #[inline]
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    #[inline]
+    fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+        let head = Head::new(request.method(), request.uri(), request.headers());
+        match self.config.endpoints.recognise(head) {
+            None => ResponseFuture::passed(self.inner.call(request.map(RequestBody::original))),
+            Some(found) => self.intercept(found, request),
+        }
+    }
+}
+
+impl<S: Clone + Send + 'static> Batch<S> {
+    /// Out of line, to keep the path of other requests short.
+    #[inline(never)]
+    fn intercept<ReqBody, ResBody>(
+        &mut self,
+        found: Match,
+        request: Request<ReqBody>,
+    ) -> ResponseFuture<S::Future, ResBody, S::Error>
+    where
+        S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>,
+        S::Future: Send,
+        S::Error: Into<BoxError>,
+        ReqBody: Body + Send + 'static,
+        ReqBody::Error: Into<BoxError>,
+        ResBody: Body + Send + 'static,
+        ResBody::Error: Into<BoxError>,
+    {
+        // The readied instance may hold a permit that the calls need, so it is dropped.
+        self.inner = self.inner.clone();
+        let config = Arc::clone(&self.config);
+        let future = envelope::serve(config, found, self.inner.clone(), request);
+        ResponseFuture::intercepted(Box::pin(future))
+    }
+}

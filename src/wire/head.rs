@@ -1,0 +1,193 @@
+//! Header blocks, as MIME parts and HTTP messages have them.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, header};
+use memchr::memchr;
+
+use super::Writer;
+use crate::error::{Refusal, quote};
+
+pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
+pub(crate) const MAX_HEADERS: usize = 128;
+
+/// Why a head cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum HeadError {
+    #[error("the head is over the limit of {MAX_HEAD_BYTES} bytes")]
+    TooLarge,
+    #[error("the head has more headers than the limit of {MAX_HEADERS}")]
+    TooMany,
+    #[error("{0}")]
+    Syntax(Box<str>),
+}
+
+impl HeadError {
+    #[cold]
+    pub(super) fn syntax(text: &[u8], fault: &str) -> Self {
+        Self::Syntax(format!("{} {fault}", quote(text)).into())
+    }
+
+    pub(super) fn value(name: &[u8]) -> Self {
+        Self::syntax(name, "has a control character in its value")
+    }
+}
+
+impl From<HeadError> for Refusal {
+    fn from(error: HeadError) -> Self {
+        Self::malformed_call(error.to_string())
+    }
+}
+
+/// A header's name and its unfolded value.
+pub(super) type Field<'a> = (&'a [u8], Cow<'a, [u8]>);
+
+/// Reads the lines of a head, which ends at a blank line or with the input.
+#[derive(Debug)]
+pub(super) struct Fields<'a> {
+    input: &'a [u8],
+    at: usize,
+    count: usize,
+}
+
+impl<'a> Fields<'a> {
+    #[inline]
+    pub(super) fn new(input: &'a [u8]) -> Self {
+        Self {
+            input,
+            at: 0,
+            count: 0,
+        }
+    }
+
+    /// The next line without its line end. At the end of the input it is empty.
+    #[inline]
+    pub(super) fn line(&mut self) -> Result<&'a [u8], HeadError> {
+        let rest = self.rest();
+        let line = match rest {
+            [] | [b'\r'] => rest,
+            [b'\r', b'\n', ..] => &rest[..1],
+            _ => &rest[..memchr(b'\n', rest).unwrap_or(rest.len())],
+        };
+        let start = self.at;
+        self.at = (start + line.len() + 1).min(self.input.len());
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        if !line.is_empty() && start + line.len() > MAX_HEAD_BYTES {
+            return Err(HeadError::TooLarge);
+        }
+        Ok(line)
+    }
+
+    #[inline]
+    pub(super) fn next(&mut self) -> Result<Option<Field<'a>>, HeadError> {
+        let line = self.line()?;
+        if line.is_empty() {
+            return Ok(None);
+        }
+        self.count += 1;
+        if self.count > MAX_HEADERS {
+            return Err(HeadError::TooMany);
+        }
+        let Some(colon) = line.iter().position(|&byte| byte == b':') else {
+            return Err(HeadError::syntax(line, "is not a header line"));
+        };
+        let (name, value) = (&line[..colon], &line[colon + 1..]);
+        if self.is_folded() {
+            return Ok(Some((name, Cow::Owned(self.unfold(value)?))));
+        }
+        Ok(Some((name, Cow::Borrowed(trim(value)))))
+    }
+
+    /// What has not been read.
+    #[inline]
+    pub(super) fn rest(&self) -> &'a [u8] {
+        &self.input[self.at..]
+    }
+
+    #[inline]
+    fn is_folded(&self) -> bool {
+        matches!(self.rest(), [b' ' | b'\t', ..])
+    }
+
+    #[cold]
+    fn unfold(&mut self, first: &[u8]) -> Result<Vec<u8>, HeadError> {
+        let mut value = first.to_vec();
+        while self.is_folded() {
+            value.extend_from_slice(self.line()?);
+        }
+        Ok(trim(&value).to_vec())
+    }
+}
+
+/// Strips the spaces and tabs around a value.
+#[inline]
+pub(crate) fn trim(mut value: &[u8]) -> &[u8] {
+    while let [b' ' | b'\t', rest @ ..] = value {
+        value = rest;
+    }
+    while let [rest @ .., b' ' | b'\t'] = value {
+        value = rest;
+    }
+    value
+}
+
+/// `text` as `Bytes`: a slice of `source` where it is borrowed from there.
+#[inline]
+pub(crate) fn share(source: &Bytes, text: Cow<'_, [u8]>) -> Bytes {
+    match text {
+        Cow::Borrowed(text) => source.slice_ref(text),
+        Cow::Owned(text) => text.into(),
+    }
+}
+
+#[inline]
+pub(crate) fn header(name: &[u8], value: Bytes) -> Result<(HeaderName, HeaderValue), HeadError> {
+    Ok((
+        HeaderName::from_bytes(name)
+            .map_err(|_| HeadError::syntax(name, "is not a header name"))?,
+        HeaderValue::from_maybe_shared(value).map_err(|_| HeadError::value(name))?,
+    ))
+}
+
+/// Whether a header speaks of one connection, which a call does not have.
+#[inline]
+pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+/// Writes `name` in its conventional case, as some clients match it exactly.
+#[inline]
+pub(crate) fn put_name(out: &mut Writer, name: &HeaderName) {
+    if name == header::CONTENT_TYPE {
+        out.put("Content-Type");
+    } else if name == header::CONTENT_LENGTH {
+        out.put("Content-Length");
+    } else {
+        capitalize(out.put_mut(name.as_ref()));
+    }
+}
+
+fn capitalize(name: &mut [u8]) {
+    for word in name.split_mut(|&byte| byte == b'-') {
+        match &*word {
+            b"etag" => word.copy_from_slice(b"ETag"),
+            b"odata" => word.copy_from_slice(b"OData"),
+            b"entityid" => word.copy_from_slice(b"EntityId"),
+            b"ratelimit" => word.copy_from_slice(b"RateLimit"),
+            b"dataserviceversion" => word.copy_from_slice(b"DataServiceVersion"),
+            b"www" | b"md5" | b"xss" => word.make_ascii_uppercase(),
+            [] => {}
+            _ => word[0].make_ascii_uppercase(),
+        }
+    }
+}

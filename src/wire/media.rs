@@ -1,0 +1,115 @@
+//! Media types and their parameters.
+//!
+//! The `mime` crate refuses forms that real clients send, such as an unquoted boundary that
+//! holds `=` or parentheses, and it allocates, which a request that is no batch must not.
+
+use std::borrow::Cow;
+
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
+use memchr::{memchr, memchr2};
+
+use super::strip_prefix_ignore_case;
+
+pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
+pub(crate) const FORM_DATA: &str = "multipart/form-data";
+pub(crate) const JSON: &str = "application/json";
+pub(crate) const MIXED: &str = "multipart/mixed";
+
+/// A `Content-Type` value, or another of the shape `value; name=parameter`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct MediaType<'a> {
+    essence: &'a [u8],
+    parameters: &'a [u8],
+}
+
+impl<'a> MediaType<'a> {
+    #[inline]
+    pub(crate) fn new(value: &'a [u8]) -> Self {
+        let (essence, parameters) = value.split_at(memchr(b';', value).unwrap_or(value.len()));
+        Self {
+            essence: essence.trim_ascii(),
+            parameters,
+        }
+    }
+
+    pub(crate) fn of(headers: &'a HeaderMap) -> Self {
+        let value = headers.get(CONTENT_TYPE);
+        value.map_or_else(Self::default, |value| Self::new(value.as_bytes()))
+    }
+
+    /// The type without its parameters.
+    pub(crate) fn essence(self) -> &'a [u8] {
+        self.essence
+    }
+
+    #[inline]
+    pub(crate) fn is(self, essence: &str) -> bool {
+        self.essence.eq_ignore_ascii_case(essence.as_bytes())
+    }
+
+    pub(crate) fn is_absent(self) -> bool {
+        self.essence.is_empty()
+    }
+
+    pub(crate) fn is_json(self) -> bool {
+        self.is(JSON) || self.has_suffix("+json")
+    }
+
+    pub(crate) fn is_xml(self) -> bool {
+        self.is("text/xml") || self.is("application/xml") || self.has_suffix("+xml")
+    }
+
+    pub(crate) fn is_text(self) -> bool {
+        strip_prefix_ignore_case(self.essence, "text/").is_some()
+    }
+
+    pub(crate) fn is_multipart(self) -> bool {
+        strip_prefix_ignore_case(self.essence, "multipart/").is_some()
+    }
+
+    fn has_suffix(self, suffix: &str) -> bool {
+        let start = self.essence.len().saturating_sub(suffix.len());
+        self.essence[start..].eq_ignore_ascii_case(suffix.as_bytes())
+    }
+
+    /// The first parameter of this name, unquoted.
+    pub(crate) fn parameter(self, wanted: &str) -> Option<Cow<'a, [u8]>> {
+        let mut rest = self.parameters;
+        loop {
+            rest = &rest[memchr(b';', rest)? + 1..];
+            let (name, after) = rest.split_at(memchr2(b'=', b';', rest)?);
+            let Some(after) = after.strip_prefix(b"=").map(<[u8]>::trim_ascii_start) else {
+                continue;
+            };
+            let value;
+            (value, rest) = match after.strip_prefix(b"\"") {
+                Some(quoted) => unquote(quoted)?,
+                None => {
+                    let (value, rest) = after.split_at(memchr(b';', after).unwrap_or(after.len()));
+                    (Cow::Borrowed(value.trim_ascii_end()), rest)
+                }
+            };
+            if name.trim_ascii().eq_ignore_ascii_case(wanted.as_bytes()) {
+                return Some(value);
+            }
+        }
+    }
+}
+
+/// Reads up to the closing quote, and returns the text and what follows it.
+fn unquote(mut rest: &[u8]) -> Option<(Cow<'_, [u8]>, &[u8])> {
+    let mut unescaped = Vec::new();
+    loop {
+        let at = memchr2(b'"', b'\\', rest)?;
+        if rest[at] == b'"' && unescaped.is_empty() {
+            return Some((Cow::Borrowed(&rest[..at]), &rest[at + 1..]));
+        }
+        unescaped.extend_from_slice(&rest[..at]);
+        if rest[at] == b'"' {
+            return Some((Cow::Owned(unescaped), &rest[at + 1..]));
+        }
+        unescaped.push(*rest.get(at + 1)?);
+        rest = &rest[at + 2..];
+    }
+}

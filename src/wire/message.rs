@@ -1,0 +1,194 @@
+//! HTTP messages inside `application/http` parts.
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use memchr::memrchr;
+
+use super::head::{Fields, HeadError, header, is_hop_by_hop, put_name, share, trim};
+use super::mime::Content;
+use super::{Writer, decimal, list, split_once};
+
+/// A request, as slices of the buffer that it came in.
+#[derive(Debug)]
+pub(crate) struct Message<'a> {
+    start_line: &'a [u8],
+    pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
+    pub(crate) body: Bytes,
+}
+
+impl<'a> Message<'a> {
+    /// Reads `content`, which lies in `source`.
+    #[inline]
+    pub(crate) fn parse(source: &Bytes, content: Content<'a>) -> Result<Self, HeadError> {
+        let mut input = content.0;
+        while let [b'\r' | b'\n', rest @ ..] = input {
+            input = rest;
+        }
+        let mut fields = Fields::new(input);
+        let start_line = trim(fields.line()?);
+        let mut headers = Vec::new();
+        let (mut length, mut chunked) = (None, false);
+        while let Some((name, value)) = fields.next()? {
+            let (name, value) = header(name, share(source, value))?;
+            if name == CONTENT_LENGTH {
+                length = decimal(value.as_bytes());
+            } else if name == TRANSFER_ENCODING {
+                chunked |= is_chunked(value.as_bytes())?;
+            }
+            headers.push((name, value));
+        }
+        let content = Content(fields.rest());
+        let body = if chunked && chunk_size(content.bytes()).is_some() {
+            dechunk(content.bytes())?
+        } else {
+            source.slice_ref(frame(content, length))
+        };
+        Ok(Self {
+            start_line,
+            headers,
+            body,
+        })
+    }
+
+    /// The method and the target, which may hold spaces.
+    #[inline]
+    pub(crate) fn request_line(&self) -> Result<(Method, &'a [u8]), HeadError> {
+        let line = self.start_line;
+        let bad = || HeadError::syntax(line, "is not a request line like `GET /path HTTP/1.1`");
+        let space = line.iter().position(|&byte| byte == b' ').ok_or_else(bad)?;
+        let method = Method::from_bytes(&line[..space]).map_err(|_| bad())?;
+        let target = match &line[space..] {
+            [
+                target @ ..,
+                b' ',
+                b'H',
+                b'T',
+                b'T',
+                b'P',
+                b'/',
+                b'1',
+                b'.',
+                b'0' | b'1',
+            ] => target,
+            rest => {
+                let (target, word) = rest.split_at(memrchr(b' ', rest).unwrap_or(0));
+                match word.strip_prefix(b" HTTP/") {
+                    Some(b"2" | b"2.0" | b"3" | b"3.0") => target,
+                    // With no version, only the method tells a request line from any other text.
+                    None if is_common(&method) => rest,
+                    _ => return Err(bad()),
+                }
+            }
+        };
+        match trim(target) {
+            [] => Err(bad()),
+            target => Ok((method, target)),
+        }
+    }
+}
+
+fn is_common(method: &Method) -> bool {
+    matches!(
+        method.as_str(),
+        "GET" | "POST" | "PUT" | "PATCH" | "DELETE" | "HEAD" | "OPTIONS" | "MERGE"
+    )
+}
+
+/// The delimiter frames a body, as clients often miscount. A length only says how many of the
+/// line ends before the delimiter are padding.
+#[inline]
+fn frame(content: Content<'_>, length: Option<usize>) -> &[u8] {
+    match content.0.split_at_checked(length.unwrap_or(0)) {
+        Some((body, rest)) if rest.iter().all(|byte| matches!(byte, b'\r' | b'\n')) => body,
+        _ => content.bytes(),
+    }
+}
+
+fn is_chunked(codings: &[u8]) -> Result<bool, HeadError> {
+    list(codings).try_fold(false, |chunked, coding| {
+        if coding.eq_ignore_ascii_case(b"identity") {
+            Ok(chunked)
+        } else if coding.eq_ignore_ascii_case(b"chunked") {
+            Ok(true)
+        } else {
+            Err(HeadError::syntax(
+                coding,
+                "is no supported Transfer-Encoding",
+            ))
+        }
+    })
+}
+
+/// The size on a chunk's first line, and what follows that line.
+fn chunk_size(input: &[u8]) -> Option<(usize, &[u8])> {
+    let (line, rest) = split_once(input, b'\n').unwrap_or((input, b""));
+    let digits = split_once(line, b';').map_or(line, |(digits, _)| digits);
+    let digits = std::str::from_utf8(digits.trim_ascii()).ok()?;
+    Some((usize::from_str_radix(digits, 16).ok()?, rest))
+}
+
+#[cold]
+fn dechunk(mut input: &[u8]) -> Result<Bytes, HeadError> {
+    let mut body = Vec::new();
+    loop {
+        let broken = move || HeadError::syntax(input, "is not a whole chunk of a chunked body");
+        let (size, rest) = chunk_size(input).ok_or_else(broken)?;
+        if size == 0 {
+            return Ok(body.into());
+        }
+        let (chunk, rest) = rest.split_at_checked(size).ok_or_else(broken)?;
+        body.extend_from_slice(chunk);
+        input = match rest {
+            [b'\r', b'\n', rest @ ..] | [b'\n', rest @ ..] => rest,
+            _ => return Err(broken()),
+        };
+    }
+}
+
+/// Writes the headers of an `application/http` part, up to where its message starts.
+#[inline]
+pub(crate) fn put_part_head(out: &mut Writer, id: Option<[&[u8]; 2]>) {
+    out.put("Content-Type: application/http\r\n");
+    if let Some([prefix, id]) = id {
+        out.put("Content-ID: ").put(prefix).put(id).put("\r\n");
+    }
+    out.put("\r\n");
+}
+
+#[inline]
+pub(crate) fn put_status_line(out: &mut Writer, status: StatusCode) {
+    if status == StatusCode::OK {
+        out.put("HTTP/1.1 200 OK\r\n");
+    } else {
+        // Clients split the line in three, so the phrase is never left out.
+        let reason = status.canonical_reason().unwrap_or("Unknown");
+        out.put("HTTP/1.1 ").put(status.as_str());
+        out.put(" ").put(reason).put("\r\n");
+    }
+}
+
+/// Writes `headers` and the blank line, with `length` in place of any length that they hold.
+pub(crate) fn put_headers(out: &mut Writer, headers: &HeaderMap, length: Option<u64>) {
+    // Answers have few headers, so a walk is cheaper than hashing the name.
+    let mut others = false;
+    for (name, value) in headers {
+        if name == CONTENT_TYPE {
+            out.put("Content-Type: ").put(value).put("\r\n");
+        } else {
+            others |= name != CONTENT_LENGTH;
+        }
+    }
+    if let Some(length) = length {
+        out.put("Content-Length: ").number(length).put("\r\n");
+    }
+    if others {
+        for (name, value) in headers {
+            if name != CONTENT_TYPE && name != CONTENT_LENGTH && !is_hop_by_hop(name) {
+                put_name(out, name);
+                out.put(": ").put(value).put("\r\n");
+            }
+        }
+    }
+    out.put("\r\n");
+}

@@ -1,0 +1,146 @@
+use std::mem;
+
+use bytes::{Bytes, BytesMut};
+
+use crate::body::Payload;
+
+/// Buffers stay below the size at which allocators map fresh pages for each one.
+const BUFFER: usize = 64 * 1024;
+
+/// From this size on, a piece costs less as a frame of its own than as a copy.
+const SHARED: usize = 8 * 1024;
+
+/// Builds a [`Payload`]: small writes are gathered, large pieces pass uncopied.
+#[derive(Debug, Default)]
+pub(crate) struct Writer {
+    sealed: Payload,
+    open: BytesMut,
+    next_capacity: usize,
+}
+
+impl Writer {
+    /// A writer whose first buffer suits about `size` bytes of output.
+    pub(crate) fn expecting(size: usize) -> Self {
+        Self {
+            next_capacity: size.min(BUFFER),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.sealed.len() + self.open.len()
+    }
+
+    #[inline(always)]
+    pub(crate) fn put(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        let bytes = bytes.as_ref();
+        self.reserve(bytes.len());
+        self.open.extend_from_slice(bytes);
+        self
+    }
+
+    /// Writes `bytes` and returns the copy, to be changed in place.
+    #[inline]
+    pub(crate) fn put_mut(&mut self, bytes: &[u8]) -> &mut [u8] {
+        self.put(bytes);
+        let start = self.open.len() - bytes.len();
+        &mut self.open[start..]
+    }
+
+    #[inline]
+    pub(crate) fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
+        self.put(itoa::Buffer::new().format(number))
+    }
+
+    #[inline]
+    pub(crate) fn piece(&mut self, piece: Bytes) -> &mut Self {
+        if piece.len() < SHARED {
+            self.put(piece)
+        } else {
+            self.share(piece)
+        }
+    }
+
+    /// Adds `piece` uncopied, whatever its size.
+    pub(crate) fn share(&mut self, piece: Bytes) -> &mut Self {
+        self.seal();
+        self.sealed.push(piece);
+        self
+    }
+
+    #[inline]
+    pub(crate) fn payload(&mut self, mut payload: Payload) -> &mut Self {
+        while let Some(piece) = payload.pop() {
+            self.piece(piece);
+        }
+        self
+    }
+
+    /// Writes `text` as a JSON string.
+    #[inline]
+    pub(crate) fn json_string(&mut self, text: &str) -> &mut Self {
+        self.put("\"").json_escaped(text).put("\"")
+    }
+
+    /// Writes `text` for the inside of a JSON string.
+    ///
+    /// serde_json cannot serve here: it is optional, and writes whole strings only.
+    pub(crate) fn json_escaped(&mut self, text: &str) -> &mut Self {
+        let mut rest = text.as_bytes();
+        while let Some(at) = rest.iter().position(|&byte| ESCAPED[usize::from(byte)]) {
+            self.put(&rest[..at]);
+            match rest[at] {
+                b'\n' => self.put("\\n"),
+                b'\r' => self.put("\\r"),
+                b'\t' => self.put("\\t"),
+                byte @ (b'"' | b'\\') => self.put([b'\\', byte]),
+                byte => self.put("\\u00").put(hex(byte)),
+            };
+            rest = &rest[at + 1..];
+        }
+        self.put(rest)
+    }
+
+    /// Takes all that was written. The writer can be used on.
+    pub(crate) fn take(&mut self) -> Payload {
+        self.seal();
+        mem::take(&mut self.sealed)
+    }
+
+    #[inline(always)]
+    fn reserve(&mut self, size: usize) {
+        if self.open.capacity() - self.open.len() < size {
+            self.renew(size);
+        }
+    }
+
+    /// Starts a new buffer, as growing the old one would copy it.
+    #[cold]
+    fn renew(&mut self, size: usize) {
+        let capacity = self.next_capacity.max(256);
+        self.next_capacity = (capacity * 2).min(BUFFER);
+        let full = mem::replace(&mut self.open, BytesMut::with_capacity(capacity.max(size)));
+        self.sealed.push(full.freeze());
+    }
+
+    fn seal(&mut self) {
+        if !self.open.is_empty() {
+            self.sealed.push(self.open.split().freeze());
+        }
+    }
+}
+
+/// The bytes that JSON does not allow in a string as they are.
+const ESCAPED: [bool; 256] = {
+    let mut table = [false; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        table[byte] = matches!(byte as u8, ..0x20 | b'"' | b'\\');
+        byte += 1;
+    }
+    table
+};
+
+pub(super) fn hex(byte: u8) -> [u8; 2] {
+    [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
+}
