@@ -1,0 +1,161 @@
+use axum::Extension;
+use serde_json::json;
+use tower_http_batch::{BatchLayer, CallInfo, RouterExt};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn calls_inherit_headers_and_replace_them_by_name() {
+    let request = with(
+        batch(
+            "/batch",
+            [
+                "GET /a\r\nX-A: 3\r\nx-a: 4\r\nAccept-Encoding: br",
+                "GET /a",
+            ],
+        ),
+        &[
+            ("x-a", "1"),
+            ("x-a", "2"),
+            ("content-language", "en"),
+            ("connection", "x-hop"),
+            ("x-hop", "1"),
+            ("expect", "100-continue"),
+            ("idempotency-key", "k"),
+            ("accept", "multipart/mixed"),
+            ("accept-encoding", "gzip"),
+            ("prefer", "odata.continue-on-error, return=minimal"),
+        ],
+    );
+    let parts = send(&app(BatchLayer::new()), request).await.parts();
+    for (part, a) in parts.iter().zip(["3|4", "1|2"]) {
+        assert_eq!(
+            part.json()["headers"],
+            json!({"host": "api.test", "x-a": a, "prefer": "return=minimal"})
+        );
+    }
+}
+
+#[tokio::test]
+async fn pinned_headers_come_from_the_envelope_alone_in_any_format_and_spelling() {
+    let own = [
+        "HOST: x",
+        "Origin: x",
+        "Sec-Fetch-Site: x",
+        "Forwarded: x",
+        "X-Forwarded-For: x",
+        "X_Real_IP: x",
+        "x.user: x",
+        "Connection: x-real-ip",
+    ];
+    let app = app(BatchLayer::new().pin_header("X-User"));
+    let outer = [("x-real-ip", "1"), ("connection", "x-real-ip")];
+    let expected = json!({"host": "api.test", "x-real-ip": "1"});
+    let multipart = with(
+        batch("/batch", [format!("GET /a\r\n{}", own.join("\r\n"))]),
+        &outer,
+    );
+    assert_eq!(
+        send(&app, multipart).await.parts()[0].json()["headers"],
+        expected
+    );
+    let json = with(
+        json_batch(json!([{"relative_url": "a", "headers": own}])),
+        &outer,
+    );
+    assert_eq!(send(&app, json).await.inner(0)["headers"], expected);
+}
+
+#[tokio::test]
+async fn calls_inherit_the_parameters_that_they_do_not_set() {
+    let request = batch(
+        "/batch?k=1&k=2&p=%2C+",
+        ["GET /a", "GET /a?", "GET /a?%6b=3"],
+    );
+    let parts = send(&app(BatchLayer::new()), request).await.parts();
+    let uris: Vec<_> = parts
+        .iter()
+        .map(|part| part.json()["uri"].clone())
+        .collect();
+    assert_eq!(
+        uris,
+        ["/a?k=1&k=2&p=%2C+", "/a?k=1&k=2&p=%2C+", "/a?%6b=3&p=%2C+"]
+    );
+}
+
+#[tokio::test]
+async fn a_proxys_prefix_and_hosts_are_taken_off() {
+    let app = app(BatchLayer::new()
+        .public_prefix("/backend/")
+        .public_host("public.test"));
+    let good = [
+        "/backend/a",
+        "a",
+        "https://public.test/backend/a",
+        "http://fwd.test/backend/a",
+        "http://rfc.test/backend/a",
+    ];
+    let bad = [
+        "/a",
+        "/backend2/a",
+        "../a",
+        "http://other.test/backend/a",
+        "http://x@api.test/backend/a",
+        "ftp://api.test/a",
+    ];
+    let request = batch(
+        "/batch",
+        good.iter()
+            .chain(&bad)
+            .map(|target| format!("GET {target}")),
+    );
+    let answer = send(
+        &app,
+        with(
+            request,
+            &[
+                ("x-forwarded-host", "fwd.test"),
+                ("forwarded", "for=a;host=\"rfc.test:1\""),
+            ],
+        ),
+    )
+    .await;
+    assert!(
+        answer.parts()[..5]
+            .iter()
+            .all(|part| part.json()["uri"] == "/a")
+    );
+    assert_eq!(answer.statuses()[5..], [404, 404, 404, 400, 400, 400]);
+}
+
+#[tokio::test]
+async fn calls_get_outer_extensions_and_their_place_but_no_upgrade_handle() {
+    let handler = async |Extension(user): Extension<&'static str>,
+                         Extension(call): Extension<CallInfo>,
+                         head: http::request::Parts| {
+        let upgrade = head.extensions.get::<hyper::upgrade::OnUpgrade>().is_some();
+        format!(
+            "{user} {} {:?} {} {} {upgrade}",
+            call.index(),
+            call.id(),
+            call.batch_size(),
+            call.batch_uri()
+        )
+    };
+    let app = axum::Router::new()
+        .fallback(handler)
+        .with_batch(BatchLayer::new())
+        .layer(Extension("ann"));
+    let mut request = post(
+        "/batch?s=1",
+        MIXED,
+        "--b\n\nGET /a\n--b\nContent-ID: x\n\nGET /a\n--b--",
+    );
+    request
+        .extensions_mut()
+        .insert(hyper::upgrade::on(http::Request::new(())));
+    assert_eq!(
+        send(&app, request).await.parts()[1].text(),
+        "ann 1 Some(\"x\") 2 /batch?s=1 false"
+    );
+}

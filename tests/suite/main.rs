@@ -1,0 +1,12 @@
+//! The layer, used through its public API.
+
+#![cfg(all(feature = "axum", feature = "json", feature = "tokio"))]
+
+mod inherit;
+mod json;
+mod multipart;
+mod placement;
+mod references;
+mod refusals;
+mod running;
+mod support;

@@ -1,0 +1,291 @@
+//! The layer among axum, hyper and other tower layers.
+
+use std::net::SocketAddr;
+
+use axum::Router;
+use axum::extract::{ConnectInfo, MatchedPath, OriginalUri, RawPathParams, Request};
+use axum::routing::get;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::net::TcpListener;
+use tower::limit::ConcurrencyLimitLayer;
+use tower::{Layer, ServiceBuilder, ServiceExt};
+use tower_http_batch::{BatchLayer, RouterExt};
+
+use crate::support::*;
+
+async fn listen() -> (TcpListener, SocketAddr) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    (listener, address)
+}
+
+/// A batch and a lone request give the same URI and version, on HTTP/1.1 and HTTP/2.
+async fn assert_serves(address: SocketAddr) {
+    for (http2, version) in [(false, "HTTP/1.1"), (true, "HTTP/2.0")] {
+        let client = Client::builder(TokioExecutor::new())
+            .http2_only(http2)
+            .build_http();
+        let alone = post(&format!("http://{address}/a?b"), "text/plain", "hi");
+        let alone = read(client.request(alone).await.unwrap()).await.json();
+        let batch = batch(
+            &format!("http://{address}/batch"),
+            [
+                "POST /a?b\r\nContent-Type: text/plain\r\n\r\nhi",
+                "GET /status/404",
+            ],
+        );
+        let parts = read(client.request(batch).await.unwrap()).await.parts();
+        assert_eq!((parts[0].json(), parts[1].status), (alone.clone(), 404));
+        assert_eq!(alone["version"], version);
+    }
+}
+
+#[tokio::test]
+async fn all_three_placements_serve_axum_over_sockets() {
+    let fallback = Router::new()
+        .fallback_service(routes())
+        .layer(BatchLayer::new());
+    for app in [app(BatchLayer::new()), fallback] {
+        let (listener, address) = listen().await;
+        tokio::spawn(axum::serve(listener, app).into_future());
+        assert_serves(address).await;
+    }
+    let (listener, address) = listen().await;
+    let service = ServiceBuilder::new()
+        .map_response(|response: http::Response<_>| response.map(axum::body::Body::new))
+        .layer(BatchLayer::new())
+        .service(routes());
+    tokio::spawn(
+        axum::serve(
+            listener,
+            axum::ServiceExt::<Request>::into_make_service(service),
+        )
+        .into_future(),
+    );
+    assert_serves(address).await;
+}
+
+#[tokio::test]
+async fn a_plain_hyper_server_serves_batches() {
+    let (listener, address) = listen().await;
+    let service = BatchLayer::new().layer(tower::service_fn(|request| routes().oneshot(request)));
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let service = hyper_util::service::TowerToHyperService::new(service.clone());
+            tokio::spawn(async move {
+                let server = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
+                let _ = server.serve_connection(TokioIo::new(stream), service).await;
+            });
+        }
+    });
+    assert_serves(address).await;
+}
+
+#[tokio::test]
+async fn a_rate_limiter_inside_counts_each_call_by_its_peer() {
+    let quota = tower_governor::governor::GovernorConfigBuilder::default()
+        .per_second(3600)
+        .burst_size(3)
+        .finish()
+        .unwrap();
+    let app = Router::new()
+        .fallback(async |ConnectInfo(peer): ConnectInfo<SocketAddr>| peer.ip().to_string())
+        .layer(tower_governor::GovernorLayer::new(quota))
+        .with_batch(BatchLayer::new());
+    let (listener, address) = listen().await;
+    tokio::spawn(
+        axum::serve(
+            listener,
+            app.into_make_service_with_connect_info::<SocketAddr>(),
+        )
+        .into_future(),
+    );
+    let client = Client::builder(TokioExecutor::new()).build_http();
+    let answer = read(
+        client
+            .request(batch(&format!("http://{address}/batch"), ["GET /a"; 5]))
+            .await
+            .unwrap(),
+    )
+    .await;
+    assert_eq!(answer.statuses(), [200, 200, 200, 429, 429]);
+    assert_eq!(answer.parts()[0].text(), "127.0.0.1");
+}
+
+#[tokio::test]
+async fn the_wrong_placement_says_how_to_fix_it() {
+    let logs = Logs::capture();
+    let app = Router::new()
+        .route("/a", get(echo))
+        .layer(BatchLayer::new());
+    send(&app, batch("/batch", ["GET /a"])).await;
+    let parts = send(&app, batch("/batch", ["GET /a"; 2])).await.parts();
+    assert!(
+        parts.iter().all(|part| part.status == 404
+            && part.text().contains("with_batch") == cfg!(debug_assertions))
+    );
+    assert_eq!(logs.finish().matches("with_batch").count(), 1);
+
+    let right = Router::new()
+        .fallback_service(routes())
+        .layer(BatchLayer::new());
+    let parts = send(&right, batch("/batch", ["GET /status/404", "GET /a"]))
+        .await
+        .parts();
+    assert_eq!((parts[0].text(), parts[1].status), ("", 200));
+}
+
+#[tokio::test]
+async fn routing_state_is_the_calls_own_wherever_the_layer_is_mounted() {
+    let show = async |OriginalUri(uri): OriginalUri, path: MatchedPath, params: RawPathParams| {
+        format!(
+            "{uri} {} {:?}",
+            path.as_str(),
+            params.iter().collect::<Vec<_>>()
+        )
+    };
+    let items = Router::new().route("/item/{id}", get(show));
+    let batched = items.clone().with_batch(BatchLayer::new());
+    let routed = items
+        .clone()
+        .route_service("/batch/{api}/{version}", BatchLayer::new().layer(items));
+    for (prefix, app) in [
+        ("", batched.clone()),
+        ("", routed),
+        ("/t/x", Router::new().nest("/t/{tenant}", batched.clone())),
+        ("/api", Router::new().nest_service("/api", batched)),
+    ] {
+        let uri = format!("{prefix}/item/7?q");
+        let alone = send(
+            &app,
+            http::Request::get(&uri).body(Default::default()).unwrap(),
+        )
+        .await;
+        let calls = [format!("GET {uri}"), "GET ../../item/7?q".into()];
+        assert_eq!(alone.status, 200);
+        for part in send(&app, batch(&format!("{prefix}/batch/a/v1"), calls))
+            .await
+            .parts()
+        {
+            assert_eq!(part.text(), alone.text());
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_concurrency_limit_of_one_holds_and_does_not_deadlock() {
+    let on_router = routes()
+        .layer(ConcurrencyLimitLayer::new(1))
+        .with_batch(BatchLayer::new());
+    let start = tokio::time::Instant::now();
+    assert_eq!(
+        send(&on_router, batch("/batch", ["GET /sleep/1"; 3]))
+            .await
+            .statuses(),
+        [200; 3]
+    );
+    assert_eq!(start.elapsed(), secs(3));
+
+    let mut service = ServiceBuilder::new()
+        .layer(BatchLayer::new())
+        .concurrency_limit(1)
+        .service(routes());
+    let ready = ServiceExt::<Request>::ready(&mut service).await.unwrap();
+    let response = tower::Service::call(ready, batch("/batch", ["GET /sleep/1"; 300]));
+    let response = tokio::time::timeout(secs(1000), response)
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!(read(response).await.statuses(), [200; 300]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn buffer_and_timeout_work_inside_and_an_error_costs_one_slot() {
+    let service = ServiceBuilder::new()
+        .layer(BatchLayer::new())
+        .buffer(1)
+        .timeout(secs(2))
+        .service(routes());
+    let response = service
+        .oneshot(batch("/batch", ["GET /sleep/1", "GET /sleep/9", "GET /a"]))
+        .await
+        .unwrap();
+    assert_eq!(read(response).await.statuses(), [200, 500, 200]);
+}
+
+#[tokio::test]
+async fn auth_inside_judges_each_call() {
+    let auth = tower_http::validate_request::ValidateRequestHeaderLayer::custom(
+        |request: &mut Request| {
+            let mut denied = http::Response::<axum::body::Body>::default();
+            *denied.status_mut() = http::StatusCode::UNAUTHORIZED;
+            request
+                .headers()
+                .get("authorization")
+                .filter(|token| *token == "good")
+                .map(drop)
+                .ok_or(denied)
+        },
+    );
+    let app = routes().layer(auth).with_batch(BatchLayer::new());
+    assert_eq!(
+        send(&app, batch("/batch", ["GET /a"; 3])).await.statuses(),
+        [401; 3]
+    );
+    let request = with(
+        batch("/batch", ["GET /a", "GET /a\r\nAuthorization: bad"]),
+        &[("authorization", "good")],
+    );
+    assert_eq!(send(&app, request).await.statuses(), [200, 401]);
+}
+
+#[tokio::test]
+async fn compression_applies_outside_only_and_cors_answers_preflights() {
+    use tower_http::{compression::CompressionLayer, cors::CorsLayer};
+    let request = || {
+        with(
+            batch("/batch", ["GET /a\r\nAccept-Encoding: gzip"]),
+            &[("accept-encoding", "gzip"), ("origin", "http://o.test")],
+        )
+    };
+    let inside = routes()
+        .layer(CompressionLayer::new())
+        .with_batch(BatchLayer::new());
+    assert_eq!(
+        send(&inside, request()).await.parts()[0].json()["uri"],
+        "/a"
+    );
+
+    let outside = ServiceBuilder::new()
+        .layer(CorsLayer::permissive())
+        .layer(CompressionLayer::new())
+        .layer(BatchLayer::new())
+        .service(routes());
+    let answer = read(outside.clone().oneshot(request()).await.unwrap()).await;
+    assert_eq!(answer.headers["access-control-allow-origin"], "*");
+    assert!(
+        std::io::read_to_string(flate2::read::GzDecoder::new(&answer.body[..]))
+            .unwrap()
+            .contains("HTTP/1.1 200 OK")
+    );
+    let mut preflight = request();
+    *preflight.method_mut() = http::Method::OPTIONS;
+    assert!(
+        outside
+            .oneshot(preflight)
+            .await
+            .unwrap()
+            .headers()
+            .contains_key("access-control-allow-methods")
+    );
+}
+
+#[test]
+fn batches_need_no_tokio_runtime() {
+    let answer = futures_executor::block_on(send(
+        &app(BatchLayer::new()),
+        batch("/batch", ["GET /a"; 300]),
+    ));
+    assert_eq!(answer.statuses(), [200; 300]);
+}

@@ -1,0 +1,163 @@
+//! Dependencies and references in the JSON format.
+
+use serde_json::{Value, json};
+use tower_http_batch::BatchLayer;
+
+use crate::support::*;
+
+/// The child stands before its parent, which answers with `parent`.
+async fn child(parent: &str, child: Value) -> Answer {
+    let parent = json!({"name": "p", "relative_url": "mirror", "body": parent, "content-type": "application/json"});
+    send(&app(BatchLayer::new()), json_batch(json!([child, parent]))).await
+}
+
+#[tokio::test]
+async fn paths_select_values_with_their_digits_intact() {
+    let parent = r#"{"id":0,"no":false,"e":"","big":12345678901234567890123,"a b":1.10,"data":[{"id":1},{"id":"x"},{"id":3}]}"#;
+    for (reference, value) in [
+        ("{result=p:$.id}", "0"),
+        ("%7Bresult%3Dp%3A%24.no%7D", "false"),
+        ("{result=p:$.e}", ""),
+        ("{result=p:$.big}", "12345678901234567890123"),
+        ("{result=p:$['a b']}", "1.10"),
+        ("{result=p:$.data.*.id}", "1,x,3"),
+        (
+            "{result=p:$.data[1:].id}-{result=p:$.data[-1].id}-{result=p:$.data.0.id}",
+            "x,3-3-1",
+        ),
+        ("{result=p:$.data[::-2].id}", "3,1"),
+        ("{result=text}", "{result=text}"),
+    ] {
+        assert_eq!(
+            child(parent, json!({"relative_url": format!("x/{reference}")}))
+                .await
+                .inner(0)["uri"],
+            format!("/x/{value}")
+        );
+    }
+    for path in ["$.missing", "$..id", "$.data[?(@.id)]", "$.data[0,1]"] {
+        assert_eq!(
+            child(
+                parent,
+                json!({"relative_url": format!("x/{{result=p:{path}}}")})
+            )
+            .await
+            .codes(),
+            [400, 0]
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_value_stays_one_value_wherever_it_lands() {
+    const R: &str = "{result=p:$.v}";
+    for value in ["a&b=1", "../admin", "q\"\\", "a\r\nX-B: 1", "<#?%41 +", R] {
+        // Escaped, so that the parent does not refer to itself.
+        let parent = json!({"v": value}).to_string().replace("{r", "\\u007br");
+        let seen = child(
+            &parent,
+            json!({"relative_url": format!("x/{R}?v={R}"), "body": format!("v={R}")}),
+        )
+        .await
+        .inner(0);
+        let (path, query) = seen["uri"].as_str().unwrap().split_once('?').unwrap();
+        for form in [
+            &format!("v={}", &path[3..]),
+            query,
+            seen["body"].as_str().unwrap(),
+        ] {
+            assert!(!form.contains('/'));
+            assert_eq!(
+                form_urlencoded::parse(form.as_bytes()).collect::<Vec<_>>(),
+                [("v".into(), value.into())]
+            );
+        }
+        for body in [json!({"v": R}), json!(format!(r#"{{"v":{R}}}"#))] {
+            let call =
+                json!({"relative_url": "mirror", "body": body, "content-type": "application/json"});
+            assert_eq!(child(&parent, call).await.inner(0), json!({"v": value}));
+        }
+        let header = child(&parent, json!({"relative_url": "a", "headers": {"X-A": R}})).await;
+        match value.contains('\n') {
+            true => assert_eq!(header.codes()[0], 400),
+            false => assert_eq!(header.inner(0)["headers"]["x-a"], value),
+        }
+    }
+    for (value, call) in [
+        ("..", json!({"relative_url": format!("x/{R}/admin")})),
+        (".", json!({"relative_url": format!("x/.{R}/admin")})),
+        (
+            "a; admin=1",
+            json!({"relative_url": "a", "headers": {"Cookie": format!("id={R}")}}),
+        ),
+    ] {
+        assert_eq!(
+            child(&json!({"v": value}).to_string(), call).await.codes()[0],
+            400
+        );
+    }
+}
+
+#[tokio::test]
+async fn null_marks_omitted_parents_and_children_of_failed_ones() {
+    let calls = json!([
+        {"name": "ok", "relative_url": "a"},
+        {"name": "shown", "relative_url": "a", "depends_on": "ok", "omit_response_on_success": false},
+        {"name": "bad", "relative_url": "status/404", "depends_on": "shown"},
+        {"name": "child", "relative_url": "a", "depends_on": ["ok", "bad"]},
+        {"name": "leaf", "relative_url": "a", "depends_on": "child"},
+    ]);
+    let (app, ran) = counted(BatchLayer::new());
+    assert_eq!(
+        (send(&app, json_batch(calls)).await.codes(), ran.get()),
+        (vec![0, 200, 404, 0, 0], 3)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_starts_when_its_own_parents_end() {
+    let calls = json!([{"relative_url": "sleep/10"}, {"name": "p", "relative_url": "sleep/1"}, {"relative_url": "sleep/10", "depends_on": "p"}]);
+    let start = tokio::time::Instant::now();
+    send(&app(BatchLayer::new()), json_batch(calls)).await;
+    assert_eq!(start.elapsed(), secs(11));
+}
+
+#[tokio::test]
+async fn a_chain_of_a_thousand_runs_from_its_far_end() {
+    let link = |n: usize| {
+        let value = if n == 999 {
+            "end".into()
+        } else {
+            format!("{{result={}:$[0]}}", n + 1)
+        };
+        json!({"name": n, "relative_url": "mirror", "body": [value]})
+    };
+    for layer in [
+        BatchLayer::new(),
+        BatchLayer::new().concurrency(1),
+        BatchLayer::new().stream_answers(1),
+    ] {
+        assert_eq!(
+            send(&app(layer), json_batch((0..1000).map(link).collect()))
+                .await
+                .inner(0),
+            json!(["end"])
+        );
+    }
+}
+
+#[tokio::test]
+async fn doubling_answers_are_refused_at_the_limit() {
+    let link = |n: usize| {
+        let value = if n == 0 {
+            "xx".into()
+        } else {
+            format!("{{result={}:$[0]}}", n - 1).repeat(2)
+        };
+        json!({"name": n, "relative_url": "mirror", "body": [value]})
+    };
+    let (app, ran) = counted(BatchLayer::new().max_request_bytes(1 << 20));
+    let answer = send(&app, json_batch((0..30).map(link).collect())).await;
+    assert_eq!((answer.codes()[18], ran.get()), (413, 18));
+    assert!(answer.text().contains("limit of 1048576 bytes"));
+}

@@ -1,0 +1,277 @@
+use std::sync::{Arc, Mutex};
+
+use axum::Router;
+use axum::routing::get;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http_body_util::BodyExt;
+use serde_json::json;
+use tokio::time::Instant;
+use tower::{ServiceBuilder, ServiceExt};
+use tower_http_batch::{BatchLayer, RouterExt};
+
+use crate::support::*;
+
+fn modes() -> [BatchLayer; 3] {
+    [
+        BatchLayer::new(),
+        BatchLayer::new().spawn_calls(),
+        BatchLayer::new().stream_answers(1000),
+    ]
+}
+
+#[tokio::test]
+async fn a_thousand_calls_meet_at_one_barrier_and_answer_in_order() {
+    for layer in modes() {
+        let barrier = Arc::new(tokio::sync::Barrier::new(1000));
+        let app = Router::new().fallback(move |uri: http::Uri| async move {
+            barrier.wait().await;
+            uri.to_string()
+        });
+        let parts = send(
+            &app.with_batch(layer),
+            batch("/batch", (0..1000).map(|n| format!("GET /{n}"))),
+        )
+        .await
+        .parts();
+        assert!(
+            parts
+                .iter()
+                .map(Answer::text)
+                .eq((0..1000).map(|n| format!("/{n}")))
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn concurrency_bounds_the_calls_in_flight() {
+    for (concurrency, seconds) in [(1, 6), (2, 3), (6, 1)] {
+        let start = Instant::now();
+        send(
+            &app(BatchLayer::new().concurrency(concurrency)),
+            batch("/batch", ["GET /sleep/1"; 6]),
+        )
+        .await;
+        assert_eq!(start.elapsed(), secs(seconds));
+    }
+}
+
+#[tokio::test]
+async fn a_panic_or_a_broken_body_costs_one_slot_and_shows_no_internals() {
+    for layer in modes() {
+        let app = routes()
+            .route(
+                "/broken",
+                get(async || frames([Ok("half".into()), Err("secret")])),
+            )
+            .with_batch(layer);
+        let answer = send(
+            &app,
+            batch("/batch", ["GET /panic", "GET /broken", "GET /a"]),
+        )
+        .await;
+        assert_eq!(answer.statuses(), [500, 500, 200]);
+        assert!(!answer.text().contains("secret") && !answer.text().contains("half"));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn deadlines_cut_off_only_unfinished_calls() {
+    for layer in modes() {
+        let calls = ["GET /sleep/2", "GET /sleep/9", "GET /a"];
+        let (whole, started) = counted(layer.clone().timeout(secs(3)).concurrency(1));
+        assert_eq!(
+            (
+                send(&whole, batch("/batch", calls)).await.statuses(),
+                started.get()
+            ),
+            (vec![200, 504, 504], 2)
+        );
+        let each = app(layer.call_timeout(secs(3)).concurrency(1));
+        assert_eq!(
+            send(&each, batch("/batch", calls)).await.statuses(),
+            [200, 504, 200]
+        );
+        assert_eq!(
+            send(
+                &whole,
+                json_batch(json!([{"relative_url": "a"}, {"relative_url": "sleep/9"}]))
+            )
+            .await
+            .codes(),
+            [200, 0]
+        );
+        let stalled =
+            axum::body::Body::from_stream(futures_util::stream::pending::<Result<Bytes, String>>());
+        send(&whole, post("/batch", MIXED, stalled))
+            .await
+            .assert_refused(408, "deadline");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn dropping_the_batch_cancels_calls_and_starts_no_more() {
+    for layer in modes() {
+        let steps = Counter::default();
+        let counter = steps.clone();
+        let app = Router::new().fallback(move || async move {
+            counter.add();
+            tokio::time::sleep(secs(5)).await;
+            counter.add();
+        });
+        let app = app.with_batch(layer.concurrency(2));
+        assert!(
+            tokio::time::timeout(secs(1), send(&app, batch("/batch", ["GET /a"; 9])))
+                .await
+                .is_err()
+        );
+        tokio::time::sleep(secs(60)).await;
+        assert_eq!(steps.get(), 2);
+    }
+}
+
+#[tokio::test]
+async fn a_long_run_of_ready_calls_yields() {
+    let (app, calls) = counted(BatchLayer::new());
+    assert!(
+        app.oneshot(batch("/batch", ["GET /a"; 1000]))
+            .now_or_never()
+            .is_none()
+    );
+    assert!((1..=128).contains(&calls.get()));
+}
+
+#[tokio::test]
+async fn spans_and_reports_show_each_call_and_no_secret() {
+    for layer in modes() {
+        let (logs, reports) = (Logs::capture(), Arc::new(Mutex::new(Vec::new())));
+        let sink = reports.clone();
+        let app = app(layer.on_call(move |call| {
+            sink.lock()
+                .unwrap()
+                .push((call.index(), call.status().as_u16()))
+        }));
+        send(
+            &app,
+            batch(
+                "/batch?k=secret",
+                [
+                    "POST /a?t=secret\r\nAuthorization: secret\r\n\r\nsecret",
+                    "secret",
+                    "GET /panic",
+                ],
+            ),
+        )
+        .await;
+        send(&app, post("/batch", MIXED, "secret")).await;
+        reports.lock().unwrap().sort();
+        assert_eq!(*reports.lock().unwrap(), [(0, 200), (1, 400), (2, 500)]);
+        let logs = logs.finish();
+        let span =
+            r#"calls=3}:call{format="multipart" index=0 method="POST" path="/a" status=200}"#;
+        for line in [
+            span,
+            "a call was refused",
+            "a call panicked",
+            "a batch was refused",
+        ] {
+            assert!(
+                logs.contains(line) && !logs.contains("secret"),
+                "{line}: {logs}"
+            );
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_streamed_slot_leaves_early_and_a_stalled_reader_blocks_nobody() {
+    let service = ServiceBuilder::new()
+        .layer(BatchLayer::new().stream_answers(4))
+        .concurrency_limit(1)
+        .service(routes());
+    let start = Instant::now();
+    let mut stalled = service
+        .clone()
+        .oneshot(batch("/batch", ["GET /sleep/1"; 100]))
+        .await
+        .unwrap()
+        .into_body();
+    stalled.frame().await.unwrap().unwrap();
+    assert_eq!(start.elapsed(), secs(1));
+    tokio::time::sleep(secs(20)).await;
+    let other = tokio::time::timeout(secs(1), service.oneshot(batch("/batch", ["GET /a"])))
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!(read(other).await.statuses(), [200]);
+    let rest = stalled.collect().await.unwrap().to_bytes();
+    assert_eq!(
+        std::str::from_utf8(&rest)
+            .unwrap()
+            .matches("200 OK")
+            .count(),
+        99
+    );
+}
+
+#[tokio::test]
+async fn a_long_streamed_body_arrives_whole_or_breaks_the_response() {
+    use base64::Engine;
+    let text = Bytes::from("\"é☃".repeat(200_000));
+    let (whole, cut) = (text.clone(), text.clone());
+    let pieces = |text: Bytes| {
+        (0..text.len())
+            .step_by(10_000)
+            .map(move |at| Ok(text.slice(at..at + 10_000)))
+    };
+    let app = Router::new()
+        .route(
+            "/{media}",
+            get(move |uri: http::Uri| async move {
+                (
+                    [("content-type", format!("{}/x", &uri.path()[1..]))],
+                    frames(pieces(whole)),
+                )
+            }),
+        )
+        .route(
+            "/cut",
+            get(move || async move { frames(pieces(cut).chain([Err("reset")])) }),
+        )
+        .with_batch(BatchLayer::new().stream_answers(2).max_response_bytes(10));
+    assert!(
+        send(&app, batch("/batch", ["GET /text"; 2]))
+            .await
+            .parts()
+            .iter()
+            .all(|part| part.body == text)
+    );
+    let slots = send(
+        &app,
+        json_batch(json!([{"relative_url": "text"}, {"relative_url": "image"}])),
+    )
+    .await
+    .json();
+    assert!(slots[0]["body"].as_str().unwrap() == text);
+    assert!(
+        base64::prelude::BASE64_STANDARD
+            .decode(slots[1]["body"].as_str().unwrap())
+            .unwrap()
+            == text
+    );
+    for request in [
+        batch("/batch", ["GET /cut"]),
+        json_batch(json!([{"relative_url": "cut"}])),
+    ] {
+        assert!(
+            app.clone()
+                .oneshot(request)
+                .await
+                .unwrap()
+                .into_body()
+                .collect()
+                .await
+                .is_err()
+        );
+    }
+}
