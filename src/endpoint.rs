@@ -8,6 +8,7 @@ use crate::format::{Claim, Codec, Format, Head};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Endpoints {
     list: Vec<Endpoint>,
+    takes_get: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -25,6 +26,11 @@ pub(crate) struct Match {
 }
 
 impl Match {
+    /// Whether only the body can tell if this is a batch.
+    pub(crate) fn needs_body(self) -> bool {
+        self.claim == Claim::DependsOnBody
+    }
+
     pub(crate) fn is_unsupported(self) -> bool {
         self.claim == Claim::WrongMediaType
     }
@@ -47,6 +53,7 @@ impl Endpoints {
             let literal = || percent_decode_str(segment).decode_utf8_lossy().into();
             segments.push(name.is_none().then(literal));
         }
+        self.takes_get |= format.codec().takes_get();
         self.list.push(Endpoint { segments, format });
     }
 
@@ -58,27 +65,31 @@ impl Endpoints {
     pub(crate) fn recognise(&self, head: Head<'_>) -> Option<Match> {
         match *head.method {
             Method::POST => self.search(head),
+            Method::GET if self.takes_get => self.search(head),
             _ => None,
         }
     }
 
     /// The endpoint added last wins, so that a default can be replaced.
     fn search(&self, head: Head<'_>) -> Option<Match> {
-        let mut unsupported = None;
+        let (mut unsupported, mut shared) = (None, false);
         for (index, endpoint) in self.list.iter().enumerate().rev() {
             let codec = endpoint.codec();
-            if !endpoint.matches(head.uri.path()) {
+            if !endpoint.matches(head.uri.path())
+                || (head.method == Method::GET && !codec.takes_get())
+            {
                 continue;
             }
             let claim = codec.claim(head);
             match claim {
-                Claim::Batch => return Some(Match { index, claim }),
+                Claim::NoBatch => shared = true,
+                Claim::Batch | Claim::DependsOnBody => return Some(Match { index, claim }),
                 // A path with parameters may well be a route of the app's.
                 Claim::WrongMediaType if endpoint.segments.contains(&None) => {}
                 Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
             }
         }
-        unsupported
+        unsupported.filter(|_| !shared)
     }
 
     /// The media types that the formats at `path` read.

@@ -8,7 +8,8 @@ pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 ///
 /// Return one from [`check_call`](crate::BatchLayer::check_call) or
 /// [`check_batch`](crate::BatchLayer::check_batch). The client reads it as
-/// `{"error":{"code":429,"type":"TooManyRequests","message":"..."}}`.
+/// `{"error":{"code":429,"type":"TooManyRequests","message":"..."}}`, or as XML on Amazon
+/// endpoints.
 ///
 /// ```
 /// use http::{HeaderValue, StatusCode, header::RETRY_AFTER};

@@ -132,7 +132,8 @@ impl BatchLayer {
         self
     }
 
-    /// Sends each slot as soon as it and those before it are ready.
+    /// Sends each slot as soon as it and those before it are ready, in the `Multipart` and
+    /// `Json` formats.
     ///
     /// At most `window` calls are running or waiting to be sent, so memory follows the window
     /// and not the batch. A long body is passed on as it comes, and does not count against

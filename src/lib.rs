@@ -17,7 +17,7 @@
 //!
 //! # Features
 //!
-//! All are on by default. With none, Google's multipart format works on any executor.
+//! The first four are on by default. With none, Google's multipart format works on any executor.
 //!
 //! | Feature | Adds |
 //! |---|---|
@@ -25,13 +25,19 @@
 //! | `json` | The JSON format of Facebook and lemric |
 //! | `tokio` | Deadlines, spawned calls and streamed answers |
 //! | `hyper` | Keeps hyper's upgrade handle out of calls; part of `axum` and `tokio` |
+//! | `amazon` | Amazon's query and SOAP formats |
 //!
 //! [tower]: https://docs.rs/tower
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 // Shared code has parts that only some features use. The full build finds what none of them does.
 #![cfg_attr(
-    not(all(feature = "axum", feature = "json", feature = "tokio")),
+    not(all(
+        feature = "amazon",
+        feature = "axum",
+        feature = "json",
+        feature = "tokio"
+    )),
     allow(dead_code, unused_imports)
 )]
 

@@ -1,3 +1,4 @@
+use std::collections::VecDeque;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -21,10 +22,18 @@ pin_project! {
     enum Kind<B> {
         Original { #[pin] body: B },
         Call { payload: Payload },
+        // A request that had to be read to see that it is no batch.
+        Replayed { read: VecDeque<Frame<Bytes>>, unread: Option<Pin<Box<B>>> },
     }
 }
 
 impl<B> RequestBody<B> {
+    pub(crate) fn replayed(read: VecDeque<Frame<Bytes>>, unread: Option<Pin<Box<B>>>) -> Self {
+        Self {
+            kind: Kind::Replayed { read, unread },
+        }
+    }
+
     #[inline]
     pub(crate) fn original(body: B) -> Self {
         Self {
@@ -62,6 +71,10 @@ impl<B: Body> Body for RequestBody<B> {
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         match self.project().kind.project() {
             KindProj::Original { body } => poll_bytes(body, cx),
+            KindProj::Replayed { read, unread } => match (read.pop_front(), unread) {
+                (None, Some(body)) => poll_bytes(body.as_mut(), cx),
+                (frame, _) => Poll::Ready(frame.map(Ok)),
+            },
             KindProj::Call { payload } => Poll::Ready(payload.pop().map(Frame::data).map(Ok)),
         }
     }
@@ -70,6 +83,7 @@ impl<B: Body> Body for RequestBody<B> {
         match &self.kind {
             Kind::Original { body } => body.is_end_stream(),
             Kind::Call { payload } => payload.is_empty(),
+            Kind::Replayed { read, unread } => read.is_empty() && unread.is_none(),
         }
     }
 
@@ -77,6 +91,13 @@ impl<B: Body> Body for RequestBody<B> {
         match &self.kind {
             Kind::Original { body } => body.size_hint(),
             Kind::Call { payload } => payload.size_hint(),
+            Kind::Replayed {
+                unread: Some(_), ..
+            } => SizeHint::new(),
+            Kind::Replayed { read, .. } => {
+                let data = read.iter().filter_map(Frame::data_ref);
+                SizeHint::with_exact(data.map(|data| data.len() as u64).sum())
+            }
         }
     }
 }

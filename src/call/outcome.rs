@@ -88,11 +88,15 @@ impl Answer {
         out.number(refusal.status().as_u16());
         out.put(r#","type":"#).json_string(refusal.kind());
         out.put(r#","message":"#).json_string(refusal.message());
-        let body = out.put("}}").take();
+        Self::refusing(refusal, media::JSON, out.put("}}").take())
+    }
+
+    /// The status and headers of `refusal`, with a body that says the same.
+    pub(crate) fn refusing(refusal: Refusal, content_type: &'static str, body: Payload) -> Self {
         let status = refusal.status();
         let mut headers = refusal.into_headers();
         headers.remove(CONTENT_LENGTH);
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static(media::JSON));
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         Self {
             status,
             headers,

@@ -55,10 +55,15 @@ impl Plan {
     /// reads no further.
     #[inline]
     pub(crate) fn next_index(&self) -> Result<usize, Refusal> {
-        match self.calls.len() {
-            index if index < self.max_calls => Ok(index),
-            _ => Err(Refusal::too_many_calls(self.max_calls)),
+        self.admit(self.calls.len() + 1).map(|()| self.calls.len())
+    }
+
+    #[inline]
+    pub(crate) fn admit(&self, calls: usize) -> Result<(), Refusal> {
+        if calls > self.max_calls {
+            return Err(Refusal::too_many_calls(self.max_calls));
         }
+        Ok(())
     }
 
     #[inline]

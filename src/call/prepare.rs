@@ -114,7 +114,14 @@ impl Preparer {
             (self.headers).merge(draft.headers, &draft.method, length, &self.config.pinned)?;
 
         let head = Head::new(&draft.method, &uri, &headers);
-        if self.config.endpoints.recognise(head).is_some() {
+        let endpoints = &self.config.endpoints;
+        if endpoints.recognise(head).is_some_and(|found| {
+            !found.needs_body()
+                || endpoints
+                    .get(found)
+                    .codec()
+                    .is_batch(head, &draft.body.to_bytes())
+        }) {
             return Err(Refusal::nested_batch());
         }
 

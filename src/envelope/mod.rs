@@ -10,6 +10,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::Either;
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use http_body::Body;
@@ -31,7 +32,7 @@ use crate::wire::Writer;
 pub(crate) async fn serve<S, ReqBody, ResBody>(
     config: Arc<Config>,
     found: Match,
-    inner: S,
+    mut inner: S,
     request: Request<ReqBody>,
 ) -> Result<Response<ResponseBody<ResBody>>, S::Error>
 where
@@ -49,6 +50,25 @@ where
     let deadline = Deadline::default().or_after(config.timeout);
     let codec = config.endpoints.get(found).codec();
     let (envelope, body) = request.into_parts();
+    let (declared, limit) = (
+        read::declared_length(&envelope, &body),
+        config.max_request_bytes,
+    );
+    // A body that may be the app's is read first, and no rule of the layer's applies until then.
+    let body = if found.needs_body() {
+        match read::read(body, declared, limit).await {
+            Ok(read) if !codec.is_batch(Head::of(&envelope), &read.bytes) => {
+                poll_fn(|cx| inner.poll_ready(cx)).await?;
+                let response = inner
+                    .call(Request::from_parts(envelope, read.replay()))
+                    .await?;
+                return Ok(response.map(ResponseBody::original));
+            }
+            read => Either::Left(std::future::ready(read)),
+        }
+    } else {
+        Either::Right(read::read(body, declared, limit))
+    };
     let span = tracing::info_span!(
         "batch",
         format = codec.name(),
@@ -56,11 +76,17 @@ where
     );
     let batch = async {
         guard::admit(&config, found, &envelope)?;
-        let body = deadline.race(read::read(&envelope, body, config.max_request_bytes));
-        let body = body.await.ok_or_else(|| {
-            let message = "the deadline passed before the whole batch had arrived";
-            Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
-        })??;
+        if declared > limit {
+            return Err(read::too_large(limit));
+        }
+        let body = deadline
+            .race(body)
+            .await
+            .ok_or_else(|| {
+                let message = "the deadline passed before the whole batch had arrived";
+                Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
+            })??
+            .whole(limit)?;
         let launch = launcher(inner, config.spawn);
         let (dispatcher, reply) = decode(&config, found, envelope, body, launch, deadline).await?;
         let service = std::any::type_name::<S>();
@@ -76,7 +102,7 @@ where
         // The message is left out, as it may quote the client.
         let status = refusal.status().as_u16();
         span.in_scope(|| tracing::info!(status, kind = refusal.kind(), "a batch was refused"));
-        crate::call::Answer::json_error(refusal).into_response()
+        codec.refuse(refusal).into_response()
     }))
 }
 

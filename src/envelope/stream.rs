@@ -34,7 +34,7 @@ pub(super) fn start<B>(
     mut reply: Reply,
     service: &'static str,
 ) -> ControlFlow<Response<ResponseBody<B>>, (Dispatcher, Reply)> {
-    let Some(window) = config.stream_window else {
+    let Some(window) = config.stream_window.filter(|_| reply.body().streams()) else {
         return ControlFlow::Continue((dispatcher, reply));
     };
     dispatcher.stream(window, reply.body_mut().long_bodies().is_some());

@@ -49,6 +49,10 @@ pub(crate) enum Claim {
     Batch,
     /// The path is for batches, but not in this media type.
     WrongMediaType,
+    /// The path is the app's too, and [`Codec::is_batch`] has to decide.
+    DependsOnBody,
+    /// The path is the app's too, and this request is for the app.
+    NoBatch,
 }
 
 impl Claim {
@@ -66,6 +70,21 @@ pub(crate) trait Codec: Debug + Send + Sync {
     fn name(&self) -> &'static str;
 
     fn media_types(&self) -> &'static [&'static str];
+
+    /// Whether a GET can be a batch, beside a POST.
+    fn takes_get(&self) -> bool {
+        false
+    }
+
+    /// Decides after [`Claim::DependsOnBody`]. The body may be cut off at the request limit.
+    fn is_batch(&self, _head: Head<'_>, _body: &[u8]) -> bool {
+        true
+    }
+
+    /// The response to an envelope that is refused.
+    fn refuse(&self, refusal: Refusal) -> Answer {
+        Answer::json_error(refusal)
+    }
 
     fn claim(&self, head: Head<'_>) -> Claim;
 
@@ -96,7 +115,14 @@ pub(crate) trait Encode: Send {
     fn finish(&mut self, out: &mut Writer);
 
     /// The way to send a long body piece by piece, if this encoder has one.
-    fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong>;
+    fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
+        None
+    }
+
+    /// Whether slots can be sent before the batch has ended.
+    fn streams(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) trait EncodeLong: Send {

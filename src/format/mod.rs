@@ -1,5 +1,7 @@
 //! The wire formats that an [endpoint](crate::BatchLayer::endpoint) can take.
 
+#[cfg(feature = "amazon")]
+mod amazon;
 mod codec;
 mod http_part;
 #[cfg(feature = "json")]
@@ -12,6 +14,8 @@ mod multipart;
 
 use std::sync::Arc;
 
+#[cfg(feature = "amazon")]
+pub use amazon::{Query, Soap};
 #[cfg(feature = "json")]
 pub use json::Json;
 pub use multipart::Multipart;

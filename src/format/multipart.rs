@@ -121,6 +121,10 @@ impl Encode for Encoder {
         out.put("\r\n");
     }
 
+    fn streams(&self) -> bool {
+        true
+    }
+
     fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
         Some(self)
     }

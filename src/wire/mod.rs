@@ -10,6 +10,8 @@ pub(crate) mod mime;
 #[cfg(feature = "json")]
 pub(crate) mod text;
 mod writer;
+#[cfg(feature = "amazon")]
+pub(crate) mod xml;
 
 pub(crate) use writer::Writer;
 

@@ -2,6 +2,8 @@
 
 #![cfg(all(feature = "axum", feature = "json", feature = "tokio"))]
 
+#[cfg(feature = "amazon")]
+mod amazon;
 mod inherit;
 mod json;
 mod multipart;

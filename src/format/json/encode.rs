@@ -86,6 +86,10 @@ impl Encode for Encoder {
         out.put("]");
     }
 
+    fn streams(&self) -> bool {
+        true
+    }
+
     fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
         // An inline body has to be checked whole.
         if self.lemric { None } else { Some(self) }

@@ -68,6 +68,16 @@ impl Json {
     }
 }
 
+/// The result array with its defaults, for other formats to answer with.
+pub(super) fn plain_reply() -> Reply {
+    let encoder = Encoder {
+        headers: true,
+        lemric: false,
+        omitted: Vec::new(),
+    };
+    reply(HeaderValue::from_static(JSON), encoder)
+}
+
 impl From<Json> for Format {
     fn from(format: Json) -> Self {
         Self::new(format)

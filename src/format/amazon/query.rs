@@ -1,0 +1,122 @@
+use bytes::Bytes;
+use http::Method;
+
+use super::{Options, merge, parameters};
+use crate::call::{Answer, Plan};
+use crate::error::Refusal;
+use crate::format::{Claim, Codec, Format, Head, Reply};
+use crate::wire::media::FORM;
+
+/// Amazon's indexed parameters, in a GET query or a POST form.
+///
+/// `Action=Thumbnail&Thumbnail.1.Url=a&Thumbnail.2.Url=b&Shared.Size=Large` becomes two requests
+/// on the same path, and their XML answers are merged. A request without such parameters passes
+/// on unchanged.
+///
+/// ```
+/// use tower_http_batch::{BatchLayer, format::Query};
+///
+/// let layer = BatchLayer::empty()
+///     .endpoint("/Xino", Query::alexa())
+///     .endpoint("/onca/xml", Query::ecs().max_calls(10));
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Query {
+    /// The parameter that names the operations.
+    key: &'static str,
+    options: Options,
+}
+
+impl Query {
+    /// Alexa's rules: one `Action`, and 30 calls.
+    pub fn alexa() -> Self {
+        Self {
+            key: "Action",
+            options: Options::ALEXA,
+        }
+    }
+
+    /// The E-Commerce Service's rules: two comma-separated names in `Operation`, and two calls
+    /// of each.
+    pub fn ecs() -> Self {
+        Self {
+            key: "Operation",
+            options: Options::ECS,
+        }
+    }
+
+    /// Sets how many calls each operation may have. The layer's limit still applies to their sum.
+    pub fn max_calls(mut self, calls: usize) -> Self {
+        self.options.calls = calls;
+        self
+    }
+
+    /// Sets how many operations a batch may have.
+    pub fn max_operations(mut self, operations: usize) -> Self {
+        self.options.operations = operations;
+        self
+    }
+
+    /// Answers with the result array of [`Json`](crate::format::Json), and refuses in JSON.
+    pub fn answer_in_json(mut self) -> Self {
+        self.options.json = true;
+        self
+    }
+}
+
+impl From<Query> for Format {
+    fn from(format: Query) -> Self {
+        Self::new(format)
+    }
+}
+
+impl Codec for Query {
+    fn name(&self) -> &'static str {
+        "query"
+    }
+
+    fn media_types(&self) -> &'static [&'static str] {
+        &[FORM]
+    }
+
+    fn takes_get(&self) -> bool {
+        true
+    }
+
+    fn claim(&self, head: Head<'_>) -> Claim {
+        if has_form(head) {
+            Claim::DependsOnBody
+        } else if self.is_batch(head, b"") {
+            Claim::Batch
+        } else {
+            Claim::NoBatch
+        }
+    }
+
+    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> bool {
+        parameters::is_batch(self.key, [head.query(), body])
+    }
+
+    fn decode(&self, head: Head<'_>, body: &Bytes, plan: &mut Plan) -> Result<Reply, Refusal> {
+        if !has_form(head) && !body.is_empty() {
+            return Err(Refusal::malformed_batch(
+                "a batch's body must be a urlencoded form in a POST",
+            ));
+        }
+        let operations = parameters::split(self.key, self.options, head, body, plan)?;
+        Ok(self.options.reply(operations, false))
+    }
+
+    fn refuse(&self, refusal: Refusal) -> Answer {
+        if self.options.json {
+            Answer::json_error(refusal)
+        } else {
+            merge::refusal(refusal, false)
+        }
+    }
+}
+
+pub(super) fn has_form(head: Head<'_>) -> bool {
+    head.method == Method::POST && head.media_type().is(FORM)
+}
