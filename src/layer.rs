@@ -125,7 +125,8 @@ impl BatchLayer {
     /// Runs each call in a tokio task, so that handlers that compute use every core.
     ///
     /// By default all calls run in the envelope's task, which costs less for handlers that
-    /// mostly wait. The tasks are aborted when the batch is dropped.
+    /// mostly wait. The tasks are aborted when the batch is dropped. The calls of an OData
+    /// group stay in the envelope's task, so that none can outlive its transaction.
     #[cfg(feature = "tokio")]
     pub fn spawn_calls(mut self) -> Self {
         self.config().spawn = true;
@@ -218,7 +219,8 @@ impl BatchLayer {
     /// Adds a hook that gets each call's status and duration, for metrics.
     ///
     /// It runs once for each slot, also for a call that was refused or never started, but not
-    /// for calls that are cancelled because the batch is dropped.
+    /// for calls that are cancelled because the batch is dropped. A call in an OData group is
+    /// reported with its own status, before any rollback.
     ///
     /// ```
     /// use tower_http_batch::BatchLayer;

@@ -26,6 +26,8 @@
 //! | `tokio` | Deadlines, spawned calls and streamed answers |
 //! | `hyper` | Keeps hyper's upgrade handle out of calls; part of `axum` and `tokio` |
 //! | `amazon` | Amazon's query and SOAP formats |
+//! | `odata` | OData's and Microsoft Graph's formats, with transactions |
+//! | `client` | A batch client, for integration tests |
 //!
 //! [tower]: https://docs.rs/tower
 
@@ -35,8 +37,8 @@
     not(all(
         feature = "amazon",
         feature = "axum",
-        feature = "json",
-        feature = "tokio"
+        feature = "client",
+        feature = "odata",
     )),
     allow(dead_code, unused_imports)
 )]
@@ -45,6 +47,8 @@
 mod axum;
 mod body;
 mod call;
+#[cfg(feature = "client")]
+pub mod client;
 mod config;
 mod dispatch;
 mod endpoint;
@@ -74,4 +78,5 @@ pub use self::service::Batch;
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/json.md")]
 #[doc = include_str!("../docs/layers.md")]
+#[cfg_attr(feature = "client", doc = include_str!("../docs/testing.md"))]
 struct Manual;

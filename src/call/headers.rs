@@ -160,10 +160,24 @@ fn is_pinned(name: &HeaderName, more: &[HeaderName]) -> bool {
     found.is_ok() || (more.iter()).any(|pinned| spelled(pinned.as_str()).eq(spelled(name)))
 }
 
+/// A preference's name and value, without parameters.
+fn preference(item: &[u8]) -> (&[u8], &[u8]) {
+    let item = MediaType::new(item).essence();
+    let (name, value) = split_once(item, b'=').unwrap_or((item, b""));
+    (name.trim_ascii(), value.trim_ascii())
+}
+
+/// The value of the preference `wanted` in `Prefer`, empty if it has none.
+pub(crate) fn prefers<'a>(headers: &'a HeaderMap, wanted: &str) -> Option<&'a [u8]> {
+    (headers.get_all("prefer").iter())
+        .flat_map(|value| list(value.as_bytes()).map(preference))
+        .find(|(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()))
+        .map(|(_, value)| value)
+}
+
 fn without_batch_preferences(value: &HeaderValue) -> Option<HeaderValue> {
     let of_call = |item: &&[u8]| {
-        let preference = MediaType::new(item).essence();
-        let name = split_once(preference, b'=').map_or(preference, |(name, _)| name.trim_ascii());
+        let (name, _) = preference(item);
         ![
             "continue-on-error",
             "odata.continue-on-error",

@@ -9,10 +9,11 @@ mod prepare;
 mod query;
 mod target;
 
+pub(crate) use headers::prefers;
 pub(crate) use hosts::Hosts;
 pub(crate) use info::BatchInfo;
 pub use info::CallInfo;
 pub(crate) use outcome::{Answer, Outcome, Tail};
-pub(crate) use plan::{Budget, Draft, Plan, References, Root, TargetRules};
+pub(crate) use plan::{Budget, Draft, Order, Plan, References, Root, TargetRules, group_of};
 pub(crate) use prepare::Preparer;
 pub(crate) use target::{dot_segments, split_target};

@@ -16,7 +16,8 @@ pub(crate) enum Outcome {
     Answered(Answer),
     /// The layer answers: the call is bad, a check refused it, or the service failed.
     Refused(Refusal),
-    /// A deadline cut the call off or passed before it started, or one of its parents failed.
+    /// A deadline cut the call off or passed before it started, or another call's failure kept
+    /// it from running or undid it.
     Unanswered(Refusal),
 }
 
@@ -53,6 +54,11 @@ impl Outcome {
     #[inline]
     pub(crate) fn is_success(&self) -> bool {
         matches!(self, Self::Answered(answer) if answer.status.is_success())
+    }
+
+    /// A redirect or a 304 is neither a success nor an error.
+    pub(crate) fn is_error(&self) -> bool {
+        !matches!(self, Self::Answered(answer) if answer.status.as_u16() < 400)
     }
 
     /// The service's answer, or the layer's own in JSON.

@@ -1,5 +1,6 @@
 //! A decoded batch: the calls, what each waits for and what it refers to.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -7,6 +8,7 @@ use http::{HeaderName, HeaderValue, Method};
 
 use super::Answer;
 use crate::body::Payload;
+use crate::dispatch::Transact;
 use crate::error::Refusal;
 use crate::wire::head::{HeadError, MAX_HEAD_BYTES, MAX_HEADERS};
 use crate::wire::media::MediaType;
@@ -17,8 +19,12 @@ pub(crate) struct Plan {
     pub(crate) calls: Vec<Result<Draft, Refusal>>,
     /// For each call, the id that the client gave it.
     pub(crate) ids: Vec<Option<Bytes>>,
-    /// Pairs of a call and a parent that must succeed before it.
+    /// Pairs of a call and a parent that must succeed before it. A group's first call stands for it.
     pub(crate) waits: Vec<(usize, usize)>,
+    /// Runs of calls that succeed or fail together, in ascending order.
+    pub(crate) groups: Vec<Range<usize>>,
+    pub(crate) transactions: Option<Arc<dyn Transact>>,
+    pub(crate) order: Order,
     pub(crate) references: Option<Box<dyn References>>,
     pub(crate) targets: TargetRules,
     /// The query that calls inherit, where that is not the envelope's own.
@@ -33,6 +39,9 @@ impl Plan {
             calls: Vec::new(),
             ids: Vec::new(),
             waits: Vec::new(),
+            groups: Vec::new(),
+            transactions: None,
+            order: Order::Any,
             references: None,
             targets: TargetRules::default(),
             query: None,
@@ -42,6 +51,11 @@ impl Plan {
             },
             max_calls,
         }
+    }
+
+    /// Applies a format's own limit, which cannot raise the layer's.
+    pub(crate) fn limit_calls(&mut self, limit: usize) {
+        self.max_calls = self.max_calls.min(limit);
     }
 
     /// Makes room for as many calls as an envelope of this size is likely to hold.
@@ -78,6 +92,8 @@ impl Plan {
 pub(crate) struct Draft {
     pub(crate) method: Method,
     pub(crate) target: Bytes,
+    /// Whether a path is from the host's root whatever the endpoint's [`Root`], as a `Location` is.
+    pub(crate) from_host: bool,
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Payload,
     /// A parameter that the call sets in its body, and so does not inherit in its query.
@@ -114,6 +130,19 @@ impl Draft {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Order {
+    Any,
+    Sequential,
+    /// Sequential, and nothing starts after the first error.
+    UntilError,
+}
+
+pub(crate) fn group_of(groups: &[Range<usize>], call: usize) -> Option<Range<usize>> {
+    let next = groups.get(groups.partition_point(|group| group.end <= call));
+    next.filter(|group| group.contains(&call)).cloned()
+}
+
 /// An endpoint's rules for its calls' targets.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct TargetRules {
@@ -128,6 +157,8 @@ pub(crate) enum Root {
     /// `/a` at the host's root, `a` in the endpoint's directory.
     #[default]
     Standard,
+    /// Both in the endpoint's directory.
+    Directory,
     /// Both under this path, which starts and ends with a slash.
     Path(Arc<str>),
 }
@@ -143,6 +174,9 @@ impl Root {
 
 /// A format's way to put values from one call's answer into another call.
 pub(crate) trait References: Send {
+    /// Sees each call's path as clients know it: the stripped prefix, and the rest.
+    fn started(&mut self, _index: usize, _path: [&str; 2]) {}
+
     /// Sees each answer, and keeps what later calls need of it.
     fn keep(&mut self, index: usize, answer: &Answer);
 

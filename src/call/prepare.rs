@@ -93,6 +93,11 @@ impl Preparer {
         &self.batch
     }
 
+    /// What proxies and outer routers strip from a path.
+    pub(crate) fn prefix(&self) -> &str {
+        self.resolver.prefix()
+    }
+
     pub(crate) fn envelope(&self) -> &Arc<Parts> {
         &self.envelope
     }
@@ -107,7 +112,7 @@ impl Preparer {
         if draft.method == Method::CONNECT {
             return Err(Refusal::malformed_call("CONNECT cannot be batched"));
         }
-        let uri = (self.resolver).resolve(draft.target, draft.sets)?;
+        let uri = (self.resolver).resolve(draft.target, draft.from_host, draft.sets)?;
         self.api.admit(uri.path())?;
         let length = draft.body.len();
         let headers =

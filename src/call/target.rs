@@ -51,9 +51,18 @@ impl Resolver {
         }
     }
 
+    pub(super) fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
     /// `sets` is a parameter that the call does not inherit, beside those in its query.
     #[inline]
-    pub(super) fn resolve(&mut self, target: Bytes, sets: Option<&str>) -> Result<Uri, Refusal> {
+    pub(super) fn resolve(
+        &mut self,
+        target: Bytes,
+        from_host: bool,
+        sets: Option<&str>,
+    ) -> Result<Uri, Refusal> {
         let as_written = target.starts_with(b"/")
             && matches!(self.rules.root, Root::Standard)
             && self.prefix.is_empty()
@@ -62,7 +71,7 @@ impl Resolver {
         let path_and_query = if as_written {
             target
         } else {
-            self.rewrite(&target, sets)?
+            self.rewrite(&target, from_host, sets)?
         };
         self.uri(path_and_query)
     }
@@ -84,16 +93,23 @@ impl Resolver {
         Uri::from_parts(parts).map_err(|error| Refusal::malformed_call(error.to_string()))
     }
 
-    fn rewrite(&mut self, target: &Bytes, sets: Option<&str>) -> Result<Bytes, Refusal> {
+    fn rewrite(
+        &mut self,
+        target: &Bytes,
+        from_host: bool,
+        sets: Option<&str>,
+    ) -> Result<Bytes, Refusal> {
         let (mut path, query) = split_target(target);
         let local = self.strip_origin(path)?;
         path = local.unwrap_or(path);
         let own_path = self.envelope.uri.path();
         let base = match &self.rules.root {
-            _ if local.is_some() => None,
+            _ if local.is_some() || from_host => None,
             Root::Standard if path.starts_with(b"/") => None,
             Root::Path(root) => Some(&**root),
-            Root::Standard => own_path.rfind('/').map(|slash| &own_path[..=slash]),
+            Root::Standard | Root::Directory => {
+                own_path.rfind('/').map(|slash| &own_path[..=slash])
+            }
         };
 
         let uri = &mut self.scratch;

@@ -23,6 +23,7 @@ pub(crate) struct Job {
     pub(super) watch: Option<Box<Watch>>,
     pub(super) deadline: Deadline,
     pub(super) limit: Limit,
+    pub(super) spawn: bool,
 }
 
 pub(crate) enum Launched {
@@ -34,7 +35,7 @@ pub(crate) type Launcher =
     Box<dyn FnMut(Request<Payload>, Job, &mut Context<'_>) -> Launched + Send>;
 
 #[cfg_attr(not(feature = "tokio"), allow(unused_variables))]
-pub(crate) fn launcher<S, ReqBody, ResBody>(service: S, spawn: bool) -> Launcher
+pub(crate) fn launcher<S, ReqBody, ResBody>(service: S) -> Launcher
 where
     S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>
         + Clone
@@ -54,6 +55,7 @@ where
             watch,
             deadline,
             limit,
+            spawn,
         } = job;
         let mut service = service.clone();
         let call = Guarded {

@@ -1,11 +1,13 @@
 //! Runs the calls of one batch and yields their outcomes in request order. It knows no format.
 
 mod answer;
+mod group;
 mod launch;
 mod observe;
 mod schedule;
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -15,20 +17,27 @@ use futures_util::stream::FuturesUnordered;
 use http::Request;
 
 pub(crate) use answer::Limit;
+pub(crate) use group::{Transact, Transaction};
 pub(crate) use launch::{Launcher, launcher};
 pub use observe::CallReport;
 pub(crate) use schedule::Schedule;
 
+use self::group::{Groups, Step};
 use self::launch::{Job, Launched, Running};
 use self::observe::Watch;
 use crate::body::Payload;
-use crate::call::{BatchInfo, Budget, Draft, Outcome, Plan, Preparer, References};
+use crate::call::{BatchInfo, Budget, Draft, Order, Outcome, Plan, Preparer, References};
 use crate::config::Config;
 use crate::error::Refusal;
 use crate::time::{Deadline, Pace};
 
 pub(crate) struct Dispatcher {
+    // Dropped first, so that no call outlives its group's transaction.
     running: FuturesUnordered<Running>,
+    groups: Option<Box<Groups>>,
+    order: Order,
+    /// The call whose error has ended the batch.
+    stopped_by: Option<usize>,
     launch: Launcher,
     config: Arc<Config>,
     calls: Vec<Option<Result<Draft, Refusal>>>,
@@ -49,7 +58,7 @@ pub(crate) struct Dispatcher {
 impl Dispatcher {
     pub(crate) fn new(
         config: Arc<Config>,
-        plan: Plan,
+        mut plan: Plan,
         schedule: Schedule,
         preparer: Preparer,
         launch: Launcher,
@@ -57,6 +66,9 @@ impl Dispatcher {
     ) -> Self {
         Self {
             running: FuturesUnordered::new(),
+            groups: Groups::new(&mut plan, deadline),
+            order: plan.order,
+            stopped_by: None,
             launch,
             calls: plan.calls.into_iter().map(Some).collect(),
             preparer,
@@ -90,34 +102,95 @@ impl Dispatcher {
                 return Poll::Ready(None);
             }
             ready!(self.pace.poll_step(cx));
-            if self.has_room() {
-                if let Some((index, failed_parent)) = self.schedule.next() {
-                    self.start(index, failed_parent, cx);
-                    continue;
-                }
+            // A group keeps its place among the running calls, or it could starve with a lock held.
+            match self
+                .groups
+                .as_mut()
+                .and_then(|groups| groups.steps.pop_front())
+            {
+                Some(Step::Run(index)) => self.start(index, None, cx),
+                Some(Step::Settle(first, outcomes)) => self.settle_group(first, outcomes),
+                None => ready!(self.poll_calls(cx)),
             }
-            // The schedule has no cycle, so while a slot is open, some call is running.
-            let Some((index, outcome)) = ready!(self.running.poll_next_unpin(cx)) else {
-                return Poll::Ready(None);
-            };
-            self.settle(index, outcome);
         }
+    }
+
+    /// Starts a call or a group if there is room, or else waits for one to make progress.
+    #[inline]
+    fn poll_calls(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if let Some((index, failed_parent)) =
+            self.has_room().then(|| self.schedule.next()).flatten()
+        {
+            let failed_parent = failed_parent.or(self.stopped_by);
+            match self.group_of(index) {
+                None => self.start(index, failed_parent, cx),
+                Some(group) if group.start == index => self.start_group(group, failed_parent),
+                Some(_) => {}
+            }
+        } else if let Poll::Ready(Some((index, outcome))) = self.running.poll_next_unpin(cx) {
+            self.end(index, outcome);
+        } else {
+            return self
+                .groups
+                .as_mut()
+                .map_or(Poll::Pending, |groups| groups.poll_hooks(cx));
+        }
+        Poll::Ready(())
     }
 
     /// The next slot may need more parents than the window holds, so one call may always run.
     #[inline]
     fn has_room(&self) -> bool {
-        self.running.is_empty()
-            || (self.running.len() < self.config.concurrency
-                && self.started - self.sent < self.window)
+        let active = self.running.len() + self.groups.as_ref().map_or(0, |groups| groups.waiting());
+        active == 0
+            || (self.order == Order::Any
+                && active < self.config.concurrency
+                && self.started.saturating_sub(self.sent) < self.window)
+    }
+
+    #[inline]
+    fn group_of(&self, index: usize) -> Option<Range<usize>> {
+        self.groups.as_ref()?.of(index)
+    }
+
+    /// Begins nothing for a group that is sure to fail.
+    fn start_group(&mut self, group: Range<usize>, failed_parent: Option<usize>) {
+        let malformed = group
+            .clone()
+            .find(|&call| matches!(self.calls[call], Some(Err(_))));
+        let cause = failed_parent.or(malformed);
+        if let (None, false, Some(groups)) = (cause, self.deadline.has_passed(), &mut self.groups) {
+            return groups.begin(group, self.preparer.envelope());
+        }
+        let outcomes = group.clone().map(|call| match (&self.calls[call], cause) {
+            (Some(Err(refusal)), _) => Outcome::Refused(refusal.clone().in_call(call)),
+            (_, Some(cause)) => Outcome::skipped(call, cause),
+            (_, None) => Outcome::timed_out(call, false),
+        });
+        self.settle_group(group.start, outcomes.collect());
+    }
+
+    fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>) {
+        let succeeded = outcomes.iter().all(Outcome::is_success);
+        self.release(first, succeeded, !succeeded);
+        for (index, outcome) in (first..).zip(outcomes) {
+            if self.calls[index].take().is_some() {
+                Watch::end(
+                    Watch::start(&self.config, self.batch(), index, None),
+                    &outcome,
+                );
+            }
+            self.place(index, outcome);
+        }
     }
 
     fn start(&mut self, index: usize, failed_parent: Option<usize>, cx: &mut Context<'_>) {
         self.started += 1;
+        let draft = self.calls[index].take();
         let request = match failed_parent {
             Some(parent) => Err(Outcome::skipped(index, parent)),
             None if self.deadline.has_passed() => Err(Outcome::timed_out(index, false)),
-            None => self.prepare(index),
+            None => self.prepare(index, draft),
         };
         let watch = Watch::start(&self.config, self.batch(), index, request.as_ref().ok());
         let checked = request.and_then(|request| self.check(index, &request).map(|()| request));
@@ -126,6 +199,7 @@ impl Dispatcher {
                 let job = Job {
                     index,
                     watch,
+                    spawn: self.config.spawn && self.group_of(index).is_none(),
                     deadline: self.deadline.or_after(self.config.call_timeout),
                     // Whether a parent succeeded is known only at the end of its body.
                     limit: self.limit.for_call(self.schedule.is_parent(index)),
@@ -140,17 +214,32 @@ impl Dispatcher {
                 outcome
             }
         };
-        self.settle(index, outcome);
+        self.end(index, outcome);
     }
 
     #[inline]
-    fn prepare(&mut self, index: usize) -> Result<Request<Payload>, Outcome> {
-        let draft = (self.calls[index].take()).ok_or_else(|| Outcome::failed(index))?;
+    fn prepare(
+        &mut self,
+        index: usize,
+        draft: Option<Result<Draft, Refusal>>,
+    ) -> Result<Request<Payload>, Outcome> {
+        let draft = draft.ok_or_else(|| Outcome::failed(index))?;
         let request = draft.and_then(|mut draft| {
             if let Some(references) = &mut self.references {
                 references.fill(index, &mut draft, &mut self.budget)?;
             }
-            self.preparer.prepare(index, draft)
+            let mut request = self.preparer.prepare(index, draft)?;
+            if let Some(references) = &mut self.references {
+                references.started(index, [self.preparer.prefix(), request.uri().path()]);
+            }
+            if let Some(transaction) = self
+                .groups
+                .as_ref()
+                .and_then(|groups| groups.extensions(index))
+            {
+                request.extensions_mut().extend(transaction);
+            }
+            Ok(request)
         });
         request.map_err(|refusal| Outcome::Refused(refusal.in_call(index)))
     }
@@ -169,11 +258,28 @@ impl Dispatcher {
     }
 
     #[inline]
-    fn settle(&mut self, index: usize, outcome: Outcome) {
+    fn end(&mut self, index: usize, outcome: Outcome) {
         if let (Some(references), Outcome::Answered(answer)) = (&mut self.references, &outcome) {
             references.keep(index, answer);
         }
-        self.schedule.end(index, outcome.is_success());
+        if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
+            return groups.record(group, outcome);
+        }
+        self.release(index, outcome.is_success(), outcome.is_error());
+        self.place(index, outcome);
+    }
+
+    /// Lets what waits for this call, or for the group that starts with it, go on.
+    #[inline]
+    fn release(&mut self, index: usize, succeeded: bool, is_error: bool) {
+        self.schedule.end(index, succeeded);
+        if is_error && self.order == Order::UntilError {
+            self.stopped_by.get_or_insert(index);
+        }
+    }
+
+    #[inline]
+    fn place(&mut self, index: usize, outcome: Outcome) {
         let offset = index - self.sent;
         if offset >= self.slots.len() {
             self.slots.resize_with(offset, || None);
@@ -199,7 +305,7 @@ impl Dispatcher {
         let mut other = std::pin::pin!(other);
         std::future::poll_fn(|cx| {
             while let Poll::Ready(Some((index, outcome))) = self.running.poll_next_unpin(cx) {
-                self.settle(index, outcome);
+                self.end(index, outcome);
             }
             other.as_mut().poll(cx)
         })

@@ -87,7 +87,7 @@ where
                 Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
             })??
             .whole(limit)?;
-        let launch = launcher(inner, config.spawn);
+        let launch = launcher(inner);
         let (dispatcher, reply) = decode(&config, found, envelope, body, launch, deadline).await?;
         let service = std::any::type_name::<S>();
         #[cfg(feature = "tokio")]

@@ -11,14 +11,14 @@ use crate::wire::head::{is_hop_by_hop, put_name};
 
 /// A header name has no character that needs an escape.
 #[inline]
-pub(super) fn put_header_name(out: &mut Writer, name: &HeaderName) {
+pub(crate) fn put_header_name(out: &mut Writer, name: &HeaderName) {
     put_name(out.put("\""), name);
     out.put("\"");
 }
 
 /// Writes a value without its quotes. One that is not UTF-8 is read as Latin-1, as HTTP once said.
 #[inline]
-pub(super) fn put_header_value(out: &mut Writer, value: &HeaderValue) {
+pub(crate) fn put_header_value(out: &mut Writer, value: &HeaderValue) {
     match std::str::from_utf8(value.as_bytes()) {
         Ok(text) => out.json_escaped(text),
         Err(_) => out.json_escaped(&String::from_iter(
@@ -28,7 +28,7 @@ pub(super) fn put_header_value(out: &mut Writer, value: &HeaderValue) {
 }
 
 /// Writes headers as an object, with a repeated header's values joined by commas.
-pub(super) fn put_header_object(out: &mut Writer, headers: &HeaderMap) {
+pub(crate) fn put_header_object(out: &mut Writer, headers: &HeaderMap) {
     out.put("{");
     for (at, name) in headers
         .keys()
@@ -45,7 +45,7 @@ pub(super) fn put_header_object(out: &mut Writer, headers: &HeaderMap) {
 }
 
 /// Writes `body` as it is, if it is one valid JSON value.
-pub(super) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
+pub(crate) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
     let valid = serde_json::from_slice::<&RawValue>(body).is_ok();
     if valid {
         out.piece(body.clone());
@@ -54,7 +54,7 @@ pub(super) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
 }
 
 /// Writes `bytes` in base64, without quotes.
-pub(super) fn put_base64(out: &mut Writer, engine: &GeneralPurpose, bytes: &[u8]) {
+pub(crate) fn put_base64(out: &mut Writer, engine: &GeneralPurpose, bytes: &[u8]) {
     for run in bytes.chunks(3 * 4096) {
         out.put(engine.encode(run));
     }

@@ -12,7 +12,7 @@ use crate::wire::json::{children, string};
 
 /// Reads one call. A field of the wrong JSON type refuses the batch. Text that makes no HTTP
 /// request refuses only the call.
-pub(super) struct CallReader<'a> {
+pub(crate) struct CallReader<'a> {
     source: &'a Bytes,
     index: usize,
     pub(super) draft: Draft,
@@ -21,7 +21,7 @@ pub(super) struct CallReader<'a> {
 
 impl<'a> CallReader<'a> {
     #[inline]
-    pub(super) fn new(source: &'a Bytes, index: usize) -> Self {
+    pub(crate) fn new(source: &'a Bytes, index: usize) -> Self {
         Self {
             source,
             index,
@@ -31,22 +31,22 @@ impl<'a> CallReader<'a> {
     }
 
     #[inline]
-    pub(super) fn finish(self) -> Result<Draft, Refusal> {
+    pub(crate) fn finish(self) -> Result<Draft, Refusal> {
         self.fault.map_or(Ok(self.draft), Err)
     }
 
     #[cold]
-    pub(super) fn bad(&self, field: &str, fault: &str) -> Refusal {
+    pub(crate) fn bad(&self, field: &str, fault: &str) -> Refusal {
         Refusal::malformed_batch(format!("`{field}` {fault}")).in_call(self.index)
     }
 
     #[inline]
-    pub(super) fn text(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
+    pub(crate) fn text(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
         string(json).ok_or_else(|| self.bad(field, "must be a string of valid Unicode"))
     }
 
     /// A string, or the digits of a number.
-    pub(super) fn word(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
+    pub(crate) fn word(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
         if json.starts_with(|c: char| c.is_ascii_digit() || c == '-') {
             return Ok(json.into());
         }
@@ -54,7 +54,7 @@ impl<'a> CallReader<'a> {
     }
 
     /// One word, or an array of them, each once.
-    pub(super) fn words(&self, field: &str, json: &'a str) -> Result<Vec<Cow<'a, str>>, Refusal> {
+    pub(crate) fn words(&self, field: &str, json: &'a str) -> Result<Vec<Cow<'a, str>>, Refusal> {
         if !json.starts_with('[') {
             return Ok(vec![self.word(field, json)?]);
         }
@@ -67,7 +67,7 @@ impl<'a> CallReader<'a> {
     }
 
     #[inline]
-    pub(super) fn bytes(&self, text: Cow<'_, str>) -> Bytes {
+    pub(crate) fn bytes(&self, text: Cow<'_, str>) -> Bytes {
         match text {
             Cow::Borrowed(text) => self.source.slice_ref(text.as_bytes()),
             Cow::Owned(text) => text.into(),
@@ -75,14 +75,14 @@ impl<'a> CallReader<'a> {
     }
 
     #[inline]
-    pub(super) fn target(&mut self, field: &str, json: Option<&'a str>) -> Result<(), Refusal> {
+    pub(crate) fn target(&mut self, field: &str, json: Option<&'a str>) -> Result<(), Refusal> {
         let json = json.ok_or_else(|| self.bad(field, "is missing"))?;
         self.draft.target = self.bytes(self.text(field, json)?);
         Ok(())
     }
 
     #[inline]
-    pub(super) fn method(&mut self, json: &'a str) -> Result<(), Refusal> {
+    pub(crate) fn method(&mut self, json: &'a str) -> Result<(), Refusal> {
         if json != "\"GET\"" {
             let method = self.text("method", json)?;
             match Method::from_bytes(method.to_ascii_uppercase().as_bytes()) {
@@ -97,7 +97,7 @@ impl<'a> CallReader<'a> {
     }
 
     /// Reads `{"Name": "value"}`, `["Name: value"]` and `[{"name": ..., "value": ...}]`.
-    pub(super) fn headers(&mut self, json: &'a str) -> Result<(), Refusal> {
+    pub(crate) fn headers(&mut self, json: &'a str) -> Result<(), Refusal> {
         const SHAPES: &str =
             r#"must be an object, or an array of "Name: value" or of {"name", "value"}"#;
         if !json.starts_with(['[', '{']) {
@@ -131,7 +131,7 @@ impl<'a> CallReader<'a> {
         })
     }
 
-    pub(super) fn header(&mut self, name: &[u8], value: Bytes) {
+    pub(crate) fn header(&mut self, name: &[u8], value: Bytes) {
         if self.fault.is_some() {
             return;
         }

@@ -7,10 +7,12 @@ mod http_part;
 #[cfg(feature = "json")]
 mod json;
 #[cfg(feature = "json")]
-mod json_answer;
+pub(crate) mod json_answer;
 #[cfg(feature = "json")]
-mod json_call;
+pub(crate) mod json_call;
 mod multipart;
+#[cfg(feature = "odata")]
+pub(crate) mod odata;
 
 use std::sync::Arc;
 
@@ -19,6 +21,8 @@ pub use amazon::{Query, Soap};
 #[cfg(feature = "json")]
 pub use json::Json;
 pub use multipart::Multipart;
+#[cfg(feature = "odata")]
+pub use odata::{OData, Transactions};
 
 pub(crate) use codec::{Claim, Codec, Encode, Head, Reply, Slot};
 

@@ -106,7 +106,7 @@ impl Encoder {
             [b'<', rest @ ..] if rest.ends_with(b">") => [b"<response-", rest],
             bare => [b"response-", bare],
         });
-        put_part_head(out, id);
+        put_part_head(out, "", id);
     }
 }
 

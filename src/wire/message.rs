@@ -9,7 +9,7 @@ use super::head::{Fields, HeadError, header, is_hop_by_hop, put_name, share, tri
 use super::mime::Content;
 use super::{Writer, decimal, list, split_once};
 
-/// A request, as slices of the buffer that it came in.
+/// A request or a response, as slices of the buffer that it came in.
 #[derive(Debug)]
 pub(crate) struct Message<'a> {
     start_line: &'a [u8],
@@ -49,6 +49,13 @@ impl<'a> Message<'a> {
             headers,
             body,
         })
+    }
+
+    pub(crate) fn status(&self) -> Result<StatusCode, HeadError> {
+        let mut words = self.start_line.split(|&byte| byte == b' ');
+        (words.next().filter(|word| word.starts_with(b"HTTP/")))
+            .and_then(|_| StatusCode::from_bytes(words.next()?).ok())
+            .ok_or_else(|| HeadError::syntax(self.start_line, "is not a status line"))
     }
 
     /// The method and the target, which may hold spaces.
@@ -148,8 +155,8 @@ fn dechunk(mut input: &[u8]) -> Result<Bytes, HeadError> {
 
 /// Writes the headers of an `application/http` part, up to where its message starts.
 #[inline]
-pub(crate) fn put_part_head(out: &mut Writer, id: Option<[&[u8]; 2]>) {
-    out.put("Content-Type: application/http\r\n");
+pub(crate) fn put_part_head(out: &mut Writer, more: &str, id: Option<[&[u8]; 2]>) {
+    out.put("Content-Type: application/http\r\n").put(more);
     if let Some([prefix, id]) = id {
         out.put("Content-ID: ").put(prefix).put(id).put("\r\n");
     }

@@ -128,6 +128,11 @@ fn no_delimiter(boundary: &[u8], input: &[u8]) -> Refusal {
 }
 
 impl<'a> Part<'a> {
+    /// Makes the offset count from the start of `outer`, which holds a nested part's input.
+    pub(crate) fn count_from(&mut self, outer: &[u8]) {
+        self.offset = self.padded.as_ptr().addr() - outer.as_ptr().addr();
+    }
+
     /// Reads the part's headers into `head` and returns what follows them. On an error, `head`
     /// keeps those that came before it.
     #[inline]

@@ -52,8 +52,15 @@ async fn main() -> std::io::Result<()> {
         .route("/echo/{*rest}", any(echo))
         .route("/status/{code}", any(status))
         .route("/upload", post(upload));
-    let layer = BatchLayer::new().endpoint("/v26.0/", format::Json::new());
-    let app = (api.clone().nest("/v26.0", api))
+    let layer = BatchLayer::new()
+        .endpoint("/v26.0/", format::Json::new())
+        .endpoint("/$batch", format::OData::new())
+        .endpoint("/v1.0/$batch", format::OData::graph())
+        .endpoint("/v2/$batch", format::OData::v2().groups_without_rollback());
+    let list = Json(json!({"d": {"results": [{"Name": "teapot"}]}}));
+    let create = async |Json(item): Json<Value>| (StatusCode::CREATED, Json(json!({"d": item})));
+    let app = (api.clone().nest("/v26.0", api.clone()).nest("/v1.0", api))
+        .route("/v2/Items", get(list).post(create))
         .route(
             "/storage/v1/b/{bucket}/o/{name}",
             get(object).patch(object).delete(StatusCode::NO_CONTENT),

@@ -1,12 +1,21 @@
 //! The layer, used through its public API.
 
-#![cfg(all(feature = "axum", feature = "json", feature = "tokio"))]
+#![cfg(all(
+    feature = "axum",
+    feature = "client",
+    feature = "json",
+    feature = "tokio"
+))]
 
 #[cfg(feature = "amazon")]
 mod amazon;
+#[cfg(feature = "odata")]
+mod client;
 mod inherit;
 mod json;
 mod multipart;
+#[cfg(feature = "odata")]
+mod odata;
 mod placement;
 mod references;
 mod refusals;

@@ -180,9 +180,7 @@ async fn a_concurrency_limit_of_one_holds_and_does_not_deadlock() {
         .with_batch(BatchLayer::new());
     let start = tokio::time::Instant::now();
     assert_eq!(
-        send(&on_router, batch("/batch", ["GET /sleep/1"; 3]))
-            .await
-            .statuses(),
+        statuses(gets(on_router.clone(), ["/sleep/1"; 3]).await),
         [200; 3]
     );
     assert_eq!(start.elapsed(), secs(3));
@@ -229,10 +227,7 @@ async fn auth_inside_judges_each_call() {
         },
     );
     let app = routes().layer(auth).with_batch(BatchLayer::new());
-    assert_eq!(
-        send(&app, batch("/batch", ["GET /a"; 3])).await.statuses(),
-        [401; 3]
-    );
+    assert_eq!(statuses(gets(app.clone(), ["/a"; 3]).await), [401; 3]);
     let request = with(
         batch("/batch", ["GET /a", "GET /a\r\nAuthorization: bad"]),
         &[("authorization", "good")],

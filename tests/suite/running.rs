@@ -78,20 +78,14 @@ async fn a_panic_or_a_broken_body_costs_one_slot_and_shows_no_internals() {
 #[tokio::test(start_paused = true)]
 async fn deadlines_cut_off_only_unfinished_calls() {
     for layer in modes() {
-        let calls = ["GET /sleep/2", "GET /sleep/9", "GET /a"];
+        let calls = ["/sleep/2", "/sleep/9", "/a"];
         let (whole, started) = counted(layer.clone().timeout(secs(3)).concurrency(1));
         assert_eq!(
-            (
-                send(&whole, batch("/batch", calls)).await.statuses(),
-                started.get()
-            ),
+            (statuses(gets(whole.clone(), calls).await), started.get()),
             (vec![200, 504, 504], 2)
         );
         let each = app(layer.call_timeout(secs(3)).concurrency(1));
-        assert_eq!(
-            send(&each, batch("/batch", calls)).await.statuses(),
-            [200, 504, 200]
-        );
+        assert_eq!(statuses(gets(each.clone(), calls).await), [200, 504, 200]);
         assert_eq!(
             send(
                 &whole,

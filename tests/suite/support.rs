@@ -12,6 +12,7 @@ use http::{HeaderMap, Response, StatusCode};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 use tower::ServiceExt;
+use tower_http_batch::client::BatchRequest;
 use tower_http_batch::{BatchLayer, RouterExt};
 
 pub(crate) const MIXED: &str = "multipart/mixed; boundary=b";
@@ -123,6 +124,39 @@ pub(crate) fn multipart_body<T: AsRef<str>>(calls: impl IntoIterator<Item = T>) 
 
 pub(crate) fn batch<T: AsRef<str>>(uri: &str, calls: impl IntoIterator<Item = T>) -> Request {
     post(uri, MIXED, multipart_body(calls))
+}
+
+/// Sends GET calls with the crate's client, for tests that are not about wire bytes.
+pub(crate) async fn gets<S, B>(
+    service: S,
+    paths: impl IntoIterator<Item: AsRef<str>>,
+) -> Vec<Response<Bytes>>
+where
+    S: tower::Service<
+            http::Request<http_body_util::Full<Bytes>>,
+            Response = Response<B>,
+            Error: Into<tower::BoxError>,
+        >,
+    B: http_body::Body<Error: Into<tower::BoxError>>,
+{
+    let batch = paths
+        .into_iter()
+        .fold(BatchRequest::multipart("/batch"), BatchRequest::get);
+    batch
+        .send(service)
+        .await
+        .unwrap()
+        .into_vec()
+        .into_iter()
+        .map(Option::unwrap)
+        .collect()
+}
+
+pub(crate) fn statuses(answers: Vec<Response<Bytes>>) -> Vec<u16> {
+    answers
+        .iter()
+        .map(|answer| answer.status().as_u16())
+        .collect()
 }
 
 pub(crate) fn json_batch(calls: Value) -> Request {

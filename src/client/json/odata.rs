@@ -1,0 +1,82 @@
+//! What OData's JSON form does differently: ids, and bodies by media type.
+
+use base64::engine::general_purpose::URL_SAFE;
+use bytes::Bytes;
+use http::HeaderValue;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+
+use super::{answer, as_text, bad_base64, members, open};
+use crate::client::{Call, Error, Slot};
+use crate::error::Refusal;
+use crate::format::json_answer::{put_base64, put_header_object, try_put_inline};
+use crate::format::odata::{ENCODING, decode_base64};
+use crate::wire::json::{children, string};
+use crate::wire::media::{JSON, MediaType};
+use crate::wire::{Writer, text};
+
+pub(in crate::client) fn write_odata(
+    calls: &[Call],
+    ids: &[String],
+) -> Result<(HeaderValue, Bytes), Error> {
+    let mut out = Writer::default();
+    out.put(r#"{"requests":["#);
+    for (index, (call, id)) in calls.iter().zip(ids).enumerate() {
+        let (mut headers, body) = (call.request.headers().clone(), call.request.body());
+        headers.remove(CONTENT_LENGTH);
+        headers
+            .values()
+            .try_for_each(|value| as_text(index, "a header", value.as_bytes()).map(drop))?;
+        open(&mut out, index, call, "url");
+        out.put(r#","id":"#).json_string(id);
+        if !body.is_empty() {
+            let binary = HeaderValue::from_static("application/octet-stream");
+            let media = MediaType::new(headers.entry(CONTENT_TYPE).or_insert(binary).as_bytes());
+            out.put(r#","body":"#);
+            if media.is_json() {
+                if !try_put_inline(&mut out, body) {
+                    return Err(Error::new(format!(
+                        "call {}: the body is not the JSON that its type says",
+                        index + 1
+                    )));
+                }
+            } else if media.is_text() {
+                out.json_string(as_text(index, "the body", body)?);
+            } else {
+                put_base64(out.put("\""), &URL_SAFE, body);
+                out.put("\"");
+            }
+        }
+        put_header_object(out.put(r#","headers":"#), &headers);
+        out.put("}");
+    }
+    Ok((
+        HeaderValue::from_static(JSON),
+        out.put("]}").take().into_bytes(),
+    ))
+}
+
+pub(in crate::client) fn read_odata(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
+    let [responses] = members(text::as_str(source)?, ["responses"])?;
+    let responses = responses.ok_or_else(|| Refusal::malformed_batch("it has no `responses`"))?;
+    let mut slots = Vec::new();
+    children(responses, |_, json| {
+        let index = slots.len();
+        let [id, status, headers, body, encoding] =
+            members(json, ["id", "status", "headers", "body", ENCODING])?;
+        let answer = answer(source, index, status, headers)?;
+        let media = MediaType::of(answer.headers());
+        let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
+        let is_text = encoding.map_or(media.is_text(), |encoding| encoding == "\"text\"");
+        let body = match body.and_then(string).filter(|_| !is_inline) {
+            None => source.slice_ref(body.unwrap_or_default().as_bytes()),
+            Some(text) if is_text => text.into_owned().into(),
+            Some(text) => decode_base64(&text).ok_or_else(|| bad_base64(index))?,
+        };
+        slots.push((
+            id.and_then(string).map(Into::into),
+            Some(answer.map(|_| body)),
+        ));
+        Ok(())
+    })?;
+    Ok(slots)
+}

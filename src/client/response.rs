@@ -1,0 +1,104 @@
+use std::fmt;
+use std::ops::Index;
+
+use bytes::Bytes;
+use http::Response;
+
+/// The answers to a batch's calls, in request order.
+///
+/// Index it by position or by id. That panics for a call that was not answered, and prints the
+/// whole batch. `Debug` shows one line for each call.
+#[derive(Clone, Default)]
+pub struct BatchResponse {
+    pub(super) entries: Vec<Entry>,
+}
+
+#[derive(Clone)]
+pub(super) struct Entry {
+    pub(super) id: Option<String>,
+    /// The call's method and path.
+    pub(super) line: String,
+    pub(super) answer: Option<Response<Bytes>>,
+}
+
+impl BatchResponse {
+    /// The number of calls, answered or not.
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Whether there are no calls.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The answer to the call at `index`, if there is such a call and it was answered.
+    pub fn get(&self, index: usize) -> Option<&Response<Bytes>> {
+        self.entries.get(index)?.answer.as_ref()
+    }
+
+    /// The answer to the call with this id, if there is such a call and it was answered.
+    pub fn by_id(&self, id: &str) -> Option<&Response<Bytes>> {
+        self.get(
+            self.entries
+                .iter()
+                .position(|entry| entry.id.as_deref() == Some(id))?,
+        )
+    }
+
+    /// Each call's answer, with `None` for a call that was not answered.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&Response<Bytes>>> {
+        self.entries.iter().map(|entry| entry.answer.as_ref())
+    }
+
+    /// Like [`iter`](Self::iter), but owned.
+    pub fn into_vec(self) -> Vec<Option<Response<Bytes>>> {
+        self.entries.into_iter().map(|entry| entry.answer).collect()
+    }
+}
+
+impl Index<usize> for BatchResponse {
+    type Output = Response<Bytes>;
+
+    #[track_caller]
+    fn index(&self, index: usize) -> &Response<Bytes> {
+        let Some(answer) = self.get(index) else {
+            panic!("no answer at index {index} in {self:#?}")
+        };
+        answer
+    }
+}
+
+impl Index<&str> for BatchResponse {
+    type Output = Response<Bytes>;
+
+    #[track_caller]
+    fn index(&self, id: &str) -> &Response<Bytes> {
+        let Some(answer) = self.by_id(id) else {
+            panic!("no answer for the id {id:?} in {self:#?}")
+        };
+        answer
+    }
+}
+
+impl fmt::Debug for BatchResponse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(&self.entries).finish()
+    }
+}
+
+impl fmt::Debug for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.id.iter().try_for_each(|id| write!(f, "{id}: "))?;
+        match &self.answer {
+            None => write!(f, "{} -> not answered", self.line),
+            Some(answer) => write!(
+                f,
+                "{} -> {} {:.200}",
+                self.line,
+                answer.status(),
+                String::from_utf8_lossy(answer.body())
+            ),
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! Calls that succeed or fail together. A group's calls run one after another, and their outcomes
+//! are held back until its transaction has ended.
+
+use std::collections::{HashMap, VecDeque};
+use std::fmt::Debug;
+use std::ops::Range;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use http::request::Parts;
+use http::{Extensions, StatusCode};
+
+use crate::call::{Outcome, Plan};
+use crate::error::Refusal;
+use crate::time::Deadline;
+
+/// Begins transactions. The future gives `None` if that failed.
+pub(crate) trait Transact: Debug + Send + Sync {
+    fn begin(&self, envelope: Arc<Parts>) -> BoxFuture<'static, Option<Transaction>>;
+}
+
+/// An open transaction. Dropping it rolls it back.
+pub(crate) struct Transaction {
+    /// For the group's calls.
+    pub(crate) extensions: Extensions,
+    /// Commits if given `true`, and rolls back otherwise.
+    pub(crate) end: Box<dyn FnOnce(bool) -> BoxFuture<'static, Result<(), Refusal>> + Send>,
+}
+
+enum Event {
+    Began(Option<Option<Transaction>>),
+    Ended {
+        committed: bool,
+        result: Result<(), Refusal>,
+    },
+}
+
+/// What the dispatcher does next for a group.
+pub(super) enum Step {
+    Run(usize),
+    /// The final outcomes of the calls from this index on.
+    Settle(usize, Vec<Outcome>),
+}
+
+#[derive(Default)]
+struct Open {
+    outcomes: Vec<Outcome>,
+    transaction: Option<Transaction>,
+}
+
+pub(super) struct Groups {
+    ranges: Vec<Range<usize>>,
+    transact: Option<Arc<dyn Transact>>,
+    deadline: Deadline,
+    open: HashMap<usize, Open>,
+    hooks: FuturesUnordered<BoxFuture<'static, (Range<usize>, Event)>>,
+    pub(super) steps: VecDeque<Step>,
+}
+
+impl Groups {
+    pub(super) fn new(plan: &mut Plan, deadline: Deadline) -> Option<Box<Self>> {
+        (!plan.groups.is_empty()).then(|| {
+            Box::new(Self {
+                ranges: std::mem::take(&mut plan.groups),
+                transact: plan.transactions.take(),
+                deadline,
+                open: HashMap::new(),
+                hooks: FuturesUnordered::new(),
+                steps: VecDeque::new(),
+            })
+        })
+    }
+
+    pub(super) fn of(&self, call: usize) -> Option<Range<usize>> {
+        crate::call::group_of(&self.ranges, call)
+    }
+
+    /// How many groups are waiting for a hook.
+    pub(super) fn waiting(&self) -> usize {
+        self.hooks.len()
+    }
+
+    pub(super) fn extensions(&self, call: usize) -> Option<Extensions> {
+        let open = self.open.get(&self.of(call)?.start)?;
+        Some(open.transaction.as_ref()?.extensions.clone())
+    }
+
+    pub(super) fn begin(&mut self, group: Range<usize>, envelope: &Arc<Parts>) {
+        self.open.insert(group.start, Open::default());
+        let Some(transact) = &self.transact else {
+            return self.steps.push_back(Step::Run(group.start));
+        };
+        let began = self.deadline.race(transact.begin(Arc::clone(envelope)));
+        self.hooks
+            .push(began.map(|began| (group, Event::Began(began))).boxed());
+    }
+
+    /// Takes the outcome of the group's current call.
+    pub(super) fn record(&mut self, group: Range<usize>, outcome: Outcome) {
+        let open = self.open.entry(group.start).or_default();
+        let succeeded = outcome.is_success();
+        open.outcomes.push(outcome);
+        if succeeded && open.outcomes.len() < group.len() {
+            return self
+                .steps
+                .push_back(Step::Run(group.start + open.outcomes.len()));
+        }
+        let Some(transaction) = open.transaction.take() else {
+            return self.settle(group, |_, outcome| outcome);
+        };
+        // No deadline cuts the hook short, as only its result says what the slots must show.
+        let committed = succeeded && !self.deadline.has_passed();
+        let ended = (transaction.end)(committed);
+        self.hooks.push(
+            ended
+                .map(move |result| (group, Event::Ended { committed, result }))
+                .boxed(),
+        );
+    }
+
+    /// Ready once a hook has ended, which adds a step.
+    pub(super) fn poll_hooks(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Poll::Ready(Some((group, event))) = self.hooks.poll_next_unpin(cx) else {
+            return Poll::Pending;
+        };
+        match event {
+            Event::Began(Some(Some(transaction))) => {
+                self.open.entry(group.start).or_default().transaction = Some(transaction);
+                self.steps.push_back(Step::Run(group.start));
+            }
+            Event::Began(None) => self.fail(group, |call| Outcome::timed_out(call, false)),
+            Event::Began(Some(None)) => {
+                let refusal = Refusal::internal("the group's transaction could not begin");
+                self.fail(group, |_| Outcome::Refused(refusal.clone()));
+            }
+            Event::Ended {
+                result: Err(refusal),
+                ..
+            } => self.fail(group, |_| Outcome::Refused(refusal.clone())),
+            Event::Ended {
+                committed: true, ..
+            } => self.settle(group, |_, outcome| outcome),
+            Event::Ended {
+                committed: false, ..
+            } => {
+                let late = self.open[&group.start]
+                    .outcomes
+                    .iter()
+                    .all(Outcome::is_success);
+                let (status, why) = match late {
+                    true => (
+                        StatusCode::GATEWAY_TIMEOUT,
+                        "it was rolled back, as the deadline passed",
+                    ),
+                    false => (
+                        StatusCode::FAILED_DEPENDENCY,
+                        "it was rolled back, as its group failed",
+                    ),
+                };
+                self.settle(group, |call, outcome| match outcome.is_success() {
+                    true => Outcome::Unanswered(Refusal::new(status, why).in_call(call)),
+                    false => outcome,
+                });
+            }
+        }
+        Poll::Ready(())
+    }
+
+    fn fail(&mut self, group: Range<usize>, outcome: impl Fn(usize) -> Outcome) {
+        self.open.remove(&group.start);
+        self.steps
+            .push_back(Step::Settle(group.start, group.map(outcome).collect()));
+    }
+
+    fn settle(&mut self, group: Range<usize>, shown: impl Fn(usize, Outcome) -> Outcome) {
+        let ran = self.open.remove(&group.start).unwrap_or_default().outcomes;
+        let next = group.start + ran.len();
+        let ran = group
+            .clone()
+            .zip(ran)
+            .map(|(call, outcome)| shown(call, outcome));
+        let skipped = (next..group.end).map(|call| Outcome::skipped(call, next - 1));
+        self.steps
+            .push_back(Step::Settle(group.start, ran.chain(skipped).collect()));
+    }
+}

@@ -1,0 +1,201 @@
+//! OData's JSON form.
+
+use std::ops::Range;
+
+use base64::Engine;
+use base64::engine::general_purpose::{
+    STANDARD, STANDARD_PAD_INDIFFERENT, URL_SAFE, URL_SAFE_PAD_INDIFFERENT,
+};
+use bytes::Bytes;
+use http::HeaderValue;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+
+use super::links::link;
+use crate::body::Payload;
+use crate::call::{Outcome, Plan};
+use crate::error::Refusal;
+use crate::format::codec::reply;
+use crate::format::json_answer::{put_base64, put_header_object, try_put_inline};
+use crate::format::json_call::CallReader;
+use crate::format::{Encode, Reply, Slot};
+use crate::wire::json::{Fields, ListError, read_list};
+use crate::wire::media::{JSON, MediaType};
+use crate::wire::{Writer, text};
+
+/// The annotation on a body that could not be written as its media type asks.
+pub(crate) const ENCODING: &str = "@batch.bodyEncoding";
+
+const FIELDS: [&str; 9] = [
+    "id",
+    "method",
+    "url",
+    "headers",
+    "body",
+    "dependsOn",
+    "depends_on",
+    "atomicityGroup",
+    "if",
+];
+
+pub(super) fn decode(body: &Bytes, graph: bool, plan: &mut Plan) -> Result<Reply, Refusal> {
+    let source = text::to_utf8(body)?;
+    let json = text::as_str(&source)?;
+    let (mut groups, mut depends_on) = (Vec::new(), Vec::new());
+    let read_call = |[
+        id,
+        method,
+        url,
+        headers,
+        body,
+        parents,
+        parents_too,
+        group,
+        condition,
+    ]: Fields<'_, 9>| {
+        let index = plan.next_index()?;
+        let mut call = CallReader::new(&source, index);
+        if condition.is_some() {
+            return Err(call.bad("if", "is not supported"));
+        }
+        let id = call.bytes(call.word("id", id.ok_or_else(|| call.bad("id", "is missing"))?)?);
+        call.method(method.ok_or_else(|| call.bad("method", "is missing"))?)?;
+        call.target("url", url)?;
+        headers.map_or(Ok(()), |json| call.headers(json))?;
+        body.map_or(Ok(()), |json| read_body(&mut call, json))?;
+        for json in [parents, parents_too].into_iter().flatten() {
+            let names = call
+                .words("dependsOn", json)?
+                .into_iter()
+                .map(|name| call.bytes(name));
+            depends_on.push((index, names.collect()));
+        }
+        if let Some(json) = group {
+            let name = call.bytes(call.word("atomicityGroup", json)?);
+            match plan.groups.last_mut() {
+                Some(open) if open.end == index && groups.last() == Some(&name) => open.end += 1,
+                _ => {
+                    plan.groups.push(index..index + 1);
+                    groups.push(name);
+                }
+            }
+        }
+        plan.push(Some(id), call.finish());
+        Ok(())
+    };
+    match read_list(json, "requests", FIELDS, read_call, |_, _| {}) {
+        Ok(true) => {}
+        Ok(false) => {
+            return Err(Refusal::malformed_batch(
+                "the batch has no `requests` array",
+            ));
+        }
+        Err(ListError::Refused(refusal)) => return Err(refusal),
+        Err(ListError::Syntax(error)) => {
+            return Err(Refusal::malformed_batch(format!(
+                "the batch cannot be read: {error}"
+            )));
+        }
+    }
+    link(plan, &groups, &depends_on, graph)?;
+    let groups = plan.groups.iter().cloned().zip(groups).rev().collect();
+    Ok(reply(
+        HeaderValue::from_static(JSON),
+        Encoder { groups, graph },
+    ))
+}
+
+fn read_body<'a>(call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal> {
+    if call.draft.media_type().is_absent() {
+        call.draft
+            .set_header(CONTENT_TYPE, HeaderValue::from_static(JSON));
+    }
+    let body = match call.draft.media_type() {
+        media if media.is_json() => call.bytes(json.into()),
+        media if media.is_text() => call.bytes(call.text("body", json)?),
+        _ => decode_base64(&call.text("body", json)?).ok_or_else(|| {
+            call.bad(
+                "body",
+                "must be base64, as its type is neither JSON nor text",
+            )
+        })?,
+    };
+    call.draft.body = Payload::new(body);
+    Ok(())
+}
+
+/// Reads either alphabet, padded or not.
+pub(crate) fn decode_base64(text: &str) -> Option<Bytes> {
+    let decoded = URL_SAFE_PAD_INDIFFERENT
+        .decode(text)
+        .or_else(|_| STANDARD_PAD_INDIFFERENT.decode(text));
+    decoded.ok().map(Bytes::from)
+}
+
+struct Encoder {
+    /// The groups that are still to come, the next one last.
+    groups: Vec<(Range<usize>, Bytes)>,
+    graph: bool,
+}
+
+impl Encode for Encoder {
+    fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
+        let mut answer = outcome.into_answer();
+        out.put(if slot.index == 0 {
+            r#"{"responses":[{"id":"#
+        } else {
+            r#",{"id":"#
+        });
+        out.json_string(&String::from_utf8_lossy(slot.id.unwrap_or_default()));
+        if let Some((_, name)) = self
+            .groups
+            .last()
+            .filter(|(group, _)| group.contains(&slot.index))
+        {
+            out.put(r#","atomicityGroup":"#)
+                .json_string(&String::from_utf8_lossy(name));
+        }
+        self.groups.pop_if(|(group, _)| group.end == slot.index + 1);
+        let body = answer.body.into_bytes();
+        answer.headers.remove(CONTENT_LENGTH);
+        // With no type, a client takes a body for JSON. With one, Graph's client makes up a body.
+        if body.is_empty() {
+            answer.headers.remove(CONTENT_TYPE);
+        } else if !answer.headers.contains_key(CONTENT_TYPE) {
+            let binary = HeaderValue::from_static("application/octet-stream");
+            let _ = answer.headers.try_insert(CONTENT_TYPE, binary);
+        }
+        out.put(r#","status":"#).put(answer.status.as_str());
+        put_header_object(out.put(r#","headers":"#), &answer.headers);
+        out.put(r#","body":"#);
+        let media = MediaType::of(&answer.headers);
+        let is_textual = media.is_json() || media.is_text();
+        let surprise = if body.is_empty() {
+            out.put("null");
+            None
+        } else if media.is_json() && try_put_inline(out, &body) {
+            None
+        } else if let (true, Ok(text)) = (is_textual, std::str::from_utf8(&body)) {
+            out.json_string(text);
+            media.is_json().then_some("text")
+        } else {
+            put_base64(
+                out.put("\""),
+                if self.graph { &STANDARD } else { &URL_SAFE },
+                &body,
+            );
+            out.put("\"");
+            is_textual.then_some("base64")
+        };
+        if let Some(encoding) = surprise {
+            out.put(",")
+                .json_string(ENCODING)
+                .put(":")
+                .json_string(encoding);
+        }
+        out.put("}");
+    }
+
+    fn finish(&mut self, out: &mut Writer) {
+        out.put("]}");
+    }
+}

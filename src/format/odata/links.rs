@@ -1,0 +1,193 @@
+//! Ids, dependencies and `$id` references, which both forms share.
+
+use std::collections::{BTreeSet, HashMap};
+
+use bytes::Bytes;
+use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
+use http::{HeaderName, HeaderValue};
+
+use crate::call::{Answer, Budget, Draft, Plan, References, group_of, split_target};
+use crate::error::{Refusal, quote};
+use crate::wire::form;
+
+const SYSTEM: [&str; 7] = [
+    "batch",
+    "crossjoin",
+    "all",
+    "entity",
+    "root",
+    "id",
+    "metadata",
+];
+
+#[derive(Debug, Default)]
+struct Links {
+    any_case: bool,
+    /// Each id's call, and each group's last call.
+    names: HashMap<Vec<u8>, usize>,
+    parents: HashMap<usize, Parent>,
+}
+
+#[derive(Debug, Default)]
+struct Parent {
+    path: String,
+    location: Option<HeaderValue>,
+    etag: Option<HeaderValue>,
+}
+
+/// Checks the ids and adds to `plan` what each call waits for. `groups` names the plan's groups,
+/// and `depends_on` has the names that calls list.
+pub(super) fn link(
+    plan: &mut Plan,
+    groups: &[Bytes],
+    depends_on: &[(usize, Vec<Bytes>)],
+    graph: bool,
+) -> Result<(), Refusal> {
+    let mut links = Links {
+        any_case: graph,
+        ..Links::default()
+    };
+    links.names.reserve(plan.ids.len());
+    let ids = plan
+        .ids
+        .iter()
+        .enumerate()
+        .filter_map(|(call, id)| Some((id.as_ref()?, call)));
+    for (name, call) in ids.chain(
+        groups
+            .iter()
+            .zip(plan.groups.iter().map(|group| group.end - 1)),
+    ) {
+        if links.names.insert(links.key(name), call).is_some() {
+            let message = format!(
+                "{} is used twice as an id, or names a group whose calls are not adjacent",
+                quote(name)
+            );
+            return Err(Refusal::bad_dependency(message).in_call(call));
+        }
+    }
+    let first = |call| group_of(&plan.groups, call).map_or(call, |group| group.start);
+    let mut waits = BTreeSet::new();
+    let mut wait = |links: &Links, call: usize, name: &[u8]| {
+        let bad = |fault| {
+            Refusal::bad_dependency(format!("it depends on {}, which {fault}", quote(name)))
+                .in_call(call)
+        };
+        let parent = links.find(name).ok_or_else(|| bad("is no call's id"))?;
+        let same_group = first(call) == first(parent);
+        if parent >= call && (same_group || !graph) {
+            return Err(bad("does not come before it"));
+        } else if !same_group {
+            waits.insert((first(call), first(parent)));
+        }
+        Ok(parent)
+    };
+    for (call, names) in depends_on {
+        names
+            .iter()
+            .try_for_each(|name| wait(&links, *call, name).map(drop))?;
+    }
+    for (call, draft) in plan.calls.iter().enumerate() {
+        let Ok(draft) = draft else { continue };
+        let tags = draft
+            .headers
+            .iter()
+            .filter_map(|(name, value)| in_header(name, value));
+        for name in in_target(&draft.target).into_iter().chain(tags) {
+            let parent = wait(&links, call, name)?;
+            links.parents.entry(parent).or_default();
+        }
+    }
+    plan.waits.extend(waits);
+    if !links.parents.is_empty() {
+        plan.references = Some(Box::new(links));
+    }
+    Ok(())
+}
+
+fn in_target(target: &[u8]) -> Option<&[u8]> {
+    let name = target
+        .strip_prefix(b"$")?
+        .split(|byte| b"/?(#".contains(byte))
+        .next()?;
+    SYSTEM
+        .iter()
+        .all(|system| system.as_bytes() != name)
+        .then_some(name)
+}
+
+fn in_header<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<&'a [u8]> {
+    value
+        .as_bytes()
+        .strip_prefix(b"$")
+        .filter(|_| name == IF_MATCH || name == IF_NONE_MATCH)
+}
+
+impl Links {
+    fn key(&self, name: &[u8]) -> Vec<u8> {
+        if self.any_case {
+            name.to_ascii_lowercase()
+        } else {
+            name.to_vec()
+        }
+    }
+
+    fn find(&self, name: &[u8]) -> Option<usize> {
+        self.names.get(&self.key(name)).copied()
+    }
+
+    fn header(
+        &self,
+        name: &[u8],
+        header: &str,
+        get: fn(&Parent) -> &Option<HeaderValue>,
+    ) -> Result<(&Parent, &HeaderValue), Refusal> {
+        let parent = self.find(name).and_then(|parent| self.parents.get(&parent));
+        (parent.and_then(|parent| Some((parent, get(parent).as_ref()?)))).ok_or_else(|| {
+            Refusal::bad_reference(format!("the answer to {} has no {header}", quote(name)))
+        })
+    }
+}
+
+impl References for Links {
+    fn started(&mut self, index: usize, path: [&str; 2]) {
+        if let Some(parent) = self.parents.get_mut(&index) {
+            parent.path = path.concat();
+        }
+    }
+
+    fn keep(&mut self, index: usize, answer: &Answer) {
+        if let Some(parent) = self.parents.get_mut(&index) {
+            parent.location = answer.headers.get(LOCATION).cloned();
+            parent.etag = answer.headers.get(ETAG).cloned();
+        }
+    }
+
+    fn fill(&mut self, _: usize, draft: &mut Draft, budget: &mut Budget) -> Result<(), Refusal> {
+        for (header, value) in &mut draft.headers {
+            if let Some(name) = in_header(header, value) {
+                *value = self.header(name, "ETag", |parent| &parent.etag)?.1.clone();
+            }
+        }
+        let Some(name) = in_target(&draft.target) else {
+            return Ok(());
+        };
+        let (parent, location) = self.header(name, "Location", |parent| &parent.location)?;
+        let (path, query) = split_target(location.as_bytes());
+        let (own_path, own_query) = split_target(&draft.target[1 + name.len()..]);
+        // A relative `Location` starts in the directory of the request that it answered.
+        let base = match path.starts_with(b"/") || memchr::memmem::find(path, b"://").is_some() {
+            true => "",
+            false => &parent.path[..parent.path.rfind('/').map_or(0, |slash| slash + 1)],
+        };
+        budget.spend(base.len() + location.len(), "references")?;
+        let mut joined = query.unwrap_or_default().to_vec();
+        form::append(&mut joined, own_query.unwrap_or_default());
+        let mark: &[u8] = if joined.is_empty() { b"" } else { b"?" };
+        draft.target = [base.as_bytes(), path, own_path, mark, &joined]
+            .concat()
+            .into();
+        draft.from_host = true;
+        Ok(())
+    }
+}
