@@ -1,0 +1,189 @@
+//! The work that the benchmarks share: a small axum app, and batches for it in each format.
+
+#![allow(dead_code, reason = "each benchmark uses a part")]
+
+use axum::body::Body;
+use axum::extract::Path;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Request, header};
+use http_body_util::{BodyExt, Full};
+use serde_json::{Value, json};
+use tower::{Layer, Service};
+use tower_http_batch::format::{OData, Query, Soap};
+use tower_http_batch::{Batch, BatchLayer};
+
+pub(crate) const FORMATS: [&str; 6] = [
+    "multipart",
+    "json",
+    "odata-json",
+    "odata-multipart",
+    "query",
+    "soap",
+];
+
+pub(crate) fn router() -> Router {
+    let xml = |id: &str| format!("<ItemResponse><Item><Id>{id}</Id></Item></ItemResponse>");
+    Router::new()
+        .route(
+            "/item/{id}",
+            get(async |Path(id): Path<u64>| Json(json!({"id": id, "name": "item"}))),
+        )
+        .route(
+            "/query",
+            post(async move |axum::Form(form): axum::Form<Value>| {
+                xml(form["Id"].as_str().unwrap())
+            }),
+        )
+        .route(
+            "/soap",
+            post(async move |body: String| xml(&body.len().to_string())),
+        )
+        .with_state(())
+}
+
+pub(crate) fn every_format() -> BatchLayer {
+    (BatchLayer::new().max_calls(10_000))
+        .endpoint("/$batch", OData::new())
+        .endpoint("/query", Query::alexa().max_calls(10_000))
+        .endpoint("/soap", Soap::alexa().max_calls(10_000))
+}
+
+pub(crate) fn batched(layer: BatchLayer) -> Batch<Router> {
+    layer.layer(router())
+}
+
+pub(crate) fn headers() -> HeaderMap {
+    HeaderMap::from_iter([
+        (header::HOST, HeaderValue::from_static("localhost")),
+        (
+            header::AUTHORIZATION,
+            HeaderValue::from_static("Bearer 0123456789abcdef"),
+        ),
+        (header::USER_AGENT, HeaderValue::from_static("benchmark")),
+    ])
+}
+
+#[derive(Clone)]
+pub(crate) struct Envelope {
+    pub(crate) path: &'static str,
+    pub(crate) media: &'static str,
+    pub(crate) body: Bytes,
+}
+
+impl Envelope {
+    pub(crate) fn new(format: &str, calls: usize) -> Self {
+        Self::to(format, calls, "/item")
+    }
+
+    pub(crate) fn to(format: &str, calls: usize, base: &str) -> Self {
+        let each = |call: &dyn Fn(usize) -> String, between| {
+            (1..=calls).map(call).collect::<Vec<_>>().join(between)
+        };
+        let parts = || {
+            each(
+                &|n| {
+                    format!(
+                        "--batch_boundary\r\nContent-Type: application/http\r\nContent-ID: <item{n}>\r\n\r\nGET {base}/{n} HTTP/1.1\r\n\r\n\r\n"
+                    )
+                },
+                "",
+            ) + "--batch_boundary--\r\n"
+        };
+        let (mixed, json) = (
+            "multipart/mixed; boundary=batch_boundary",
+            "application/json",
+        );
+        let (path, media, body) = match format {
+            "multipart" => ("/batch", mixed, parts()),
+            "odata-multipart" => ("/$batch", mixed, parts()),
+            "json" => (
+                "/batch",
+                json,
+                format!(
+                    "[{}]",
+                    each(
+                        &|n| format!(r#"{{"method":"GET","relative_url":"{base}/{n}"}}"#),
+                        ","
+                    )
+                ),
+            ),
+            "odata-json" => (
+                "/$batch",
+                json,
+                format!(
+                    r#"{{"requests":[{}]}}"#,
+                    each(
+                        &|n| format!(r#"{{"id":"{n}","method":"GET","url":"{base}/{n}"}}"#),
+                        ","
+                    )
+                ),
+            ),
+            "query" => (
+                "/query",
+                "application/x-www-form-urlencoded",
+                format!("Action=Item&{}", each(&|n| format!("Item.{n}.Id={n}"), "&")),
+            ),
+            _ => (
+                "/soap",
+                "text/xml",
+                format!(
+                    "<Envelope><Body><Item><Shared/>{}</Item></Body></Envelope>",
+                    each(&|n| format!("<Request><Id>{n}</Id></Request>"), "")
+                ),
+            ),
+        };
+        Self {
+            path,
+            media,
+            body: body.into(),
+        }
+    }
+
+    pub(crate) fn request(&self) -> Request<Full<Bytes>> {
+        let mut request = Request::post(self.path)
+            .body(Full::new(self.body.clone()))
+            .unwrap();
+        *request.headers_mut() = headers();
+        request
+            .headers_mut()
+            .insert(header::CONTENT_TYPE, HeaderValue::from_static(self.media));
+        request
+    }
+
+    /// Sends the batch, and returns the length of its answer.
+    pub(crate) async fn send(&self, service: &mut Batch<Router>) -> usize {
+        let response = service.call(self.request()).await.unwrap();
+        assert_eq!(response.status(), 200);
+        let (mut body, mut length) = (response.into_body(), 0);
+        while let Some(frame) = body.frame().await {
+            length += frame.unwrap().into_data().unwrap().len();
+        }
+        length
+    }
+}
+
+pub(crate) fn paths(calls: usize) -> Vec<String> {
+    (1..=calls).map(|n| format!("/item/{n}")).collect()
+}
+
+/// What a batch is compared with: build each request, call the router and collect the body.
+pub(crate) async fn plain_loop(router: &mut Router, paths: &[String]) -> Vec<Bytes> {
+    let (headers, mut bodies) = (headers(), Vec::with_capacity(paths.len()));
+    for path in paths {
+        let mut request = Request::get(path).body(Body::empty()).unwrap();
+        *request.headers_mut() = headers.clone();
+        let response = router.call(request).await.unwrap();
+        assert_eq!(response.status(), 200);
+        bodies.push(response.into_body().collect().await.unwrap().to_bytes());
+    }
+    bodies
+}
+
+pub(crate) fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+}
