@@ -44,7 +44,7 @@ impl Inherited {
     }
 
     /// The headers of a call that sets `own` and has a body of `length` bytes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn merge(
         &self,
         mut own: Vec<(HeaderName, HeaderValue)>,

@@ -102,7 +102,7 @@ impl Preparer {
         &self.envelope
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare(
         &mut self,
         index: usize,
@@ -137,13 +137,10 @@ impl Preparer {
         let batch = Arc::clone(&self.batch);
         extensions.insert(CallInfo { index, batch });
 
-        let mut request = Request::new(draft.body);
-        *request.method_mut() = draft.method;
-        *request.uri_mut() = uri;
-        *request.version_mut() = self.envelope.version;
-        *request.headers_mut() = headers;
-        *request.extensions_mut() = extensions;
-        Ok(request)
+        let (mut head, ()) = Request::new(()).into_parts();
+        (head.method, head.uri, head.version) = (draft.method, uri, self.envelope.version);
+        (head.headers, head.extensions) = (headers, extensions);
+        Ok(Request::from_parts(head, draft.body))
     }
 }
 

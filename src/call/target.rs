@@ -56,7 +56,7 @@ impl Resolver {
     }
 
     /// `sets` is a parameter that the call does not inherit, beside those in its query.
-    #[inline]
+    #[inline(always)]
     pub(super) fn resolve(
         &mut self,
         target: Bytes,
@@ -77,7 +77,7 @@ impl Resolver {
     }
 
     /// A URI with the envelope's scheme and authority, if it has them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn uri(&self, path_and_query: Bytes) -> Result<Uri, Refusal> {
         // All else that `http` refuses has been escaped.
         let path_and_query =

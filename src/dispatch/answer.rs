@@ -52,6 +52,12 @@ impl Limit {
         }
     }
 
+    /// The answer is complete, so its bytes stay counted.
+    #[inline]
+    fn keep(&mut self) {
+        self.own = 0;
+    }
+
     #[inline]
     fn take(&mut self, bytes: usize) -> bool {
         let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.max);
@@ -69,13 +75,13 @@ impl Drop for Limit {
     }
 }
 
-pub(super) async fn read<B>(
+pub(super) fn read<B>(
     response: Response<B>,
     index: usize,
     is_head: bool,
     mut limit: Limit,
     deadline: Deadline,
-) -> Result<Outcome, BoxError>
+) -> impl Future<Output = Result<Outcome, BoxError>>
 where
     B: Body + Send + 'static,
     B::Error: Into<BoxError>,
@@ -87,57 +93,62 @@ where
         body: Payload::default(),
         tail: None,
     };
-    if is_head || matches!(head.status.as_u16(), ..200 | 204 | 304) {
-        return Ok(Outcome::Answered(answer));
-    }
-    // Only a body that may outlive this future is boxed.
-    let (mut boxed, mut pinned) = (None, std::pin::pin!(None));
-    if limit.long_bodies {
-        boxed = Some(Box::pin(body));
-    } else {
-        pinned.set(Some(body));
-    }
-    let (mut more, mut pace) = (Writer::default(), Pace::default());
-    while let Some(mut body) =
-        (boxed.as_mut().map(|body| body.as_mut())).or(pinned.as_mut().as_pin_mut())
-    {
-        if body.is_end_stream() {
-            break;
+    // Only these two move into the future, which keeps it small and cheap to place.
+    async move {
+        if is_head || matches!(head.status.as_u16(), ..200 | 204 | 304) {
+            return Ok(Outcome::Answered(answer));
         }
-        if limit.long_bodies && answer.body.len() + more.len() > LONG {
-            answer.tail = boxed.take().map(|body| {
-                let body = body
-                    .map_frame(|frame| {
-                        frame.map_data(|mut data| data.copy_to_bytes(data.remaining()))
-                    })
-                    .map_err(Into::into)
-                    .boxed_unsync();
-                Box::new(Tail { body, deadline })
-            });
-            break;
-        }
-        let next = poll_fn(|cx| {
-            ready!(pace.poll_step(cx));
-            poll_bytes(body.as_mut(), cx).map_err(Into::<BoxError>::into)
-        });
-        let Some(frame) = next.await else { break };
-        let Ok(data) = frame?.into_data() else {
-            continue;
-        };
-        if !limit.long_bodies && !limit.take(data.len()) {
-            return Ok(does_not_fit(index, answer.status, limit.max));
-        }
-        if answer.body.is_empty() {
-            answer.body = Payload::new(data);
+        // Only a body that may outlive this future is boxed.
+        let (mut boxed, mut pinned) = (None, std::pin::pin!(None));
+        if limit.long_bodies {
+            boxed = Some(Box::pin(body));
         } else {
-            more.piece(data);
+            pinned.set(Some(body));
         }
+        let (mut more, mut pace) = (None::<Box<Writer>>, Pace::default());
+        while let Some(mut body) =
+            (boxed.as_mut().map(|body| body.as_mut())).or(pinned.as_mut().as_pin_mut())
+        {
+            if body.is_end_stream() {
+                break;
+            }
+            if limit.long_bodies
+                && answer.body.len() + more.as_ref().map_or(0, |more| more.len()) > LONG
+            {
+                answer.tail = boxed.take().map(|body| {
+                    let body = body
+                        .map_frame(|frame| {
+                            frame.map_data(|mut data| data.copy_to_bytes(data.remaining()))
+                        })
+                        .map_err(Into::into)
+                        .boxed_unsync();
+                    Box::new(Tail { body, deadline })
+                });
+                break;
+            }
+            let next = poll_fn(|cx| {
+                ready!(pace.poll_step(cx));
+                poll_bytes(body.as_mut(), cx).map_err(Into::<BoxError>::into)
+            });
+            let Some(frame) = next.await else { break };
+            let Ok(data) = frame?.into_data() else {
+                continue;
+            };
+            if !limit.long_bodies && !limit.take(data.len()) {
+                return Ok(does_not_fit(index, answer.status, limit.max));
+            }
+            if answer.body.is_empty() {
+                answer.body = Payload::new(data);
+            } else {
+                more.get_or_insert_default().piece(data);
+            }
+        }
+        if let Some(mut more) = more {
+            (more.take().into_pieces()).for_each(|piece| answer.body.push(piece));
+        }
+        limit.keep();
+        Ok(Outcome::Answered(answer))
     }
-    if more.len() > 0 {
-        (more.take().into_pieces()).for_each(|piece| answer.body.push(piece));
-    }
-    limit.own = 0;
-    Ok(Outcome::Answered(answer))
 }
 
 #[cold]

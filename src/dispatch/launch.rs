@@ -58,19 +58,31 @@ where
             spawn,
         } = job;
         let mut service = service.clone();
-        let call = Guarded {
-            future: Some(async move {
-                poll_fn(|cx| service.poll_ready(cx).map_err(Into::<BoxError>::into)).await?;
-                let is_head = request.method() == Method::HEAD;
-                let response = service.call(request.map(RequestBody::call));
-                drop(service);
-                let response = response.await.map_err(Into::<BoxError>::into)?;
-                answer::read(response, index, is_head, limit, deadline).await
-            }),
-            index,
-            watch,
-            timer: Timer::new(deadline),
-        };
+        let mut call = spare.take().unwrap_or_else(|| {
+            Box::pin(Guarded {
+                future: None,
+                index,
+                watch: None,
+                timer: Timer::new(deadline),
+            })
+        });
+        // The future is large, so it is built in its place.
+        let mut place = call.as_mut().project();
+        (*place.index, *place.watch, *place.timer) = (index, watch, Timer::new(deadline));
+        let is_head = request.method() == Method::HEAD;
+        place.future.set(Some(async move {
+            poll_fn(|cx| service.poll_ready(cx).map_err(Into::<BoxError>::into)).await?;
+            let response = service.call(request.map(RequestBody::call));
+            drop(service);
+            let answer = answer::read(
+                response.await.map_err(Into::<BoxError>::into)?,
+                index,
+                is_head,
+                limit,
+                deadline,
+            );
+            answer.await
+        }));
         #[cfg(feature = "tokio")]
         if spawn {
             let task = crate::task::Task::spawn(call);
@@ -80,13 +92,6 @@ where
             };
             return Launched::Running(Running(Box::pin(joined)));
         }
-        let mut call = match spare.take() {
-            Some(mut spare) => {
-                spare.set(call);
-                spare
-            }
-            None => Box::pin(call),
-        };
         match call.as_mut().poll(cx) {
             Poll::Ready((_, outcome)) => {
                 spare = Some(call);

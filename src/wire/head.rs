@@ -62,7 +62,7 @@ impl<'a> Fields<'a> {
     }
 
     /// The next line without its line end. At the end of the input it is empty.
-    #[inline]
+    #[inline(always)]
     pub(super) fn line(&mut self) -> Result<&'a [u8], HeadError> {
         let rest = self.rest();
         let line = match rest {
@@ -79,7 +79,7 @@ impl<'a> Fields<'a> {
         Ok(line)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn next(&mut self) -> Result<Option<Field<'a>>, HeadError> {
         let line = self.line()?;
         if line.is_empty() {

@@ -139,12 +139,13 @@ impl<'a> Part<'a> {
     pub(crate) fn open(self, head: &mut PartHead<'a>) -> Result<Content<'a>, HeadError> {
         let mut fields = Fields::new(self.padded);
         while let Some((name, value)) = fields.next()? {
-            let is = |wanted: &[u8]| name.eq_ignore_ascii_case(wanted);
-            let wanted = if is(b"content-type") {
+            // The usual spelling is compared first, which takes a word or two and no loop.
+            let is = |wanted: &[u8]| name == wanted || name.eq_ignore_ascii_case(wanted);
+            let wanted = if is(b"Content-Type") {
                 &mut head.content_type
-            } else if is(b"content-id") {
+            } else if is(b"Content-ID") {
                 head.id.insert(Cow::default())
-            } else if is(b"content-disposition") {
+            } else if is(b"Content-Disposition") {
                 &mut head.disposition
             } else {
                 continue;

@@ -17,7 +17,11 @@ mod multipart;
 #[cfg(feature = "odata")]
 mod odata;
 mod placement;
+#[cfg(all(feature = "amazon", feature = "odata"))]
+mod properties;
 mod references;
 mod refusals;
 mod running;
+#[cfg(all(feature = "amazon", feature = "odata"))]
+mod soak;
 mod support;

@@ -103,9 +103,25 @@ pub(super) fn split(
                 "an operation needs a Request, and can have one Shared",
             ));
         };
+        let core: Vec<_> = (operation.children.iter())
+            .filter(|child| !matches!(child.local_name(), "Request" | "Shared"))
+            .collect();
+        // Where each call's missing children come from, the first source winning.
+        let mut sources =
+            Vec::from_iter(shared.map(|shared| (shared, Vec::from_iter(&shared.children))));
+        if shares_credentials {
+            let credentials = first
+                .children
+                .iter()
+                .filter(|child| CREDENTIALS.contains(&child.local_name()));
+            sources.push((first, credentials.collect()));
+        }
+        let offered: usize = sources.iter().map(|(_, children)| children.len()).sum();
         let headers = headers(head, operation.local_name(), &operations);
         for request in &requests {
             plan.next_index()?;
+            // Children that the call overrides are not copied, but they are looked at.
+            plan.budget.spend(offered, SHARED)?;
             let (mut out, mut paid, none) = (Writer::default(), 0, Scope::new());
             // Paid for element by element, as each may repeat long declarations.
             let mut copy = |out: &mut Writer, element: &Element<'_>, missing: &Scope<'_>| {
@@ -123,24 +139,13 @@ pub(super) fn split(
             outer_core
                 .iter()
                 .try_for_each(|core| copy(&mut out, core, &moved))?;
-            (operation
-                .children
-                .iter()
-                .filter(|child| !matches!(child.local_name(), "Request" | "Shared")))
-            .try_for_each(|core| copy(&mut out, core, &none))?;
+            core.iter()
+                .try_for_each(|core| copy(&mut out, core, &none))?;
             request.open(&mut out, &none);
             let mut taken: HashSet<_> = request.children.iter().map(Element::local_name).collect();
-            let credentials = shares_credentials.then_some((*first, true));
-            for (from, only_credentials) in shared
-                .map(|shared| (shared, false))
-                .into_iter()
-                .chain(credentials)
-            {
+            for (from, children) in &sources {
                 let moved = missing(&from.scope(&scope), &request.scope(&scope));
-                let given = from
-                    .children
-                    .iter()
-                    .filter(|child| !only_credentials || CREDENTIALS.contains(&child.local_name()));
+                let given = children.iter().copied();
                 (given
                     .clone()
                     .filter(|child| !taken.contains(child.local_name())))
