@@ -51,7 +51,7 @@ pub fn post(format: impl Into<Format>, media: &str, body: &[u8], answer: Option<
     {
         None => {}
         Some("application/json") => {
-            drop(serde_json::from_slice::<&serde_json::value::RawValue>(&body).unwrap())
+            serde_json::from_slice::<&serde_json::value::RawValue>(&body).unwrap();
         }
         Some(media) if media.starts_with("text/xml") => {
             drop(roxmltree::Document::parse(std::str::from_utf8(&body).unwrap()).unwrap())
