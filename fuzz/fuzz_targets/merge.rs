@@ -4,7 +4,14 @@ use tower_http_batch::format::{Query, Soap};
 use tower_http_batch_fuzz::{FORM, post};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let answer = Some((if data.len() % 2 == 0 { 200 } else { 500 }, data));
+    let answer = Some((
+        if data.len().is_multiple_of(2) {
+            200
+        } else {
+            500
+        },
+        data,
+    ));
     post(
         Query::ecs(),
         FORM,

@@ -50,8 +50,8 @@ impl Preparer {
         let copied = query.len().saturating_mul(plan.calls.len());
         plan.budget.spend(copied, "inherited query parameters")?;
 
-        #[cfg_attr(not(feature = "hyper"), allow(unused_mut))]
-        let mut extensions = envelope.extensions.clone();
+        let mut extensions = roomy();
+        extensions.extend(envelope.extensions.clone());
         #[cfg(feature = "hyper")]
         extensions.remove::<hyper::upgrade::OnUpgrade>();
         #[cfg(feature = "axum")]
@@ -142,6 +142,21 @@ impl Preparer {
         (head.headers, head.extensions) = (headers, extensions);
         Ok(Request::from_parts(head, draft.body))
     }
+}
+
+/// An empty map with room for a router's extensions and ours. Its clones keep that room, which
+/// saves each call a rehash. `Extensions` has no `with_capacity`.
+fn roomy() -> Extensions {
+    static ROOMY: std::sync::LazyLock<Extensions> = std::sync::LazyLock::new(|| {
+        let mut extensions = Extensions::new();
+        extensions.insert(0u8);
+        extensions.insert(0u16);
+        extensions.insert(0u32);
+        extensions.insert(0u64);
+        extensions.clear();
+        extensions
+    });
+    ROOMY.clone()
 }
 
 impl Api {

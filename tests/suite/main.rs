@@ -13,6 +13,8 @@ mod amazon;
 mod client;
 mod inherit;
 mod json;
+#[cfg(all(feature = "amazon", feature = "odata"))]
+mod limits;
 mod multipart;
 #[cfg(feature = "odata")]
 mod odata;
