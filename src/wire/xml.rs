@@ -5,11 +5,14 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
 use quick_xml::Reader;
 use quick_xml::escape::unescape;
 use quick_xml::events::{BytesStart, Event};
 
-use super::Writer;
+use super::{Writer, text};
+use crate::error::Refusal;
 
 const MAX_DEPTH: usize = 64;
 const MAX_ATTRIBUTES: usize = 128;
@@ -233,6 +236,30 @@ impl<'a> Element<'a> {
         self.open(out, missing);
         self.close(out.put(self.content));
     }
+}
+
+/// Converts a document from the encoding that its byte-order mark or its declaration names.
+pub(crate) fn to_utf8(document: &Bytes) -> Result<Bytes, Refusal> {
+    let declared = || {
+        let start = String::from_utf8_lossy(&document[..document.len().min(256)]);
+        let Ok(Event::Decl(declaration)) = Reader::from_str(&start).read_event() else {
+            return None;
+        };
+        Encoding::for_label(declaration.encoding()?.ok()?.as_bytes())
+    };
+    let unmarked = document.starts_with(b"<?xml").then(declared).flatten();
+    let Some(encoding) =
+        unmarked.filter(|encoding| encoding.is_ascii_compatible() && *encoding != UTF_8)
+    else {
+        return text::to_utf8(document);
+    };
+    let decoded = encoding.decode_without_bom_handling_and_without_replacement(document);
+    decoded.map(|text| text.into_owned().into()).ok_or_else(|| {
+        Refusal::malformed_batch(format!(
+            "the text is not {}, as it declares",
+            encoding.name()
+        ))
+    })
 }
 
 /// The declarations that an element needs when it moves from one scope to another.

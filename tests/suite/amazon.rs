@@ -261,6 +261,21 @@ async fn each_soap_call_has_its_own_action_and_the_first_ones_credentials() {
 }
 
 #[tokio::test]
+async fn a_declared_encoding_is_read() {
+    let body =
+        soap("<A><Shared/><Request>é</Request></A>").replace("?>", " encoding='ISO-8859-1'?>");
+    let latin1: Vec<u8> = body.chars().map(|c| c as u8).collect();
+    assert_eq!(
+        leaves(
+            send(&app(layer()), post("/mirror", "text/xml", latin1))
+                .await
+                .text()
+        )[1],
+        "Request=é"
+    );
+}
+
+#[tokio::test]
 async fn a_refused_soap_batch_is_a_fault() {
     let (app, calls) = counted(layer().max_request_bytes(10_000));
     let two = |first: &str| {

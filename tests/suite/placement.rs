@@ -205,11 +205,10 @@ async fn buffer_and_timeout_work_inside_and_an_error_costs_one_slot() {
         .buffer(1)
         .timeout(secs(2))
         .service(routes());
-    let response = service
-        .oneshot(batch("/batch", ["GET /sleep/1", "GET /sleep/9", "GET /a"]))
-        .await
-        .unwrap();
-    assert_eq!(read(response).await.statuses(), [200, 500, 200]);
+    assert_eq!(
+        statuses(gets(service, ["/sleep/1", "/sleep/9", "/a"]).await),
+        [200, 500, 200]
+    );
 }
 
 #[tokio::test]
@@ -278,9 +277,6 @@ async fn compression_applies_outside_only_and_cors_answers_preflights() {
 
 #[test]
 fn batches_need_no_tokio_runtime() {
-    let answer = futures_executor::block_on(send(
-        &app(BatchLayer::new()),
-        batch("/batch", ["GET /a"; 300]),
-    ));
-    assert_eq!(answer.statuses(), [200; 300]);
+    let answers = futures_executor::block_on(gets(app(BatchLayer::new()), ["/a"; 300]));
+    assert_eq!(statuses(answers), [200; 300]);
 }

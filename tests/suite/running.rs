@@ -28,17 +28,14 @@ async fn a_thousand_calls_meet_at_one_barrier_and_answer_in_order() {
             barrier.wait().await;
             uri.to_string()
         });
-        let parts = send(
-            &app.with_batch(layer),
-            batch("/batch", (0..1000).map(|n| format!("GET /{n}"))),
-        )
-        .await
-        .parts();
+        let paths = (0..1000).map(|n| format!("/{n}"));
+        let answers = gets(app.with_batch(layer), paths.clone()).await;
+        assert_eq!(answers.len(), 1000);
         assert!(
-            parts
+            answers
                 .iter()
-                .map(Answer::text)
-                .eq((0..1000).map(|n| format!("/{n}")))
+                .zip(paths)
+                .all(|(answer, path)| *answer.body() == path)
         );
     }
 }
@@ -47,9 +44,9 @@ async fn a_thousand_calls_meet_at_one_barrier_and_answer_in_order() {
 async fn concurrency_bounds_the_calls_in_flight() {
     for (concurrency, seconds) in [(1, 6), (2, 3), (6, 1)] {
         let start = Instant::now();
-        send(
-            &app(BatchLayer::new().concurrency(concurrency)),
-            batch("/batch", ["GET /sleep/1"; 6]),
+        gets(
+            app(BatchLayer::new().concurrency(concurrency)),
+            ["/sleep/1"; 6],
         )
         .await;
         assert_eq!(start.elapsed(), secs(seconds));
@@ -115,7 +112,7 @@ async fn dropping_the_batch_cancels_calls_and_starts_no_more() {
         });
         let app = app.with_batch(layer.concurrency(2));
         assert!(
-            tokio::time::timeout(secs(1), send(&app, batch("/batch", ["GET /a"; 9])))
+            tokio::time::timeout(secs(1), gets(app, ["/a"; 9]))
                 .await
                 .is_err()
         );

@@ -11,7 +11,7 @@ use crate::error::Refusal;
 use crate::format::json_answer::put_base64;
 use crate::format::{Encode, Slot};
 use crate::wire::Writer;
-use crate::wire::xml::{Element, Scope, declare, is_char, missing, put_text};
+use crate::wire::xml::{Element, Scope, declare, is_char, missing, put_text, to_utf8};
 
 const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 const SOAP: &str = "http://schemas.xmlsoap.org/soap/envelope/";
@@ -52,14 +52,12 @@ impl Encode for Encoder {
 
     fn finish(&mut self, out: &mut Writer) {
         let levels = if self.soap { 4 } else { 2 };
-        let documents: Vec<_> = (self.results.iter())
-            .map(|result| {
-                Element::parse(
-                    std::str::from_utf8(&result.as_ref().ok()?.1).ok()?,
-                    levels,
-                    200_000,
-                )
-                .ok()
+        let texts: Vec<_> = (self.results.iter())
+            .map(|result| to_utf8(&result.as_ref().ok()?.1).ok())
+            .collect();
+        let documents: Vec<_> = (texts.iter())
+            .map(|text| {
+                Element::parse(std::str::from_utf8(text.as_ref()?).ok()?, levels, 200_000).ok()
             })
             .collect();
         let calls: Vec<_> = (self.results.iter().zip(&documents))

@@ -13,7 +13,7 @@ use crate::call::{Draft, Plan};
 use crate::error::Refusal;
 use crate::format::Head;
 use crate::wire::xml::{Element, Scope, missing};
-use crate::wire::{Writer, text};
+use crate::wire::{Writer, text, xml};
 
 const MULTI: &str = "MultiOperation";
 const CREDENTIALS: [&str; 4] = ["Security", "AWSAccessKeyId", "Timestamp", "Signature"];
@@ -62,7 +62,7 @@ pub(super) fn split(
     body: &Bytes,
     plan: &mut Plan,
 ) -> Result<Vec<Operation>, Refusal> {
-    let source = text::to_utf8(body)?;
+    let source = xml::to_utf8(body)?;
     let envelope = Element::parse(text::as_str(&source)?, 6, 200_000)
         .map_err(|cause| Refusal::malformed_batch(format!("the XML cannot be read: {cause}")))?;
     let Some((body, [top])) = envelope
