@@ -35,7 +35,7 @@ impl Placement {
     }
 
     /// Writes a slot, unless it may yet need the hint.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pass(
         &mut self,
         index: usize,

@@ -62,7 +62,7 @@ impl Outcome {
     }
 
     /// The service's answer, or the layer's own in JSON.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn into_answer(self) -> Answer {
         match self {
             Self::Answered(answer) => answer,

@@ -80,7 +80,7 @@ impl Plan {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, id: Option<Bytes>, call: Result<Draft, Refusal>) {
         self.ids.push(id);
         self.calls.push(call);

@@ -116,7 +116,7 @@ impl Dispatcher {
     }
 
     /// Starts a call or a group if there is room, or else waits for one to make progress.
-    #[inline]
+    #[inline(always)]
     fn poll_calls(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if let Some((index, failed_parent)) =
             self.has_room().then(|| self.schedule.next()).flatten()
@@ -217,7 +217,7 @@ impl Dispatcher {
         self.end(index, outcome);
     }
 
-    #[inline]
+    #[inline(always)]
     fn prepare(
         &mut self,
         index: usize,
@@ -244,7 +244,7 @@ impl Dispatcher {
         request.map_err(|refusal| Outcome::Refused(refusal.in_call(index)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn check(&self, index: usize, request: &Request<Payload>) -> Result<(), Outcome> {
         for check in &self.config.hooks.check_call {
             catch_unwind(AssertUnwindSafe(|| check(request)))
@@ -257,7 +257,7 @@ impl Dispatcher {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn end(&mut self, index: usize, outcome: Outcome) {
         if let (Some(references), Outcome::Answered(answer)) = (&mut self.references, &outcome) {
             references.keep(index, answer);
@@ -278,11 +278,13 @@ impl Dispatcher {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn place(&mut self, index: usize, outcome: Outcome) {
         let offset = index - self.sent;
         if offset >= self.slots.len() {
-            self.slots.resize_with(offset, || None);
+            while self.slots.len() < offset {
+                self.slots.push_back(None);
+            }
             self.slots.push_back(Some(outcome));
         } else {
             self.slots[offset] = Some(outcome);

@@ -12,7 +12,7 @@ use crate::wire::message::{Message, put_headers, put_status_line};
 use crate::wire::mime::{Content, Part, PartHead};
 
 /// Reads the call in `part`, which has been opened to `head` and `content`.
-#[inline]
+#[inline(always)]
 pub(super) fn read_call(
     source: &Bytes,
     part: Part<'_>,
@@ -43,7 +43,7 @@ pub(super) fn read_call(
     })
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn put_answer(out: &mut Writer, answer: Answer) {
     put_status_line(out, answer.status);
     put_headers(out, &answer.headers, Some(answer.body.len() as u64));

@@ -19,7 +19,7 @@ pub(crate) struct Message<'a> {
 
 impl<'a> Message<'a> {
     /// Reads `content`, which lies in `source`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn parse(source: &Bytes, content: Content<'a>) -> Result<Self, HeadError> {
         let mut input = content.0;
         while let [b'\r' | b'\n', rest @ ..] = input {
@@ -59,7 +59,7 @@ impl<'a> Message<'a> {
     }
 
     /// The method and the target, which may hold spaces.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn request_line(&self) -> Result<(Method, &'a [u8]), HeadError> {
         let line = self.start_line;
         let bad = || HeadError::syntax(line, "is not a request line like `GET /path HTTP/1.1`");
@@ -104,7 +104,7 @@ fn is_common(method: &Method) -> bool {
 
 /// The delimiter frames a body, as clients often miscount. A length only says how many of the
 /// line ends before the delimiter are padding.
-#[inline]
+#[inline(always)]
 fn frame(content: Content<'_>, length: Option<usize>) -> &[u8] {
     match content.0.split_at_checked(length.unwrap_or(0)) {
         Some((body, rest)) if rest.iter().all(|byte| matches!(byte, b'\r' | b'\n')) => body,
@@ -154,7 +154,7 @@ fn dechunk(mut input: &[u8]) -> Result<Bytes, HeadError> {
 }
 
 /// Writes the headers of an `application/http` part, up to where its message starts.
-#[inline]
+#[inline(always)]
 pub(crate) fn put_part_head(out: &mut Writer, more: &str, id: Option<[&[u8]; 2]>) {
     out.put("Content-Type: application/http\r\n").put(more);
     if let Some([prefix, id]) = id {

@@ -68,7 +68,7 @@ impl<'a> Parts<'a> {
     }
 
     /// The next part, or `None` after the closing delimiter.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next(&mut self) -> Result<Option<Part<'a>>, Refusal> {
         let Some(offset) = self.next.take() else {
             return Ok(None);
@@ -135,7 +135,7 @@ impl<'a> Part<'a> {
 
     /// Reads the part's headers into `head` and returns what follows them. On an error, `head`
     /// keeps those that came before it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn open(self, head: &mut PartHead<'a>) -> Result<Content<'a>, HeadError> {
         let mut fields = Fields::new(self.padded);
         while let Some((name, value)) = fields.next()? {
