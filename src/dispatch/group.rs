@@ -31,7 +31,9 @@ pub(crate) struct Transaction {
 }
 
 enum Event {
-    Began(Option<Option<Transaction>>),
+    Began(Transaction),
+    BeginFailed,
+    BeginTimedOut,
     Ended {
         committed: bool,
         result: Result<(), Refusal>,
@@ -94,8 +96,12 @@ impl Groups {
             return self.steps.push_back(Step::Run(group.start));
         };
         let began = self.deadline.race(transact.begin(Arc::clone(envelope)));
-        self.hooks
-            .push(began.map(|began| (group, Event::Began(began))).boxed());
+        let event = began.map(|began| match began {
+            Some(Some(transaction)) => Event::Began(transaction),
+            Some(None) => Event::BeginFailed,
+            None => Event::BeginTimedOut,
+        });
+        self.hooks.push(event.map(|event| (group, event)).boxed());
     }
 
     /// Takes the outcome of the group's current call.
@@ -127,12 +133,12 @@ impl Groups {
             return Poll::Pending;
         };
         match event {
-            Event::Began(Some(Some(transaction))) => {
+            Event::Began(transaction) => {
                 self.open.entry(group.start).or_default().transaction = Some(transaction);
                 self.steps.push_back(Step::Run(group.start));
             }
-            Event::Began(None) => self.fail(group, |call| Outcome::timed_out(call, false)),
-            Event::Began(Some(None)) => {
+            Event::BeginTimedOut => self.fail(group, |call| Outcome::timed_out(call, false)),
+            Event::BeginFailed => {
                 let refusal = Refusal::internal("the group's transaction could not begin");
                 self.fail(group, |_| Outcome::Refused(refusal.clone()));
             }

@@ -7,7 +7,7 @@ use crate::call::{Answer, Outcome, Plan, Root, TargetRules};
 use crate::error::{BoxError, Refusal};
 use crate::wire::Writer;
 use crate::wire::head::share;
-use crate::wire::media::MIXED;
+use crate::wire::media::{BINARY, MIXED};
 use crate::wire::message::{put_headers, put_part_head, put_status_line};
 use crate::wire::mime::{Boundary, PartHead, Parts};
 
@@ -142,7 +142,7 @@ impl EncodeLong for Encoder {
         put_status_line(out, answer.status);
         // Some clients cannot read a head with no header in it.
         if length.is_none() && !answer.headers.contains_key(http::header::CONTENT_TYPE) {
-            out.put("Content-Type: application/octet-stream\r\n");
+            out.put("Content-Type: ").put(BINARY).put("\r\n");
         }
         put_headers(out, &answer.headers, length);
         Box::new(Verbatim)

@@ -11,6 +11,7 @@ use memchr::{memchr, memchr2};
 
 use super::strip_prefix_ignore_case;
 
+pub(crate) const BINARY: &str = "application/octet-stream";
 pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
 pub(crate) const FORM_DATA: &str = "multipart/form-data";
 pub(crate) const JSON: &str = "application/json";

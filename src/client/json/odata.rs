@@ -11,7 +11,7 @@ use crate::error::Refusal;
 use crate::format::json_answer::{put_base64, put_header_object, try_put_inline};
 use crate::format::odata::{ENCODING, decode_base64};
 use crate::wire::json::{children, string};
-use crate::wire::media::{JSON, MediaType};
+use crate::wire::media::{BINARY, JSON, MediaType};
 use crate::wire::{Writer, text};
 
 pub(in crate::client) fn write_odata(
@@ -29,7 +29,7 @@ pub(in crate::client) fn write_odata(
         open(&mut out, index, call, "url");
         out.put(r#","id":"#).json_string(id);
         if !body.is_empty() {
-            let binary = HeaderValue::from_static("application/octet-stream");
+            let binary = HeaderValue::from_static(BINARY);
             let media = MediaType::new(headers.entry(CONTENT_TYPE).or_insert(binary).as_bytes());
             out.put(r#","body":"#);
             if media.is_json() {

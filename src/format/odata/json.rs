@@ -19,7 +19,7 @@ use crate::format::json_answer::{put_base64, put_header_object, try_put_inline};
 use crate::format::json_call::CallReader;
 use crate::format::{Encode, Reply, Slot};
 use crate::wire::json::{Fields, ListError, read_list};
-use crate::wire::media::{JSON, MediaType};
+use crate::wire::media::{BINARY, JSON, MediaType};
 use crate::wire::{Writer, text};
 
 /// The annotation on a body that could not be written as its media type asks.
@@ -161,7 +161,7 @@ impl Encode for Encoder {
         if body.is_empty() {
             answer.headers.remove(CONTENT_TYPE);
         } else if !answer.headers.contains_key(CONTENT_TYPE) {
-            let binary = HeaderValue::from_static("application/octet-stream");
+            let binary = HeaderValue::from_static(BINARY);
             let _ = answer.headers.try_insert(CONTENT_TYPE, binary);
         }
         out.put(r#","status":"#).put(answer.status.as_str());
