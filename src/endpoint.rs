@@ -1,7 +1,7 @@
 //! Which requests are batches. Nothing here allocates for a request that is none.
 
 use http::Method;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode, percent_decode_str};
 
 use crate::format::{Claim, Codec, Format, Head};
 
@@ -13,8 +13,8 @@ pub(crate) struct Endpoints {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Endpoint {
-    /// `None` stands for a `{param}`.
-    segments: Vec<Option<String>>,
+    /// What follows each slash, decoded. `None` stands for a `{param}`.
+    segments: Vec<Option<Vec<u8>>>,
     format: Format,
 }
 
@@ -44,13 +44,13 @@ impl Endpoints {
             "a batch endpoint is a path that starts with `/`, not `{path}`"
         );
         let mut segments = Vec::new();
-        for segment in path.split('/') {
+        for segment in path.split('/').skip(1) {
             let name = segment.strip_prefix('{').and_then(|s| s.strip_suffix('}'));
             assert!(
                 !name.unwrap_or(segment).contains(['{', '}']) && !segment.starts_with("{*"),
                 "a `{{param}}` stands for one whole segment, unlike in the batch endpoint `{path}`"
             );
-            let literal = || percent_decode_str(segment).decode_utf8_lossy().into();
+            let literal = || percent_decode_str(segment).collect();
             segments.push(name.is_none().then(literal));
         }
         self.takes_get |= format.codec().takes_get();
@@ -72,15 +72,14 @@ impl Endpoints {
 
     /// The endpoint added last wins, so that a default can be replaced.
     fn search(&self, head: Head<'_>) -> Option<Match> {
-        let (mut unsupported, mut shared) = (None, false);
+        let (path, mut unsupported, mut shared) = (head.uri.path(), None, false);
         for (index, endpoint) in self.list.iter().enumerate().rev() {
-            let codec = endpoint.codec();
-            if !endpoint.matches(head.uri.path())
-                || (head.method == Method::GET && !codec.takes_get())
+            if !endpoint.matches(path)
+                || (head.method == Method::GET && !endpoint.codec().takes_get())
             {
                 continue;
             }
-            let claim = codec.claim(head);
+            let claim = endpoint.codec().claim(head);
             match claim {
                 Claim::NoBatch => shared = true,
                 Claim::Batch | Claim::DependsOnBody => return Some(Match { index, claim }),
@@ -113,27 +112,39 @@ impl Endpoint {
 
     /// The values of the path's parameters, as a path. `None` if it has none.
     pub(crate) fn captures(&self, path: &str) -> Option<String> {
-        let captures: String = (path.split('/').zip(&self.segments))
+        let captures: String = (path.split('/').skip(1).zip(&self.segments))
             .filter(|(_, pattern)| pattern.is_none())
             .flat_map(|(segment, _)| ["/", segment])
             .collect();
         (!captures.is_empty()).then_some(captures)
     }
 
+    /// Every POST comes here, so this ends at the first byte that differs.
     #[inline]
     fn matches(&self, path: &str) -> bool {
-        let mut segments = path.as_bytes().split(|&byte| byte == b'/');
-        let all = self
+        let rest = self
             .segments
             .iter()
-            .all(|pattern| match (pattern, segments.next()) {
-                (_, None) => false,
-                (None, Some(segment)) => !segment.is_empty(),
-                // Some clients write `$batch` as `%24batch`.
-                (Some(literal), Some(segment)) => {
-                    percent_encoding::percent_decode(segment).eq(literal.bytes())
+            .try_fold(path.as_bytes(), |rest, pattern| {
+                let rest = rest.strip_prefix(b"/")?;
+                match pattern {
+                    Some(literal) => literal.iter().copied().try_fold(rest, strip_byte),
+                    None => match memchr::memchr(b'/', rest).unwrap_or(rest.len()) {
+                        0 => None,
+                        end => Some(&rest[end..]),
+                    },
                 }
             });
-        all && segments.next().is_none()
+        rest.is_some_and(<[u8]>::is_empty)
+    }
+}
+
+/// Takes `wanted` off the start of a segment. Some clients write `$batch` as `%24batch`.
+#[inline]
+fn strip_byte(path: &[u8], wanted: u8) -> Option<&[u8]> {
+    match path {
+        [b'%', _, _, rest @ ..] if percent_decode(&path[..3]).eq([wanted]) => Some(rest),
+        [byte, rest @ ..] if *byte == wanted && wanted != b'/' => Some(rest),
+        _ => None,
     }
 }

@@ -46,6 +46,7 @@
 #[cfg(feature = "axum")]
 mod axum;
 mod body;
+mod bounds;
 mod call;
 #[cfg(feature = "client")]
 pub mod client;

@@ -5,6 +5,7 @@ use http::{Request, Response};
 use http_body::Body;
 use tower_service::Service;
 
+use crate::bounds::{Inner, SendBody};
 use crate::config::Config;
 use crate::endpoint::Match;
 use crate::error::BoxError;
@@ -75,22 +76,16 @@ where
     }
 }
 
-impl<S: Clone + Send + 'static> Batch<S> {
+impl<S> Batch<S> {
     /// Out of line, to keep the path of other requests short.
     #[inline(never)]
-    fn intercept<ReqBody, ResBody>(
+    fn intercept<ReqBody: SendBody, ResBody: SendBody>(
         &mut self,
         found: Match,
         request: Request<ReqBody>,
     ) -> ResponseFuture<S::Future, ResBody, S::Error>
     where
-        S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>,
-        S::Future: Send,
-        S::Error: Into<BoxError>,
-        ReqBody: Body + Send + 'static,
-        ReqBody::Error: Into<BoxError>,
-        ResBody: Body + Send + 'static,
-        ResBody::Error: Into<BoxError>,
+        S: Inner<ReqBody, ResBody>,
     {
         // The readied instance may hold a permit that the calls need, so it is dropped.
         self.inner = self.inner.clone();

@@ -1,8 +1,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::Uri;
+
+use super::Ids;
 
 /// A request extension on every call of a batch, and on no other request.
 ///
@@ -28,14 +29,7 @@ pub struct CallInfo {
 pub(crate) struct BatchInfo {
     pub(crate) format: &'static str,
     pub(crate) uri: Uri,
-    pub(crate) ids: Vec<Option<Bytes>>,
-}
-
-impl BatchInfo {
-    #[inline]
-    pub(crate) fn id(&self, index: usize) -> Option<&[u8]> {
-        self.ids[index].as_deref()
-    }
+    pub(crate) ids: Ids,
 }
 
 impl CallInfo {
@@ -48,7 +42,7 @@ impl CallInfo {
     ///
     /// `None` if there is none, or if it is not UTF-8.
     pub fn id(&self) -> Option<&str> {
-        std::str::from_utf8(self.batch.id(self.index)?).ok()
+        std::str::from_utf8(self.batch.ids.get(self.index)?).ok()
     }
 
     /// The number of calls in the batch.

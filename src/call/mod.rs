@@ -1,7 +1,9 @@
 //! The model that every format decodes to, and how a decoded call becomes a request.
 
+mod calls;
 mod headers;
 mod hosts;
+mod ids;
 mod info;
 mod outcome;
 mod plan;
@@ -9,8 +11,10 @@ mod prepare;
 mod query;
 mod target;
 
+pub(crate) use calls::Calls;
 pub(crate) use headers::prefers;
 pub(crate) use hosts::Hosts;
+pub(crate) use ids::Ids;
 pub(crate) use info::BatchInfo;
 pub use info::CallInfo;
 pub(crate) use outcome::{Answer, Outcome, Tail};

@@ -72,7 +72,7 @@ impl Outcome {
 }
 
 /// A response with its body read.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Answer {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,

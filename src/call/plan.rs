@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method};
 
-use super::Answer;
+use super::{Answer, Ids};
 use crate::body::Payload;
 use crate::dispatch::Transact;
 use crate::error::Refusal;
@@ -17,8 +17,7 @@ use crate::wire::media::MediaType;
 pub(crate) struct Plan {
     /// A call that could not be read is refused in its slot.
     pub(crate) calls: Vec<Result<Draft, Refusal>>,
-    /// For each call, the id that the client gave it.
-    pub(crate) ids: Vec<Option<Bytes>>,
+    pub(crate) ids: Ids,
     /// Pairs of a call and a parent that must succeed before it. A group's first call stands for it.
     pub(crate) waits: Vec<(usize, usize)>,
     /// Runs of calls that succeed or fail together, in ascending order.
@@ -37,7 +36,7 @@ impl Plan {
     pub(crate) fn new(max_calls: usize, max_bytes: usize) -> Self {
         Self {
             calls: Vec::new(),
-            ids: Vec::new(),
+            ids: Ids::default(),
             waits: Vec::new(),
             groups: Vec::new(),
             transactions: None,
@@ -65,6 +64,12 @@ impl Plan {
         self.ids.reserve(calls);
     }
 
+    /// Forgets the calls, so that they can be read again.
+    pub(crate) fn clear(&mut self) {
+        self.calls.clear();
+        self.ids = Ids::default();
+    }
+
     /// The index of the next call. Fails at the first call over the limit, so that a decoder
     /// reads no further.
     #[inline]
@@ -81,7 +86,7 @@ impl Plan {
     }
 
     #[inline(always)]
-    pub(crate) fn push(&mut self, id: Option<Bytes>, call: Result<Draft, Refusal>) {
+    pub(crate) fn push(&mut self, id: Option<&[u8]>, call: Result<Draft, Refusal>) {
         self.ids.push(id);
         self.calls.push(call);
     }

@@ -53,7 +53,7 @@ struct Open {
     transaction: Option<Transaction>,
 }
 
-pub(super) struct Groups {
+pub(crate) struct Groups {
     ranges: Vec<Range<usize>>,
     transact: Option<Arc<dyn Transact>>,
     deadline: Deadline,
@@ -63,7 +63,7 @@ pub(super) struct Groups {
 }
 
 impl Groups {
-    pub(super) fn new(plan: &mut Plan, deadline: Deadline) -> Option<Box<Self>> {
+    pub(crate) fn new(plan: &mut Plan, deadline: Deadline) -> Option<Box<Self>> {
         (!plan.groups.is_empty()).then(|| {
             Box::new(Self {
                 ranges: std::mem::take(&mut plan.groups),
@@ -85,9 +85,12 @@ impl Groups {
         self.hooks.len()
     }
 
-    pub(super) fn extensions(&self, call: usize) -> Option<Extensions> {
-        let open = self.open.get(&self.of(call)?.start)?;
-        Some(open.transaction.as_ref()?.extensions.clone())
+    /// Gives a call the transaction of its group, if there is one.
+    pub(super) fn join(&self, call: usize, extensions: &mut Extensions) {
+        let open = self.of(call).and_then(|group| self.open.get(&group.start));
+        if let Some(transaction) = open.and_then(|open| open.transaction.as_ref()) {
+            extensions.extend(transaction.extensions.clone());
+        }
     }
 
     pub(super) fn begin(&mut self, group: Range<usize>, envelope: &Arc<Parts>) {

@@ -1,4 +1,5 @@
-//! Runs one call. This is the only part of dispatch that knows the service's type.
+//! Runs one call, so that an error, a panic or a deadline costs only its slot. The rest of
+//! dispatch does not know the service's type.
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -6,23 +7,24 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
-use http::{Method, Request, Response};
-use http_body::Body;
+use http::Request;
 use pin_project_lite::pin_project;
-use tower_service::Service;
 
-use super::answer::{self, Limit};
+use super::exchange::Exchange;
+use super::limit::Limit;
 use super::observe::Watch;
-use crate::body::{Payload, RequestBody};
+use super::reader::{Fault, Reader};
+use crate::body::Payload;
+use crate::bounds::{Inner, SendBody};
 use crate::call::Outcome;
-use crate::error::BoxError;
 use crate::time::{Deadline, Timer};
 
 pub(crate) struct Job {
     pub(super) index: usize,
     pub(super) watch: Option<Box<Watch>>,
     pub(super) deadline: Deadline,
-    pub(super) limit: Limit,
+    /// Whether a long body is left to be read while it is sent.
+    pub(super) long_body: bool,
     pub(super) spawn: bool,
 }
 
@@ -34,70 +36,46 @@ pub(crate) enum Launched {
 pub(crate) type Launcher =
     Box<dyn FnMut(Request<Payload>, Job, &mut Context<'_>) -> Launched + Send>;
 
-#[cfg_attr(not(feature = "tokio"), allow(unused_variables))]
-pub(crate) fn launcher<S, ReqBody, ResBody>(service: S) -> Launcher
+pub(crate) fn launcher<S, ReqBody, ResBody>(service: S, max_response_bytes: usize) -> Launcher
 where
-    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>
-        + Clone
-        + Send
-        + 'static,
-    S::Future: Send,
-    S::Error: Into<BoxError>,
-    ReqBody: Send + 'static,
-    ResBody: Body + Send + 'static,
-    ResBody::Error: Into<BoxError>,
+    S: Inner<ReqBody, ResBody>,
+    ReqBody: SendBody,
+    ResBody: SendBody,
 {
+    let limit = Limit::new(max_response_bytes);
     // Most calls end at their first poll. They share one allocation and never join the set.
-    let mut spare: Option<Pin<Box<Guarded<_>>>> = None;
+    let mut spare: Option<Pin<Box<Guarded<Exchange<S, S::Future, ResBody>>>>> = None;
     Box::new(move |request, job, cx| {
-        let Job {
-            index,
-            watch,
-            deadline,
-            limit,
-            spawn,
-        } = job;
-        let mut service = service.clone();
-        let mut call = spare.take().unwrap_or_else(|| {
-            Box::pin(Guarded {
-                future: None,
-                index,
-                watch: None,
-                timer: Timer::new(deadline),
+        let mut call = (spare.take()).unwrap_or_else(|| Box::pin(Guarded::new(limit.share())));
+        let (index, this) = (job.index, call.as_mut().project());
+        (*this.index, *this.watch, *this.timer) = (index, job.watch, Timer::new(job.deadline));
+        (this.reader).expect(request.method(), job.long_body.then_some(job.deadline));
+        let finish = move |mut call: Pin<Box<Guarded<_>>>| {
+            poll_fn(move |cx| {
+                let outcome = ready!(call.as_mut().guard(cx, Exchange::poll));
+                Poll::Ready((index, outcome))
             })
-        });
-        // The future is large, so it is built in its place.
-        let mut place = call.as_mut().project();
-        (*place.index, *place.watch, *place.timer) = (index, watch, Timer::new(deadline));
-        let is_head = request.method() == Method::HEAD;
-        place.future.set(Some(async move {
-            poll_fn(|cx| service.poll_ready(cx).map_err(Into::<BoxError>::into)).await?;
-            let response = service.call(request.map(RequestBody::call));
-            drop(service);
-            let answer = answer::read(
-                response.await.map_err(Into::<BoxError>::into)?,
-                index,
-                is_head,
-                limit,
-                deadline,
-            );
-            answer.await
-        }));
+        };
         #[cfg(feature = "tokio")]
-        if spawn {
-            let task = crate::task::Task::spawn(call);
-            let joined = async move {
-                task.await
-                    .unwrap_or_else(|_| (index, Outcome::failed(index)))
-            };
-            return Launched::Running(Running(Box::pin(joined)));
+        if job.spawn {
+            let waiting = Exchange::waiting(service.clone(), request);
+            call.as_mut().project().exchange.set(waiting);
+            let task = crate::task::Task::spawn(finish(call));
+            let failed = move |_| (index, Outcome::failed(index));
+            return Launched::Running(Running(Box::pin(async move {
+                task.await.unwrap_or_else(failed)
+            })));
         }
-        match call.as_mut().poll(cx) {
-            Poll::Ready((_, outcome)) => {
-                spare = Some(call);
+        let first = call.as_mut().guard(cx, |mut exchange, reader, cx| {
+            ready!(exchange.as_mut().begin(service.clone(), request, cx))?;
+            exchange.poll(reader, cx)
+        });
+        match first {
+            Poll::Ready(outcome) => {
+                spare = matches!(outcome, Outcome::Answered(_)).then_some(call);
                 Launched::Ended(outcome)
             }
-            Poll::Pending => Launched::Running(Running(call)),
+            Poll::Pending => Launched::Running(Running(Box::pin(finish(call)))),
         }
     })
 }
@@ -121,48 +99,64 @@ impl Future for Running {
 }
 
 pin_project! {
-    /// Runs a call in its span, and makes an error, a panic or a deadline cost only its slot.
-    struct Guarded<F> {
+    struct Guarded<E> {
         #[pin]
-        future: Option<F>,
+        exchange: E,
+        reader: Reader,
         index: usize,
         watch: Option<Box<Watch>>,
         timer: Timer,
     }
 }
 
-impl<F: Future<Output = Result<Outcome, BoxError>>> Future for Guarded<F> {
-    type Output = (usize, Outcome);
+impl<E: Default> Guarded<E> {
+    fn new(limit: Limit) -> Self {
+        Self {
+            exchange: E::default(),
+            reader: Reader::new(limit),
+            index: 0,
+            watch: None,
+            timer: Timer::new(Deadline::default()),
+        }
+    }
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+    /// Takes a `step` of the exchange in the call's span.
+    #[inline(always)]
+    fn guard(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        step: impl FnOnce(Pin<&mut E>, &mut Reader, &mut Context<'_>) -> Poll<Result<(), Fault>>,
+    ) -> Poll<Outcome> {
         let mut this = self.project();
-        let index = *this.index;
         let entered = this.watch.as_ref().map(|watch| watch.span.enter());
-        let polled = catch_unwind(AssertUnwindSafe(|| {
-            let future = this.future.as_mut().as_pin_mut();
-            future.map_or(Poll::Pending, |future| future.poll(cx))
-        }));
-        let outcome = match polled {
-            Ok(Poll::Ready(Ok(outcome))) => outcome,
-            Ok(Poll::Ready(Err(error))) => {
-                tracing::error!(index, %error, "a call failed");
-                Outcome::failed(index)
-            }
-            Ok(Poll::Pending) => {
-                ready!(this.timer.poll(cx));
-                // What the call holds is released now, and its destructors may panic too.
-                if catch_unwind(AssertUnwindSafe(|| this.future.set(None))).is_err() {
-                    tracing::error!(index, "a call panicked when it was cancelled");
-                }
-                Outcome::timed_out(index, true)
-            }
-            Err(_) => {
-                tracing::error!(index, "a call panicked");
-                Outcome::failed(index)
-            }
+        let step = AssertUnwindSafe(|| step(this.exchange.as_mut(), this.reader, cx));
+        let ended = match catch_unwind(step) {
+            Ok(Poll::Ready(ended)) => ended,
+            Ok(Poll::Pending) => ready!(this.timer.poll(cx).map(|()| Err(Fault::Deadline))),
+            Err(_) => Err(Fault::Panic),
+        };
+        let outcome = match ended {
+            Ok(()) => Outcome::Answered(this.reader.take()),
+            Err(fault) => abandon(this.exchange, *this.index, fault),
         };
         drop(entered);
         Watch::end(this.watch.take(), &outcome);
-        Poll::Ready((index, outcome))
+        Poll::Ready(outcome)
     }
+}
+
+/// Releases what a call holds, and says why it has no answer.
+#[cold]
+fn abandon(mut exchange: Pin<&mut impl Default>, index: usize, fault: Fault) -> Outcome {
+    // Destructors may panic too.
+    if catch_unwind(AssertUnwindSafe(|| exchange.set(Default::default()))).is_err() {
+        tracing::error!(index, "a call panicked when it was cancelled");
+    }
+    match fault {
+        Fault::Error(error) => tracing::error!(index, %error, "a call failed"),
+        Fault::Panic => tracing::error!(index, "a call panicked"),
+        Fault::Deadline => return Outcome::timed_out(index, true),
+        Fault::TooLarge(refusal) => return Outcome::Refused(refusal.in_call(index)),
+    }
+    Outcome::failed(index)
 }

@@ -1,12 +1,14 @@
 //! Runs the calls of one batch and yields their outcomes in request order. It knows no format.
 
-mod answer;
+mod exchange;
 mod group;
 mod launch;
+mod limit;
 mod observe;
+mod reader;
 mod schedule;
+mod slots;
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -16,19 +18,18 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use http::Request;
 
-pub(crate) use answer::Limit;
-pub(crate) use group::{Transact, Transaction};
+pub(crate) use group::{Groups, Transact, Transaction};
 pub(crate) use launch::{Launcher, launcher};
 pub use observe::CallReport;
 pub(crate) use schedule::Schedule;
 
-use self::group::{Groups, Step};
+use self::group::Step;
 use self::launch::{Job, Launched, Running};
 use self::observe::Watch;
+use self::slots::Slots;
 use crate::body::Payload;
-use crate::call::{BatchInfo, Budget, Draft, Order, Outcome, Plan, Preparer, References};
+use crate::call::{BatchInfo, Calls, Order, Outcome};
 use crate::config::Config;
-use crate::error::Refusal;
 use crate::time::{Deadline, Pace};
 
 pub(crate) struct Dispatcher {
@@ -40,65 +41,57 @@ pub(crate) struct Dispatcher {
     stopped_by: Option<usize>,
     launch: Launcher,
     config: Arc<Config>,
-    calls: Vec<Option<Result<Draft, Refusal>>>,
-    preparer: Preparer,
-    references: Option<Box<dyn References>>,
-    budget: Budget,
+    calls: Calls,
     schedule: Schedule,
     deadline: Deadline,
-    limit: Limit,
-    /// The outcomes from slot `sent` on. It stays short while calls end in order.
-    slots: VecDeque<Option<Outcome>>,
-    sent: usize,
+    slots: Slots,
     started: usize,
     window: usize,
+    long_bodies: bool,
     pace: Pace,
 }
 
 impl Dispatcher {
     pub(crate) fn new(
         config: Arc<Config>,
-        mut plan: Plan,
+        calls: Calls,
+        order: Order,
         schedule: Schedule,
-        preparer: Preparer,
+        groups: Option<Box<Groups>>,
         launch: Launcher,
         deadline: Deadline,
     ) -> Self {
         Self {
             running: FuturesUnordered::new(),
-            groups: Groups::new(&mut plan, deadline),
-            order: plan.order,
+            groups,
+            order,
             stopped_by: None,
             launch,
-            calls: plan.calls.into_iter().map(Some).collect(),
-            preparer,
-            references: plan.references,
-            budget: plan.budget,
+            config,
+            calls,
             schedule,
             deadline,
-            limit: Limit::new(config.max_response_bytes),
-            slots: VecDeque::new(),
-            sent: 0,
+            slots: Slots::default(),
             started: 0,
             window: usize::MAX,
+            long_bodies: false,
             pace: Pace::default(),
-            config,
         }
     }
 
+    #[inline]
     pub(crate) fn batch(&self) -> &Arc<BatchInfo> {
-        self.preparer.batch()
+        self.calls.preparer().batch()
     }
 
     /// The next slot's index and outcome.
+    #[inline]
     pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
         loop {
-            if let Some(outcome) = self.slots.front_mut().and_then(Option::take) {
-                self.slots.pop_front();
-                self.sent += 1;
-                return Poll::Ready(Some((self.sent - 1, outcome)));
+            if let Some(slot) = self.slots.pop() {
+                return Poll::Ready(Some(slot));
             }
-            if self.sent == self.calls.len() {
+            if self.slots.sent() == self.calls.len() {
                 return Poll::Ready(None);
             }
             ready!(self.pace.poll_step(cx));
@@ -145,7 +138,7 @@ impl Dispatcher {
         active == 0
             || (self.order == Order::Any
                 && active < self.config.concurrency
-                && self.started.saturating_sub(self.sent) < self.window)
+                && self.started.saturating_sub(self.slots.sent()) < self.window)
     }
 
     #[inline]
@@ -155,18 +148,18 @@ impl Dispatcher {
 
     /// Begins nothing for a group that is sure to fail.
     fn start_group(&mut self, group: Range<usize>, failed_parent: Option<usize>) {
-        let malformed = group
-            .clone()
-            .find(|&call| matches!(self.calls[call], Some(Err(_))));
+        let malformed = group.clone().find(|&call| self.calls.fault(call).is_some());
         let cause = failed_parent.or(malformed);
         if let (None, false, Some(groups)) = (cause, self.deadline.has_passed(), &mut self.groups) {
-            return groups.begin(group, self.preparer.envelope());
+            return groups.begin(group, self.calls.preparer().envelope());
         }
-        let outcomes = group.clone().map(|call| match (&self.calls[call], cause) {
-            (Some(Err(refusal)), _) => Outcome::Refused(refusal.clone().in_call(call)),
-            (_, Some(cause)) => Outcome::skipped(call, cause),
-            (_, None) => Outcome::timed_out(call, false),
-        });
+        let outcomes = group
+            .clone()
+            .map(|call| match (self.calls.fault(call), cause) {
+                (Some(refusal), _) => Outcome::Refused(refusal.clone().in_call(call)),
+                (_, Some(cause)) => Outcome::skipped(call, cause),
+                (_, None) => Outcome::timed_out(call, false),
+            });
         self.settle_group(group.start, outcomes.collect());
     }
 
@@ -174,74 +167,64 @@ impl Dispatcher {
         let succeeded = outcomes.iter().all(Outcome::is_success);
         self.release(first, succeeded, !succeeded);
         for (index, outcome) in (first..).zip(outcomes) {
-            if self.calls[index].take().is_some() {
-                Watch::end(
-                    Watch::start(&self.config, self.batch(), index, None),
-                    &outcome,
-                );
-            }
-            self.place(index, outcome);
+            self.discard(index, &outcome);
+            self.slots.place(index, outcome);
         }
+    }
+
+    /// Reports a call that never became a request, unless it has been reported.
+    fn discard(&mut self, index: usize, outcome: &Outcome) {
+        if self.calls.discard(index) {
+            self.report(index, outcome);
+        }
+    }
+
+    fn report(&self, index: usize, outcome: &Outcome) {
+        Watch::end(
+            Watch::start(&self.config, self.batch(), index, None),
+            outcome,
+        );
     }
 
     fn start(&mut self, index: usize, failed_parent: Option<usize>, cx: &mut Context<'_>) {
         self.started += 1;
-        let draft = self.calls[index].take();
-        let request = match failed_parent {
-            Some(parent) => Err(Outcome::skipped(index, parent)),
-            None if self.deadline.has_passed() => Err(Outcome::timed_out(index, false)),
-            None => self.prepare(index, draft),
-        };
-        let watch = Watch::start(&self.config, self.batch(), index, request.as_ref().ok());
-        let checked = request.and_then(|request| self.check(index, &request).map(|()| request));
-        let outcome = match checked {
-            Ok(request) => {
-                let job = Job {
-                    index,
-                    watch,
-                    spawn: self.config.spawn && self.group_of(index).is_none(),
-                    deadline: self.deadline.or_after(self.config.call_timeout),
-                    // Whether a parent succeeded is known only at the end of its body.
-                    limit: self.limit.for_call(self.schedule.is_parent(index)),
-                };
-                match (self.launch)(request, job, cx) {
-                    Launched::Ended(outcome) => outcome,
-                    Launched::Running(call) => return self.running.push(call),
-                }
-            }
-            Err(outcome) => {
-                Watch::end(watch, &outcome);
-                outcome
+        if failed_parent.is_some() || self.deadline.has_passed() {
+            let outcome = match failed_parent {
+                Some(parent) => Outcome::skipped(index, parent),
+                None => Outcome::timed_out(index, false),
+            };
+            self.discard(index, &outcome);
+            return self.end(index, outcome);
+        }
+        let mut request = match self.calls.take(index) {
+            Ok(request) => request,
+            Err(refusal) => {
+                let outcome = Outcome::Refused(refusal.in_call(index));
+                self.report(index, &outcome);
+                return self.end(index, outcome);
             }
         };
-        self.end(index, outcome);
-    }
-
-    #[inline(always)]
-    fn prepare(
-        &mut self,
-        index: usize,
-        draft: Option<Result<Draft, Refusal>>,
-    ) -> Result<Request<Payload>, Outcome> {
-        let draft = draft.ok_or_else(|| Outcome::failed(index))?;
-        let request = draft.and_then(|mut draft| {
-            if let Some(references) = &mut self.references {
-                references.fill(index, &mut draft, &mut self.budget)?;
-            }
-            let mut request = self.preparer.prepare(index, draft)?;
-            if let Some(references) = &mut self.references {
-                references.started(index, [self.preparer.prefix(), request.uri().path()]);
-            }
-            if let Some(transaction) = self
-                .groups
-                .as_ref()
-                .and_then(|groups| groups.extensions(index))
-            {
-                request.extensions_mut().extend(transaction);
-            }
-            Ok(request)
-        });
-        request.map_err(|refusal| Outcome::Refused(refusal.in_call(index)))
+        self.calls.started(index, &request);
+        if let Some(groups) = &self.groups {
+            groups.join(index, request.extensions_mut());
+        }
+        let watch = Watch::start(&self.config, self.batch(), index, Some(&request));
+        if let Err(outcome) = self.check(index, &request) {
+            Watch::end(watch, &outcome);
+            return self.end(index, outcome);
+        }
+        let job = Job {
+            index,
+            watch,
+            spawn: self.config.spawn && self.group_of(index).is_none(),
+            deadline: self.deadline.or_after(self.config.call_timeout),
+            // Whether a parent succeeded is known only at the end of its body.
+            long_body: self.long_bodies && !self.schedule.is_parent(index),
+        };
+        match (self.launch)(request, job, cx) {
+            Launched::Ended(outcome) => self.end(index, outcome),
+            Launched::Running(call) => self.running.push(call),
+        }
     }
 
     #[inline(always)]
@@ -259,14 +242,14 @@ impl Dispatcher {
 
     #[inline(always)]
     fn end(&mut self, index: usize, outcome: Outcome) {
-        if let (Some(references), Outcome::Answered(answer)) = (&mut self.references, &outcome) {
-            references.keep(index, answer);
+        if let Outcome::Answered(answer) = &outcome {
+            self.calls.answered(index, answer);
         }
         if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
             return groups.record(group, outcome);
         }
         self.release(index, outcome.is_success(), outcome.is_error());
-        self.place(index, outcome);
+        self.slots.place(index, outcome);
     }
 
     /// Lets what waits for this call, or for the group that starts with it, go on.
@@ -277,19 +260,6 @@ impl Dispatcher {
             self.stopped_by.get_or_insert(index);
         }
     }
-
-    #[inline(always)]
-    fn place(&mut self, index: usize, outcome: Outcome) {
-        let offset = index - self.sent;
-        if offset >= self.slots.len() {
-            while self.slots.len() < offset {
-                self.slots.push_back(None);
-            }
-            self.slots.push_back(Some(outcome));
-        } else {
-            self.slots[offset] = Some(outcome);
-        }
-    }
 }
 
 #[cfg(feature = "tokio")]
@@ -298,7 +268,7 @@ impl Dispatcher {
     /// a body is left to be read while it is sent.
     pub(crate) fn stream(&mut self, window: usize, long_bodies: bool) {
         self.window = window;
-        self.limit.stream(long_bodies);
+        self.long_bodies = long_bodies;
     }
 
     /// Awaits `other` while the calls in flight go on, so that none sits on a permit that others

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::{Method, Request, StatusCode, Uri};
 use tracing::Span;
+use tracing::level_filters::LevelFilter;
 
 use crate::body::Payload;
 use crate::call::{BatchInfo, Outcome};
@@ -73,6 +74,18 @@ impl Watch {
         index: usize,
         request: Option<&Request<Payload>>,
     ) -> Option<Box<Self>> {
+        if LevelFilter::current() < LevelFilter::INFO && config.hooks.on_call.is_empty() {
+            return None;
+        }
+        Self::start_span(config, batch, index, request)
+    }
+
+    fn start_span(
+        config: &Arc<Config>,
+        batch: &BatchInfo,
+        index: usize,
+        request: Option<&Request<Payload>>,
+    ) -> Option<Box<Self>> {
         let span = tracing::info_span!(
             "call",
             format = batch.format,
@@ -96,6 +109,12 @@ impl Watch {
 
     #[inline]
     pub(super) fn end(watch: Option<Box<Self>>, outcome: &Outcome) {
+        if watch.is_some() || !matches!(outcome, Outcome::Answered(_)) {
+            Self::log(watch, outcome);
+        }
+    }
+
+    fn log(watch: Option<Box<Self>>, outcome: &Outcome) {
         let _entered = watch.as_ref().map(|watch| watch.span.enter());
         if let Outcome::Refused(refusal) | Outcome::Unanswered(refusal) = outcome {
             // The message is left out, as it may quote the client.

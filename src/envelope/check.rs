@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::{Request, StatusCode};
 
 use crate::body::Payload;
-use crate::call::{Draft, Preparer};
+use crate::call::Calls;
 use crate::config::Config;
 use crate::error::Refusal;
 use crate::time::Deadline;
@@ -43,23 +43,16 @@ impl DecodedBatch {
 
 pub(super) async fn run(
     config: &Config,
-    drafts: &[Result<Draft, Refusal>],
-    preparer: &mut Preparer,
+    calls: &mut Calls,
     deadline: Deadline,
 ) -> Result<(), Refusal> {
     if config.hooks.check_batch.is_empty() {
         return Ok(());
     }
-    let mut calls = Vec::with_capacity(drafts.len());
-    for (index, draft) in drafts.iter().enumerate() {
-        if let Ok(draft) = draft {
-            calls.extend(preparer.prepare(index, draft.clone()));
-        }
-    }
     let batch = DecodedBatch {
-        envelope: Arc::clone(preparer.envelope()),
-        calls: Arc::new(calls),
-        size: drafts.len(),
+        envelope: Arc::clone(calls.preparer().envelope()),
+        calls: Arc::new(calls.lend()),
+        size: calls.len(),
     };
     for check in &config.hooks.check_batch {
         let verdict = AssertUnwindSafe(async { check(&batch).await }).catch_unwind();
@@ -77,5 +70,6 @@ pub(super) async fn run(
             }
         }
     }
+    calls.restore(Arc::unwrap_or_clone(batch.calls));
     Ok(())
 }

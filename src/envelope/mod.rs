@@ -13,18 +13,17 @@ use bytes::Bytes;
 use futures_util::future::Either;
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
-use http_body::Body;
-use tower_service::Service;
 use tracing::{Instrument, Span};
 
 pub use check::DecodedBatch;
 
-use crate::body::{RequestBody, ResponseBody};
-use crate::call::{Plan, Preparer};
+use crate::body::ResponseBody;
+use crate::bounds::{Inner, SendBody};
+use crate::call::{Calls, Plan, Preparer};
 use crate::config::Config;
-use crate::dispatch::{Dispatcher, Launcher, Schedule, launcher};
+use crate::dispatch::{Dispatcher, Groups, Launcher, Schedule, launcher};
 use crate::endpoint::Match;
-use crate::error::{BoxError, Refusal};
+use crate::error::Refusal;
 use crate::format::{Head, Reply, Slot};
 use crate::time::Deadline;
 use crate::wire::Writer;
@@ -36,16 +35,9 @@ pub(crate) async fn serve<S, ReqBody, ResBody>(
     request: Request<ReqBody>,
 ) -> Result<Response<ResponseBody<ResBody>>, S::Error>
 where
-    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>
-        + Clone
-        + Send
-        + 'static,
-    S::Future: Send,
-    S::Error: Into<BoxError>,
-    ReqBody: Body + Send + 'static,
-    ReqBody::Error: Into<BoxError>,
-    ResBody: Body + Send + 'static,
-    ResBody::Error: Into<BoxError>,
+    S: Inner<ReqBody, ResBody>,
+    ReqBody: SendBody,
+    ResBody: SendBody,
 {
     let deadline = Deadline::default().or_after(config.timeout);
     let codec = config.endpoints.get(found).codec();
@@ -87,7 +79,7 @@ where
                 Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
             })??
             .whole(limit)?;
-        let launch = launcher(inner);
+        let launch = launcher(inner, config.max_response_bytes);
         let (dispatcher, reply) = decode(&config, found, envelope, body, launch, deadline).await?;
         let service = std::any::type_name::<S>();
         #[cfg(feature = "tokio")]
@@ -123,16 +115,12 @@ async fn decode(
     }
     Span::current().record("calls", plan.calls.len());
     let schedule = Schedule::new(plan.calls.len(), &plan.waits)?;
-    let mut preparer = Preparer::new(Arc::clone(config), found, Arc::new(envelope), &mut plan)?;
-    check::run(config, &plan.calls, &mut preparer, deadline).await?;
-    let dispatcher = Dispatcher::new(
-        Arc::clone(config),
-        plan,
-        schedule,
-        preparer,
-        launch,
-        deadline,
-    );
+    let preparer = Preparer::new(Arc::clone(config), found, Arc::new(envelope), &mut plan)?;
+    let (order, groups) = (plan.order, Groups::new(&mut plan, deadline));
+    let mut calls = Calls::new(plan, preparer);
+    check::run(config, &mut calls, deadline).await?;
+    let config = Arc::clone(config);
+    let dispatcher = Dispatcher::new(config, calls, order, schedule, groups, launch, deadline);
     Ok((dispatcher, reply))
 }
 
@@ -147,7 +135,7 @@ async fn encode<B>(
     let batch = Arc::clone(dispatcher.batch());
     let mut out = Writer::expecting(batch.ids.len().saturating_mul(256));
     let mut write = |index, outcome| {
-        let id = batch.id(index);
+        let id = batch.ids.get(index);
         encoder.slot(Slot { index, id }, outcome, &mut out);
     };
     #[cfg(feature = "axum")]

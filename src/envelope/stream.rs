@@ -90,7 +90,7 @@ impl Sender {
             let Some((index, outcome)) = next else { break };
             #[cfg(feature = "axum")]
             placement.see(&outcome);
-            let id = batch.id(index);
+            let id = batch.ids.get(index);
             self.slot(&mut *encoder, Slot { index, id }, outcome)
                 .await?;
             if self.out.len() >= FLUSH {

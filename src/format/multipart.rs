@@ -6,7 +6,6 @@ use super::{Claim, Codec, Encode, Format, Head, Reply, Slot};
 use crate::call::{Answer, Outcome, Plan, Root, TargetRules};
 use crate::error::{BoxError, Refusal};
 use crate::wire::Writer;
-use crate::wire::head::share;
 use crate::wire::media::{BINARY, MIXED};
 use crate::wire::message::{put_headers, put_part_head, put_status_line};
 use crate::wire::mime::{Boundary, PartHead, Parts};
@@ -88,8 +87,7 @@ impl Codec for Multipart {
             let mut head = PartHead::default();
             let content = part.open(&mut head);
             let call = read_call(body, part, &head, content);
-            let id = head.id.filter(|id| !id.is_empty());
-            plan.push(id.map(|id| share(body, id)), call);
+            plan.push(head.id.as_deref().filter(|id| !id.is_empty()), call);
         }
         let boundary = Boundary::random("batchresponse_")?;
         Ok(reply(boundary.content_type(MIXED), Encoder(boundary)))

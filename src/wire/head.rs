@@ -79,6 +79,19 @@ impl<'a> Fields<'a> {
         Ok(line)
     }
 
+    /// Skips the next field if it is exactly `line`, and says so.
+    #[inline(always)]
+    pub(super) fn skip(&mut self, line: &[u8]) -> bool {
+        match self.rest().strip_prefix(line) {
+            Some([b'\r', b'\n', rest @ ..] | [b'\n', rest @ ..]) if !is_folded(rest) => {
+                self.at = self.input.len() - rest.len();
+                self.count += 1;
+                true
+            }
+            _ => false,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn next(&mut self) -> Result<Option<Field<'a>>, HeadError> {
         let line = self.line()?;
@@ -93,7 +106,7 @@ impl<'a> Fields<'a> {
             return Err(HeadError::syntax(line, "is not a header line"));
         };
         let (name, value) = (&line[..colon], &line[colon + 1..]);
-        if self.is_folded() {
+        if is_folded(self.rest()) {
             return Ok(Some((name, Cow::Owned(self.unfold(value)?))));
         }
         Ok(Some((name, Cow::Borrowed(trim(value)))))
@@ -105,19 +118,20 @@ impl<'a> Fields<'a> {
         &self.input[self.at..]
     }
 
-    #[inline]
-    fn is_folded(&self) -> bool {
-        matches!(self.rest(), [b' ' | b'\t', ..])
-    }
-
     #[cold]
     fn unfold(&mut self, first: &[u8]) -> Result<Vec<u8>, HeadError> {
         let mut value = first.to_vec();
-        while self.is_folded() {
+        while is_folded(self.rest()) {
             value.extend_from_slice(self.line()?);
         }
         Ok(trim(&value).to_vec())
     }
+}
+
+/// Whether a line goes on with the field before it.
+#[inline]
+fn is_folded(line: &[u8]) -> bool {
+    matches!(line, [b' ' | b'\t', ..])
 }
 
 /// Strips the spaces and tabs around a value.

@@ -138,6 +138,10 @@ impl<'a> Part<'a> {
     #[inline(always)]
     pub(crate) fn open(self, head: &mut PartHead<'a>) -> Result<Content<'a>, HeadError> {
         let mut fields = Fields::new(self.padded);
+        // Nearly every client starts each part so.
+        if fields.skip(b"Content-Type: application/http") {
+            head.content_type = Cow::Borrowed(b"application/http");
+        }
         while let Some((name, value)) = fields.next()? {
             // The usual spelling is compared first, which takes a word or two and no loop.
             let is = |wanted: &[u8]| name == wanted || name.eq_ignore_ascii_case(wanted);

@@ -48,8 +48,7 @@ pub(super) fn decode(carrier: &mut Carrier, plan: &mut Plan) -> Result<Vec<bool>
     plan.expect(source.len() / 32);
     let links = match read(&source, carrier, plan) {
         Err(ListError::Syntax(error)) if error.is_syntax() => {
-            plan.calls.clear();
-            plan.ids.clear();
+            plan.clear();
             let (repaired, moved) = repair(&source);
             read(&repaired.into(), carrier, plan).map_err(|error| explain(error, moved, carrier))
         }
@@ -175,7 +174,7 @@ fn read_call<'a>(
         }
         all.push(links);
     }
-    plan.push(name.map(|name| call.bytes(name)), call.finish());
+    plan.push(name.as_deref().map(str::as_bytes), call.finish());
     Ok(())
 }
 
@@ -201,11 +200,8 @@ fn read_body<'a>(call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal
 /// Turns names into indexes.
 fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
     let mut names = HashMap::new();
-    for (index, name) in plan.ids.iter().enumerate() {
-        if let Some((name, first)) = name
-            .as_ref()
-            .and_then(|name| Some((name, names.insert(name.clone(), index)?)))
-        {
+    for (name, index) in plan.ids.iter() {
+        if let Some(first) = names.insert(name, index) {
             let message = format!("the `name` {} is also call {}'s", quote(name), first + 1);
             return Err(Refusal::bad_dependency(message).in_call(index));
         }
@@ -237,7 +233,7 @@ fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
             for text in template::texts(draft) {
                 for reference in template::find(&text) {
                     let parent = find("a reference", &reference.name)?;
-                    substitution.want(parent);
+                    substitution.want(reference.name, parent);
                     parents.insert(parent);
                 }
             }
@@ -251,7 +247,6 @@ fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
             substitution.late.insert(index, Late { refers, files });
         }
     }
-    substitution.names = names;
     plan.references = Some(Box::new(substitution));
     Ok(omit.into_iter().map(Option::unwrap_or_default).collect())
 }

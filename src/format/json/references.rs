@@ -20,7 +20,7 @@ use crate::wire::{Writer, form, head};
 
 #[derive(Debug, Default)]
 pub(super) struct Substitution {
-    pub(super) names: HashMap<Bytes, usize>,
+    names: HashMap<Vec<u8>, usize>,
     pub(super) late: HashMap<usize, Late>,
     /// The bodies that are referred to, and their JSON once a child has asked for it.
     parents: HashMap<usize, (Payload, OnceCell<Option<Node>>)>,
@@ -74,7 +74,8 @@ impl References for Substitution {
 }
 
 impl Substitution {
-    pub(super) fn want(&mut self, parent: usize) {
+    pub(super) fn want(&mut self, name: Vec<u8>, parent: usize) {
+        self.names.insert(name, parent);
         self.parents.entry(parent).or_default();
     }
 

@@ -57,7 +57,7 @@ pub(super) fn decode(body: &Bytes, graph: bool, plan: &mut Plan) -> Result<Reply
         if condition.is_some() {
             return Err(call.bad("if", "is not supported"));
         }
-        let id = call.bytes(call.word("id", id.ok_or_else(|| call.bad("id", "is missing"))?)?);
+        let id = call.word("id", id.ok_or_else(|| call.bad("id", "is missing"))?)?;
         call.method(method.ok_or_else(|| call.bad("method", "is missing"))?)?;
         call.target("url", url)?;
         headers.map_or(Ok(()), |json| call.headers(json))?;
@@ -79,7 +79,7 @@ pub(super) fn decode(body: &Bytes, graph: bool, plan: &mut Plan) -> Result<Reply
                 }
             }
         }
-        plan.push(Some(id), call.finish());
+        plan.push(Some(id.as_bytes()), call.finish());
         Ok(())
     };
     match read_list(json, "requests", FIELDS, read_call, |_, _| {}) {

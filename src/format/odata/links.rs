@@ -1,5 +1,6 @@
 //! Ids, dependencies and `$id` references, which both forms share.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
 
 use bytes::Bytes;
@@ -20,11 +21,16 @@ const SYSTEM: [&str; 7] = [
     "metadata",
 ];
 
+/// Each id's call, and each group's last call.
+struct Names<'a> {
+    any_case: bool,
+    calls: HashMap<Cow<'a, [u8]>, usize>,
+}
+
 #[derive(Debug, Default)]
 struct Links {
-    any_case: bool,
-    /// Each id's call, and each group's last call.
-    names: HashMap<Vec<u8>, usize>,
+    /// The call that each `$id` stands for, as it is spelled there.
+    calls: HashMap<Vec<u8>, usize>,
     parents: HashMap<usize, Parent>,
 }
 
@@ -43,22 +49,14 @@ pub(super) fn link(
     depends_on: &[(usize, Vec<Bytes>)],
     graph: bool,
 ) -> Result<(), Refusal> {
-    let mut links = Links {
+    let mut names = Names {
         any_case: graph,
-        ..Links::default()
+        calls: HashMap::with_capacity(plan.ids.len()),
     };
-    links.names.reserve(plan.ids.len());
-    let ids = plan
-        .ids
-        .iter()
-        .enumerate()
-        .filter_map(|(call, id)| Some((id.as_ref()?, call)));
-    for (name, call) in ids.chain(
-        groups
-            .iter()
-            .zip(plan.groups.iter().map(|group| group.end - 1)),
-    ) {
-        if links.names.insert(links.key(name), call).is_some() {
+    let groups = groups.iter().zip(&plan.groups);
+    let groups = groups.map(|(name, group)| (&name[..], group.end - 1));
+    for (name, call) in plan.ids.iter().chain(groups) {
+        if names.calls.insert(names.key(name), call).is_some() {
             let message = format!(
                 "{} is used twice as an id, or names a group whose calls are not adjacent",
                 quote(name)
@@ -68,12 +66,12 @@ pub(super) fn link(
     }
     let first = |call| group_of(&plan.groups, call).map_or(call, |group| group.start);
     let mut waits = BTreeSet::new();
-    let mut wait = |links: &Links, call: usize, name: &[u8]| {
+    let mut wait = |call: usize, name: &[u8]| {
         let bad = |fault| {
             Refusal::bad_dependency(format!("it depends on {}, which {fault}", quote(name)))
                 .in_call(call)
         };
-        let parent = links.find(name).ok_or_else(|| bad("is no call's id"))?;
+        let parent = names.find(name).ok_or_else(|| bad("is no call's id"))?;
         let same_group = first(call) == first(parent);
         if parent >= call && (same_group || !graph) {
             return Err(bad("does not come before it"));
@@ -82,11 +80,12 @@ pub(super) fn link(
         }
         Ok(parent)
     };
-    for (call, names) in depends_on {
-        names
-            .iter()
-            .try_for_each(|name| wait(&links, *call, name).map(drop))?;
+    for (call, parents) in depends_on {
+        for name in parents {
+            wait(*call, name)?;
+        }
     }
+    let mut links = Links::default();
     for (call, draft) in plan.calls.iter().enumerate() {
         let Ok(draft) = draft else { continue };
         let tags = draft
@@ -94,7 +93,8 @@ pub(super) fn link(
             .iter()
             .filter_map(|(name, value)| in_header(name, value));
         for name in in_target(&draft.target).into_iter().chain(tags) {
-            let parent = wait(&links, call, name)?;
+            let parent = wait(call, name)?;
+            links.calls.insert(name.to_vec(), parent);
             links.parents.entry(parent).or_default();
         }
     }
@@ -123,26 +123,31 @@ fn in_header<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<&'a [u8]> 
         .filter(|_| name == IF_MATCH || name == IF_NONE_MATCH)
 }
 
-impl Links {
-    fn key(&self, name: &[u8]) -> Vec<u8> {
+impl Names<'_> {
+    fn key<'n>(&self, name: &'n [u8]) -> Cow<'n, [u8]> {
         if self.any_case {
-            name.to_ascii_lowercase()
+            name.to_ascii_lowercase().into()
         } else {
-            name.to_vec()
+            name.into()
         }
     }
 
     fn find(&self, name: &[u8]) -> Option<usize> {
-        self.names.get(&self.key(name)).copied()
+        self.calls.get(&*self.key(name)).copied()
     }
+}
 
+impl Links {
     fn header(
         &self,
         name: &[u8],
         header: &str,
         get: fn(&Parent) -> &Option<HeaderValue>,
     ) -> Result<(&Parent, &HeaderValue), Refusal> {
-        let parent = self.find(name).and_then(|parent| self.parents.get(&parent));
+        let parent = self
+            .calls
+            .get(name)
+            .and_then(|parent| self.parents.get(parent));
         (parent.and_then(|parent| Some((parent, get(parent).as_ref()?)))).ok_or_else(|| {
             Refusal::bad_reference(format!("the answer to {} has no {header}", quote(name)))
         })

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::links::link;
 use crate::call::{Order, Outcome, Plan, prefers};
@@ -12,10 +12,11 @@ use crate::format::codec::reply;
 use crate::format::http_part::{put_answer, read_call};
 use crate::format::{Encode, Head, Reply, Slot};
 use crate::wire::Writer;
-use crate::wire::head::share;
 use crate::wire::media::{MIXED, MediaType};
 use crate::wire::message::put_part_head;
 use crate::wire::mime::{Boundary, PartHead, Parts};
+
+const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");
 
 pub(super) fn decode(
     head: Head<'_>,
@@ -90,13 +91,11 @@ fn read_parts(
         let call = read_call(source, part, &head, content);
         // Version 2 clients put the id among the request's headers.
         let inner = || {
-            call.as_ref()
-                .ok()?
-                .header(&http::HeaderName::from_static("content-id"))
+            let id = call.as_ref().ok()?.header(&CONTENT_ID)?;
+            Some(id.as_bytes().to_vec().into())
         };
-        let id = (head.id.map(|id| share(source, id)))
-            .or_else(|| Some(Bytes::copy_from_slice(inner()?.as_bytes())));
-        plan.push(id.filter(|id| !id.is_empty()), call);
+        let id = head.id.or_else(inner);
+        plan.push(id.as_deref().filter(|id| !id.is_empty()), call);
     }
     Ok(())
 }

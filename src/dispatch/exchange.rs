@@ -1,0 +1,108 @@
+//! One call's way through the service: ready it, call it, and read the answer.
+//!
+//! This is a state machine and not an `async` block, which would move the request, the service's
+//! future and the answer several times more. All three are large.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use http_body_util::combinators::UnsyncBoxBody;
+use pin_project_lite::pin_project;
+
+use super::reader::{Fault, Reader};
+use crate::body::{Payload, RequestBody, ResponseBody};
+use crate::bounds::{Inner, SendBody};
+use crate::error::BoxError;
+
+pin_project! {
+    #[project = ExchangeProj]
+    pub(super) enum Exchange<S, F, B> {
+        Idle,
+        Readying { call: Option<Box<(S, Request<Payload>)>> },
+        Calling { #[pin] future: F },
+        Reading { #[pin] body: B },
+        // Only a body that may outlive the exchange is boxed.
+        ReadingLong { body: UnsyncBoxBody<Bytes, BoxError> },
+    }
+}
+
+impl<S, F, B> Default for Exchange<S, F, B> {
+    fn default() -> Self {
+        Self::Idle
+    }
+}
+
+impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
+    /// An exchange that does nothing until it is polled.
+    pub(super) fn waiting(service: S, request: Request<Payload>) -> Self {
+        let call = Some(Box::new((service, request)));
+        Self::Readying { call }
+    }
+
+    /// Calls `service` now if it is ready.
+    #[inline(always)]
+    pub(super) fn begin<ReqBody>(
+        mut self: Pin<&mut Self>,
+        mut service: S,
+        request: Request<Payload>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Fault>>
+    where
+        S: Inner<ReqBody, ResBody, Future = F>,
+    {
+        let Poll::Ready(ready) = service.poll_ready(cx) else {
+            self.set(Self::waiting(service, request));
+            return Poll::Pending;
+        };
+        ready.map_err(Fault::error)?;
+        self.set(Self::Calling {
+            future: service.call(request.map(RequestBody::call)),
+        });
+        Poll::Ready(Ok(()))
+    }
+
+    /// Ready once `reader` has the answer. The exchange is then idle again.
+    #[inline]
+    pub(super) fn poll<ReqBody>(
+        mut self: Pin<&mut Self>,
+        reader: &mut Reader,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Fault>>
+    where
+        S: Inner<ReqBody, ResBody, Future = F>,
+        F: Future<Output = Result<Response<ResBody>, S::Error>>,
+    {
+        loop {
+            match self.as_mut().project() {
+                ExchangeProj::Idle => return Poll::Ready(Ok(())),
+                ExchangeProj::Readying { call } => {
+                    // Only a panic in `begin` leaves it empty.
+                    let (service, request) = *call.take().ok_or(Fault::Panic)?;
+                    ready!(self.as_mut().begin(service, request, cx))?;
+                }
+                ExchangeProj::Calling { future } => {
+                    let (head, body) = ready!(future.poll(cx)).map_err(Fault::error)?.into_parts();
+                    if !reader.head(head) {
+                        self.set(Self::Idle);
+                    } else if reader.leaves_long_body() {
+                        let body = ResponseBody::original(body).boxed_unsync();
+                        self.set(Self::ReadingLong { body });
+                    } else {
+                        self.set(Self::Reading { body });
+                    }
+                }
+                ExchangeProj::Reading { body } => {
+                    ready!(reader.poll_whole(body, cx))?;
+                    self.set(Self::Idle);
+                }
+                ExchangeProj::ReadingLong { body } => {
+                    ready!(reader.poll_start(body, cx))?;
+                    self.set(Self::Idle);
+                }
+            }
+        }
+    }
+}

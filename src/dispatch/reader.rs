@@ -1,0 +1,154 @@
+//! Makes an answer of a call's response.
+
+use std::mem;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::Method;
+use http::response::Parts;
+use http_body::Body;
+use http_body_util::combinators::UnsyncBoxBody;
+
+use super::limit::Limit;
+use crate::body::{Payload, poll_bytes};
+use crate::bounds::SendBody;
+use crate::call::{Answer, Tail};
+use crate::error::{BoxError, Refusal};
+use crate::time::{Deadline, Pace};
+use crate::wire::Writer;
+
+/// A streamed batch reads this much of a body before it opens the slot.
+const LONG: usize = 256 * 1024;
+
+/// Why a call has no answer.
+pub(super) enum Fault {
+    Error(BoxError),
+    Panic,
+    Deadline,
+    TooLarge(Refusal),
+}
+
+impl Fault {
+    pub(super) fn error(error: impl Into<BoxError>) -> Self {
+        Self::Error(error.into())
+    }
+}
+
+/// Reads one response. Once its answer has been taken, it can read another.
+pub(super) struct Reader {
+    answer: Answer,
+    /// The frames after the first, which may be many and small.
+    more: Writer,
+    limit: Limit,
+    pace: Pace,
+    is_head: bool,
+    long_body: Option<Deadline>,
+}
+
+impl Reader {
+    pub(super) fn new(limit: Limit) -> Self {
+        Self {
+            answer: Answer::default(),
+            more: Writer::default(),
+            limit,
+            pace: Pace::default(),
+            is_head: false,
+            long_body: None,
+        }
+    }
+
+    /// With `long_body`, the rest of such a body is left to be read by that deadline.
+    #[inline]
+    pub(super) fn expect(&mut self, method: &Method, long_body: Option<Deadline>) {
+        self.is_head = method == Method::HEAD;
+        self.long_body = long_body;
+        self.pace = Pace::default();
+    }
+
+    #[inline]
+    pub(super) fn leaves_long_body(&self) -> bool {
+        self.long_body.is_some()
+    }
+
+    /// Takes the response's head. Returns whether HTTP lets a body follow it.
+    #[inline(always)]
+    pub(super) fn head(&mut self, head: Parts) -> bool {
+        (self.answer.status, self.answer.headers) = (head.status, head.headers);
+        !self.is_head && !matches!(head.status.as_u16(), ..200 | 204 | 304)
+    }
+
+    /// Reads all of `body`, within the limit that the batch's answers share.
+    #[inline]
+    pub(super) fn poll_whole(
+        &mut self,
+        mut body: Pin<&mut impl SendBody>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Fault>> {
+        while let Some(data) = ready!(self.poll_data(body.as_mut(), cx))? {
+            if !self.limit.take(data.len()) {
+                return Poll::Ready(Err(Fault::TooLarge(self.limit.refusal(self.answer.status))));
+            }
+            self.push(data);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Reads `body` until it ends or proves long. The rest of a long one moves into the answer.
+    pub(super) fn poll_start(
+        &mut self,
+        body: &mut UnsyncBoxBody<Bytes, BoxError>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Fault>> {
+        while self.answer.body.len() + self.more.len() <= LONG {
+            match ready!(self.poll_data(Pin::new(&mut *body), cx))? {
+                Some(data) => self.push(data),
+                None => return Poll::Ready(Ok(())),
+            }
+        }
+        let deadline = self.long_body.filter(|_| !body.is_end_stream());
+        self.answer.tail = deadline.map(|deadline| {
+            let body = mem::take(body);
+            Box::new(Tail { body, deadline })
+        });
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline(always)]
+    pub(super) fn take(&mut self) -> Answer {
+        self.limit.keep();
+        if self.more.len() > 0 {
+            let more = mem::take(&mut self.more).take().into_pieces();
+            more.for_each(|piece| self.answer.body.push(piece));
+        }
+        mem::take(&mut self.answer)
+    }
+
+    /// The next data, or `None` at the end. Trailers are skipped.
+    #[inline(always)]
+    fn poll_data(
+        &mut self,
+        mut body: Pin<&mut impl SendBody>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Fault>> {
+        while !body.is_end_stream() {
+            ready!(self.pace.poll_step(cx));
+            let Some(frame) = ready!(poll_bytes(body.as_mut(), cx)) else {
+                break;
+            };
+            if let Ok(data) = frame.map_err(Fault::error)?.into_data() {
+                return Poll::Ready(Ok(Some(data)));
+            }
+        }
+        Poll::Ready(Ok(None))
+    }
+
+    #[inline(always)]
+    fn push(&mut self, data: Bytes) {
+        if self.answer.body.is_empty() {
+            self.answer.body = Payload::new(data);
+        } else {
+            self.more.piece(data);
+        }
+    }
+}

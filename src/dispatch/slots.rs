@@ -1,0 +1,37 @@
+use std::collections::VecDeque;
+
+use crate::call::Outcome;
+
+/// Puts outcomes back into request order.
+#[derive(Debug, Default)]
+pub(super) struct Slots {
+    /// The outcomes from slot `sent` on. It stays short while calls end in order.
+    waiting: VecDeque<Option<Outcome>>,
+    sent: usize,
+}
+
+impl Slots {
+    /// How many slots have been taken out.
+    #[inline]
+    pub(super) fn sent(&self) -> usize {
+        self.sent
+    }
+
+    #[inline(always)]
+    pub(super) fn place(&mut self, index: usize, outcome: Outcome) {
+        let offset = index - self.sent;
+        while self.waiting.len() <= offset {
+            self.waiting.push_back(None);
+        }
+        self.waiting[offset] = Some(outcome);
+    }
+
+    /// The next slot's index and outcome, if it has one yet.
+    #[inline(always)]
+    pub(super) fn pop(&mut self) -> Option<(usize, Outcome)> {
+        let outcome = self.waiting.front_mut()?.take()?;
+        self.waiting.pop_front();
+        self.sent += 1;
+        Some((self.sent - 1, outcome))
+    }
+}
