@@ -7,33 +7,14 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use axum::Router;
+use axum::body::Body;
 use bytes::Bytes;
 use http::Request;
 use http_body_util::Full;
 use tokio::runtime::Runtime;
 use tower::{Layer, Service};
 use tower_http_batch::{BatchLayer, Refusal, RouterExt};
-use work::Envelope;
-
-/// The median, over about a second of turns, of the time of `a` over that of `b`.
-fn ratio<A, B>(
-    runtime: &Runtime,
-    mut a: impl AsyncFnMut() -> A,
-    mut b: impl AsyncFnMut() -> B,
-) -> f64 {
-    runtime.block_on(async {
-        let (mut ratios, began) = (Vec::new(), Instant::now());
-        while ratios.len() < 7 || began.elapsed() < Duration::from_millis(700) {
-            let start = Instant::now();
-            black_box(a().await);
-            let middle = Instant::now();
-            black_box(b().await);
-            ratios.push((middle - start).div_duration_f64(middle.elapsed()));
-        }
-        ratios.sort_by(f64::total_cmp);
-        ratios[ratios.len() / 2]
-    })
-}
+use work::{Envelope, ratio};
 
 /// The same requests as the layer makes, by way of multer and httparse.
 async fn decode_with_multer(envelope: &Envelope) -> Vec<Request<Bytes>> {
@@ -59,17 +40,31 @@ async fn decode_with_multer(envelope: &Envelope) -> Vec<Request<Bytes>> {
     requests
 }
 
-async fn singles<S: Service<Request<Full<Bytes>>>>(service: &mut S) {
+async fn singles<B: Default>(service: &mut impl Service<Request<B>>, method: &str) {
     let headers = work::headers();
     for _ in 0..200 {
-        let mut request = Request::get("/item/1").body(Full::default()).unwrap();
+        let request = Request::builder().method(method).uri("/item/1");
+        let mut request = request.body(B::default()).unwrap();
         *request.headers_mut() = headers.clone();
         assert!(black_box(service.call(request).await).is_ok());
     }
 }
 
-fn main() {
-    let runtime = work::runtime();
+fn no_batch<B: Default>(runtime: &Runtime, name: &str, mut service: impl Service<Request<B>>)
+where
+    Router: Service<Request<B>>,
+{
+    let mut router = work::router();
+    let [get, post] = ["GET", "POST"].map(|method| {
+        let wrapped = async || singles(&mut service, method).await;
+        ratio(runtime, wrapped, async || {
+            singles::<B>(&mut router, method).await
+        })
+    });
+    println!("a request that is no batch, by {name}: GET {get:.3}, POST {post:.3}");
+}
+
+fn formats(runtime: &Runtime) {
     let (mut router, mut service) = (work::router(), work::batched(BatchLayer::new()));
     let (mut all, mut all_again) = (
         work::batched(work::every_format()),
@@ -90,18 +85,20 @@ fn main() {
             let plain = async || work::plain_loop(&mut router, &paths).await;
             print!(
                 " {:.2}",
-                ratio(&runtime, async || envelope.send(service).await, plain)
+                ratio(runtime, async || envelope.send(service).await, plain)
             );
         }
         let (large, small) = (Envelope::new(format, 10_000), Envelope::new(format, 1000));
         let growth = ratio(
-            &runtime,
+            runtime,
             async || large.send(&mut all).await,
             async || small.send(&mut all_again).await,
         );
         println!("; {:.2}", growth / 10.0);
     }
+}
 
+fn decoding(runtime: &Runtime) {
     // A batch check sees every call as a request, and its refusal keeps them from running.
     let mut decoder = work::batched(BatchLayer::new().check_batch(|batch| {
         assert_eq!(batch.calls().len(), 1000);
@@ -117,22 +114,11 @@ fn main() {
     };
     println!(
         "decoding, times as fast as multer and httparse: {:.2}",
-        ratio(&runtime, theirs, ours)
+        ratio(runtime, theirs, ours)
     );
+}
 
-    let mut wrapped = work::router().with_batch(BatchLayer::new());
-    let layer = ratio(
-        &runtime,
-        async || singles(&mut service).await,
-        async || singles(&mut router).await,
-    );
-    let with_batch = ratio(
-        &runtime,
-        async || singles(&mut wrapped).await,
-        async || singles(&mut router).await,
-    );
-    println!("a request that is no batch: layer {layer:.3}, with_batch {with_batch:.3}");
-
+fn sleeping(runtime: &Runtime) {
     let sleepy = Router::new()
         .fallback(async || tokio::time::sleep(Duration::from_millis(50)).await)
         .with_state(());
@@ -140,14 +126,16 @@ fn main() {
         BatchLayer::new().layer(sleepy.clone()),
         BatchLayer::new().layer(sleepy),
     );
-    let single = Envelope::new("multipart", 1);
+    let [envelope, single] = [1000, 1].map(|calls| Envelope::new("multipart", calls));
     let slept = ratio(
-        &runtime,
+        runtime,
         async || envelope.send(&mut many).await,
         async || single.send(&mut one).await,
     );
     println!("1000 sleeping calls over one: {slept:.2}");
+}
 
+fn spawning() {
     let busy = Router::new().fallback(async || {
         let start = Instant::now();
         while start.elapsed() < Duration::from_millis(1) {}
@@ -168,4 +156,20 @@ fn main() {
         async || hundred.send(&mut spawned).await,
     );
     println!("spawned calls on two cores, times as fast: {gain:.2}");
+}
+
+fn main() {
+    let (runtime, app, layer) = (&work::runtime(), work::router, BatchLayer::new);
+    formats(runtime);
+    decoding(runtime);
+    no_batch::<Full<Bytes>>(runtime, "the layer", layer().layer(app()));
+    no_batch::<Body>(runtime, "the layer, with axum's Body", layer().layer(app()));
+    no_batch(
+        runtime,
+        "into_batch_service",
+        app().into_batch_service(layer()),
+    );
+    no_batch::<Body>(runtime, "with_batch", app().with_batch(layer()));
+    sleeping(runtime);
+    spawning();
 }

@@ -9,6 +9,8 @@ use crate::format::{Claim, Codec, Format, Head};
 pub(crate) struct Endpoints {
     list: Vec<Endpoint>,
     takes_get: bool,
+    /// The [`initial`] of each endpoint, which rules out most other paths at once.
+    initials: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -43,7 +45,7 @@ impl Endpoints {
             path.starts_with('/') && !path.contains(['?', '#']),
             "a batch endpoint is a path that starts with `/`, not `{path}`"
         );
-        let mut segments = Vec::new();
+        let mut segments: Vec<Option<Vec<u8>>> = Vec::new();
         for segment in path.split('/').skip(1) {
             let name = segment.strip_prefix('{').and_then(|s| s.strip_suffix('}'));
             assert!(
@@ -54,6 +56,11 @@ impl Endpoints {
             segments.push(name.is_none().then(literal));
         }
         self.takes_get |= format.codec().takes_get();
+        self.initials |= match &segments[0] {
+            Some(literal) if !literal.is_empty() => initial(literal) | initial(b"%"),
+            Some(_) => initial(b"") | initial(b"/"),
+            None => u64::MAX,
+        };
         self.list.push(Endpoint { segments, format });
     }
 
@@ -63,10 +70,13 @@ impl Endpoints {
 
     #[inline]
     pub(crate) fn recognise(&self, head: Head<'_>) -> Option<Match> {
-        match *head.method {
-            Method::POST => self.search(head),
-            Method::GET if self.takes_get => self.search(head),
-            _ => None,
+        let method =
+            *head.method == Method::POST || (self.takes_get && *head.method == Method::GET);
+        let initial = || initial(head.uri.path().as_bytes().get(1..).unwrap_or_default());
+        if method && self.initials & initial() != 0 {
+            self.search(head)
+        } else {
+            None
         }
     }
 
@@ -119,7 +129,6 @@ impl Endpoint {
         (!captures.is_empty()).then_some(captures)
     }
 
-    /// Every POST comes here, so this ends at the first byte that differs.
     #[inline]
     fn matches(&self, path: &str) -> bool {
         let rest = self
@@ -137,6 +146,12 @@ impl Endpoint {
             });
         rest.is_some_and(<[u8]>::is_empty)
     }
+}
+
+/// One bit for the first byte of `text`. Several bytes share each bit.
+#[inline]
+fn initial(text: &[u8]) -> u64 {
+    1 << text.first().map_or(0, |byte| byte % 64)
 }
 
 /// Takes `wanted` off the start of a segment. Some clients write `$batch` as `%24batch`.

@@ -8,7 +8,7 @@ use pin_project_lite::pin_project;
 
 use crate::ResponseBody;
 
-type Intercepted<B, E> = BoxFuture<'static, Result<Response<ResponseBody<B>>, E>>;
+pub(crate) type Intercepted<B, E> = BoxFuture<'static, Result<Response<ResponseBody<B>>, E>>;
 
 pin_project! {
     /// The response future of [`Batch`](crate::Batch), over the inner service's future `F`,
@@ -24,7 +24,7 @@ pin_project! {
 
 pin_project! {
     #[project = KindProj]
-    enum Kind<F, B, E> {
+    pub(crate) enum Kind<F, B, E> {
         Passed { #[pin] future: F },
         Intercepted { future: Intercepted<B, E> },
     }

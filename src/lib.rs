@@ -65,7 +65,7 @@ mod time;
 mod wire;
 
 #[cfg(feature = "axum")]
-pub use self::axum::RouterExt;
+pub use self::axum::{BatchRouter, BatchRouterFuture, RouterExt};
 pub use self::body::{Payload, RequestBody, ResponseBody};
 pub use self::call::CallInfo;
 pub use self::dispatch::CallReport;

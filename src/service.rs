@@ -10,6 +10,7 @@ use crate::config::Config;
 use crate::endpoint::Match;
 use crate::error::BoxError;
 use crate::format::Head;
+use crate::future::Intercepted;
 use crate::{RequestBody, ResponseBody, ResponseFuture, envelope};
 
 /// A service that serves batch requests by calling `S`, and passes all others on to it.
@@ -68,29 +69,33 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let head = Head::new(request.method(), request.uri(), request.headers());
-        match self.config.endpoints.recognise(head) {
+        match self.recognise(&request) {
             None => ResponseFuture::passed(self.inner.call(request.map(RequestBody::original))),
-            Some(found) => self.intercept(found, request),
+            Some(found) => ResponseFuture::intercepted(self.intercept(found, request)),
         }
     }
 }
 
 impl<S> Batch<S> {
+    #[inline]
+    pub(crate) fn recognise<B>(&self, request: &Request<B>) -> Option<Match> {
+        let head = Head::new(request.method(), request.uri(), request.headers());
+        self.config.endpoints.recognise(head)
+    }
+
     /// Out of line, to keep the path of other requests short.
     #[inline(never)]
-    fn intercept<ReqBody: SendBody, ResBody: SendBody>(
+    pub(crate) fn intercept<ReqBody: SendBody, ResBody: SendBody>(
         &mut self,
         found: Match,
         request: Request<ReqBody>,
-    ) -> ResponseFuture<S::Future, ResBody, S::Error>
+    ) -> Intercepted<ResBody, S::Error>
     where
         S: Inner<ReqBody, ResBody>,
     {
         // The readied instance may hold a permit that the calls need, so it is dropped.
         self.inner = self.inner.clone();
         let config = Arc::clone(&self.config);
-        let future = envelope::serve(config, found, self.inner.clone(), request);
-        ResponseFuture::intercepted(Box::pin(future))
+        Box::pin(envelope::serve(config, found, self.inner.clone(), request))
     }
 }

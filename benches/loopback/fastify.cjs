@@ -1,4 +1,4 @@
-// A JSON batch endpoint over Fastify's `inject`, for comparison. It ends itself after a minute.
+// A JSON batch endpoint over Fastify's `inject`, for comparison. It ends itself after three minutes.
 const app = require("fastify")();
 
 app.get("/item/:id", async (request) => ({ id: Number(request.params.id), name: "item" }));
@@ -11,4 +11,4 @@ app.post("/batch", (request) => {
   }));
 });
 app.listen({ host: "127.0.0.1", port: 0 }).then(console.log);
-setTimeout(process.exit, 60_000);
+setTimeout(process.exit, 180_000);

@@ -2,6 +2,9 @@
 
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
 use axum::body::Body;
 use axum::extract::Path;
 use axum::routing::{get, post};
@@ -10,6 +13,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Request, header};
 use http_body_util::{BodyExt, Full};
 use serde_json::{Value, json};
+use tokio::runtime::Runtime;
 use tower::{Layer, Service};
 use tower_http_batch::format::{OData, Query, Soap};
 use tower_http_batch::{Batch, BatchLayer};
@@ -24,12 +28,10 @@ pub(crate) const FORMATS: [&str; 6] = [
 ];
 
 pub(crate) fn router() -> Router {
+    let item = async |Path(id): Path<u64>| Json(json!({"id": id, "name": "item"}));
     let xml = |id: &str| format!("<ItemResponse><Item><Id>{id}</Id></Item></ItemResponse>");
     Router::new()
-        .route(
-            "/item/{id}",
-            get(async |Path(id): Path<u64>| Json(json!({"id": id, "name": "item"}))),
-        )
+        .route("/item/{id}", get(item).post(item))
         .route(
             "/query",
             post(async move |axum::Form(form): axum::Form<Value>| {
@@ -181,7 +183,27 @@ pub(crate) async fn plain_loop(router: &mut Router, paths: &[String]) -> Vec<Byt
     bodies
 }
 
-pub(crate) fn runtime() -> tokio::runtime::Runtime {
+/// The median, over about a second of turns, of the time of `a` over that of `b`.
+pub(crate) fn ratio<A, B>(
+    runtime: &Runtime,
+    mut a: impl AsyncFnMut() -> A,
+    mut b: impl AsyncFnMut() -> B,
+) -> f64 {
+    runtime.block_on(async {
+        let (mut ratios, began) = (Vec::new(), Instant::now());
+        while ratios.len() < 7 || began.elapsed() < Duration::from_millis(700) {
+            let start = Instant::now();
+            black_box(a().await);
+            let middle = Instant::now();
+            black_box(b().await);
+            ratios.push((middle - start).div_duration_f64(middle.elapsed()));
+        }
+        ratios.sort_by(f64::total_cmp);
+        ratios[ratios.len() / 2]
+    })
+}
+
+pub(crate) fn runtime() -> Runtime {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()

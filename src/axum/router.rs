@@ -1,15 +1,7 @@
-use std::convert::Infallible;
-use std::task::{Context, Poll};
-
 use axum::Router;
-use axum::body::Body;
-use axum::routing::future::RouteFuture;
-use futures_util::future::{MapOk, TryFutureExt};
-use http::{Request, Response};
-use tower_layer::Layer;
-use tower_service::Service;
 
-use crate::{Batch, BatchLayer, RequestBody, ResponseBody, ResponseFuture};
+use super::BatchRouter;
+use crate::BatchLayer;
 
 /// Adds batching to an axum [`Router`].
 pub trait RouterExt: sealed::Sealed + Sized {
@@ -37,6 +29,26 @@ pub trait RouterExt: sealed::Sealed + Sized {
     fn with_batch(self, layer: BatchLayer) -> Router
     where
         Self: sealed::HasState;
+
+    /// Like [`with_batch`](Self::with_batch), but gives a service and not a router.
+    ///
+    /// A router can hold another only as its fallback, so under `with_batch` every request is
+    /// routed twice. This spares that, where nothing is to be nested or layered on afterwards.
+    ///
+    /// ```no_run
+    /// use axum::{Router, ServiceExt, routing::get};
+    /// use tower_http_batch::{BatchLayer, RouterExt};
+    ///
+    /// # async fn serve(listener: tokio::net::TcpListener) -> std::io::Result<()> {
+    /// let app = Router::new()
+    ///     .route("/hello", get(|| async { "Hello" }))
+    ///     .into_batch_service(BatchLayer::new());
+    /// axum::serve(listener, app.into_make_service()).await
+    /// # }
+    /// ```
+    fn into_batch_service(self, layer: BatchLayer) -> BatchRouter
+    where
+        Self: sealed::HasState;
 }
 
 impl<S> RouterExt for Router<S> {
@@ -44,9 +56,16 @@ impl<S> RouterExt for Router<S> {
     where
         Self: sealed::HasState,
     {
-        // Without `with_state`, a router builds its layers anew for each call, limits included.
-        let app = App(sealed::HasState::into_router(self).with_state(()));
-        Router::new().fallback_service(Batched(layer.layer(app)))
+        // Routes of the app's in this router would be quicker to reach. But under `nest` they
+        // would give a request sent alone another `MatchedPath` than a call.
+        Router::new().fallback_service(self.into_batch_service(layer))
+    }
+
+    fn into_batch_service(self, layer: BatchLayer) -> BatchRouter
+    where
+        Self: sealed::HasState,
+    {
+        BatchRouter::new(sealed::HasState::into_router(self), &layer)
     }
 }
 
@@ -69,45 +88,5 @@ mod sealed {
         fn into_router(self) -> Router {
             self
         }
-    }
-}
-
-/// With [`Batched`], this hands axum its own body type, which it would otherwise box again.
-#[derive(Clone)]
-struct App(Router);
-
-impl Service<Request<RequestBody<Body>>> for App {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = RouteFuture<Infallible>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Service::<Request<Body>>::poll_ready(&mut self.0, cx)
-    }
-
-    fn call(&mut self, request: Request<RequestBody<Body>>) -> Self::Future {
-        self.0.call(request.map(RequestBody::into_axum))
-    }
-}
-
-#[derive(Clone)]
-struct Batched(Batch<App>);
-
-impl Service<Request<Body>> for Batched {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = MapOk<
-        ResponseFuture<RouteFuture<Infallible>, Body, Infallible>,
-        fn(Response<ResponseBody<Body>>) -> Response<Body>,
-    >;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.0.poll_ready(cx)
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        self.0
-            .call(request)
-            .map_ok(|response| response.map(ResponseBody::into_axum))
     }
 }

@@ -82,6 +82,11 @@ impl Payload {
         Some(mem::replace(&mut self.first, next.unwrap_or_default()))
     }
 
+    #[inline]
+    pub(crate) fn pieces(&self) -> impl Iterator<Item = &Bytes> {
+        std::iter::once(&self.first).chain(self.rest.iter().flat_map(|rest| &rest.pieces))
+    }
+
     pub(crate) fn into_pieces(mut self) -> impl Iterator<Item = Bytes> {
         std::iter::from_fn(move || self.pop())
     }

@@ -51,10 +51,10 @@ impl<B> RequestBody<B> {
 
 #[cfg(feature = "axum")]
 impl RequestBody<axum::body::Body> {
-    /// Converts without boxing a body that is boxed already, or empty.
+    /// Converts without boxing an empty body.
+    #[inline]
     pub(crate) fn into_axum(self) -> axum::body::Body {
         match self.kind {
-            Kind::Original { body } => body,
             Kind::Call { payload } if payload.is_empty() => axum::body::Body::empty(),
             kind => axum::body::Body::new(Self { kind }),
         }

@@ -53,6 +53,7 @@ impl<B> ResponseBody<B> {
 #[cfg(feature = "axum")]
 impl ResponseBody<axum::body::Body> {
     /// Converts without boxing a body that is boxed already.
+    #[inline]
     pub(crate) fn into_axum(self) -> axum::body::Body {
         match self.kind {
             Kind::Original { body } => body,

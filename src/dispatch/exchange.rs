@@ -29,6 +29,7 @@ pin_project! {
     }
 }
 
+#[allow(clippy::derivable_impls, reason = "`pin_project!` drops `#[default]`")]
 impl<S, F, B> Default for Exchange<S, F, B> {
     fn default() -> Self {
         Self::Idle

@@ -44,13 +44,13 @@ where
 {
     let limit = Limit::new(max_response_bytes);
     // Most calls end at their first poll. They share one allocation and never join the set.
-    let mut spare: Option<Pin<Box<Guarded<Exchange<S, S::Future, ResBody>>>>> = None;
+    let mut spare: Option<Call<Exchange<S, S::Future, ResBody>>> = None;
     Box::new(move |request, job, cx| {
         let mut call = (spare.take()).unwrap_or_else(|| Box::pin(Guarded::new(limit.share())));
         let (index, this) = (job.index, call.as_mut().project());
         (*this.index, *this.watch, *this.timer) = (index, job.watch, Timer::new(job.deadline));
         (this.reader).expect(request.method(), job.long_body.then_some(job.deadline));
-        let finish = move |mut call: Pin<Box<Guarded<_>>>| {
+        let finish = move |mut call: Call<_>| {
             poll_fn(move |cx| {
                 let outcome = ready!(call.as_mut().guard(cx, Exchange::poll));
                 Poll::Ready((index, outcome))
@@ -97,6 +97,8 @@ impl Future for Running {
         self.0.as_mut().poll(cx)
     }
 }
+
+type Call<E> = Pin<Box<Guarded<E>>>;
 
 pin_project! {
     struct Guarded<E> {

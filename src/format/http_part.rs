@@ -44,8 +44,8 @@ pub(super) fn read_call(
 }
 
 #[inline(always)]
-pub(super) fn put_answer(out: &mut Writer, answer: Answer) {
+pub(super) fn put_answer(out: &mut Writer, answer: &Answer) {
     put_status_line(out, answer.status);
     put_headers(out, &answer.headers, Some(answer.body.len() as u64));
-    out.payload(answer.body);
+    out.payload(&answer.body);
 }

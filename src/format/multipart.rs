@@ -111,7 +111,7 @@ impl Encoder {
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
         self.open_part(slot, out);
-        put_answer(out, outcome.into_answer());
+        put_answer(out, &outcome.into_answer());
     }
 
     fn finish(&mut self, out: &mut Writer) {

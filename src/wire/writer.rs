@@ -27,6 +27,7 @@ impl Writer {
         }
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.sealed.len() + self.open.len()
     }
@@ -69,9 +70,13 @@ impl Writer {
     }
 
     #[inline]
-    pub(crate) fn payload(&mut self, mut payload: Payload) -> &mut Self {
-        while let Some(piece) = payload.pop() {
-            self.piece(piece);
+    pub(crate) fn payload(&mut self, payload: &Payload) -> &mut Self {
+        for piece in payload.pieces() {
+            if piece.len() < SHARED {
+                self.put(piece);
+            } else {
+                self.share(piece.clone());
+            }
         }
         self
     }
@@ -86,19 +91,35 @@ impl Writer {
     ///
     /// serde_json cannot serve here: it is optional, and writes whole strings only.
     pub(crate) fn json_escaped(&mut self, text: &str) -> &mut Self {
-        let mut rest = text.as_bytes();
-        while let Some(at) = rest.iter().position(|&byte| ESCAPED[usize::from(byte)]) {
-            self.put(&rest[..at]);
-            match rest[at] {
-                b'\n' => self.put("\\n"),
-                b'\r' => self.put("\\r"),
-                b'\t' => self.put("\\t"),
-                byte @ (b'"' | b'\\') => self.put([b'\\', byte]),
-                byte => self.put("\\u00").put(hex(byte)),
+        const RUN: usize = 64;
+        let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
+        for run in text.as_bytes().chunks(RUN) {
+            // With no early exit, this test compiles to vector instructions.
+            if !run.iter().fold(false, |any, &byte| any | is_special(byte)) {
+                self.put(run);
+                continue;
+            }
+            let (mut escaped, mut end) = ([0; RUN * 6], 0);
+            let mut put = |bytes: &[u8]| {
+                escaped[end..end + bytes.len()].copy_from_slice(bytes);
+                end += bytes.len();
             };
-            rest = &rest[at + 1..];
+            for &byte in run {
+                match byte {
+                    b'"' | b'\\' => put(&[b'\\', byte]),
+                    b' '.. => put(&[byte]),
+                    b'\n' => put(b"\\n"),
+                    b'\r' => put(b"\\r"),
+                    b'\t' => put(b"\\t"),
+                    _ => {
+                        put(b"\\u00");
+                        put(&hex(byte));
+                    }
+                }
+            }
+            self.put(&escaped[..end]);
         }
-        self.put(rest)
+        self
     }
 
     /// Takes all that was written. The writer can be used on.
@@ -129,17 +150,6 @@ impl Writer {
         }
     }
 }
-
-/// The bytes that JSON does not allow in a string as they are.
-const ESCAPED: [bool; 256] = {
-    let mut table = [false; 256];
-    let mut byte = 0;
-    while byte < 256 {
-        table[byte] = matches!(byte as u8, ..0x20 | b'"' | b'\\');
-        byte += 1;
-    }
-    table
-};
 
 pub(super) fn hex(byte: u8) -> [u8; 2] {
     [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])

@@ -64,13 +64,14 @@ impl Encoder {
 
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
-        let answer = match outcome {
-            Outcome::Unanswered(_) => None,
-            outcome => Some(outcome.into_answer()),
-        };
-        let (true, Some(answer)) = (self.begin(slot, answer.as_ref(), out), answer) else {
+        if let Outcome::Unanswered(_) = outcome {
+            self.begin(slot, None, out);
             return;
-        };
+        }
+        let answer = outcome.into_answer();
+        if !self.begin(slot, Some(&answer), out) {
+            return;
+        }
         let body = answer.body.into_bytes();
         if self.lemric && MediaType::of(&answer.headers).is_json() && try_put_inline(out, &body) {
             out.put("}");

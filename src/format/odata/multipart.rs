@@ -117,7 +117,7 @@ fn put_part(out: &mut Writer, boundary: &mut Boundary, id: Option<&[u8]>, outcom
         "Content-Transfer-Encoding: binary\r\n",
         id.map(|id| [b"", id]),
     );
-    put_answer(out, outcome.into_answer());
+    put_answer(out, &outcome.into_answer());
 }
 
 impl Encode for Encoder {
