@@ -79,8 +79,7 @@ where
 impl<S> Batch<S> {
     #[inline]
     pub(crate) fn recognise<B>(&self, request: &Request<B>) -> Option<Match> {
-        let head = Head::new(request.method(), request.uri(), request.headers());
-        self.config.endpoints.recognise(head)
+        self.config.endpoints.recognise(Head::of_request(request))
     }
 
     /// Out of line, to keep the path of other requests short.

@@ -62,14 +62,16 @@ impl Calls {
             let State::Written(Ok(draft)) = state else {
                 continue;
             };
-            if self.references.is_some() {
-                requests.extend(self.preparer.prepare(index, draft.clone()));
-            } else {
-                let request = self.preparer.prepare(index, mem::take(draft));
-                *state = State::Built(request.map(|request| {
-                    requests.push(request);
-                    requests.len() - 1
-                }));
+            let late = self.references.is_some();
+            let draft = if late { draft.clone() } else { mem::take(draft) };
+            let place = requests.len();
+            requests.push(Request::default());
+            let built = self.preparer.prepare(index, draft, &mut requests[place]);
+            if built.is_err() {
+                requests.pop();
+            }
+            if !late {
+                *state = State::Built(built.map(|()| place));
             }
         }
         requests
@@ -82,18 +84,22 @@ impl Calls {
         }
     }
 
-    /// The request of a call whose parents have all succeeded.
+    /// Makes the empty `request` that of a call whose parents have all succeeded.
     #[inline(always)]
-    pub(crate) fn take(&mut self, index: usize) -> Result<Request<Payload>, Refusal> {
+    pub(crate) fn take(&mut self, index: usize, request: &mut Request<Payload>) -> Result<(), Refusal> {
         let mut draft = match mem::replace(&mut self.states[index], State::Taken) {
             State::Written(draft) => draft?,
-            State::Built(place) => return Ok(mem::take(&mut self.built[place?])),
+            State::Built(place) => return place.map(|at| mem::swap(request, &mut self.built[at])),
             State::Taken => return Err(Refusal::internal("it was started twice")),
         };
         if let Some(references) = &mut self.references {
             references.fill(index, &mut draft, &mut self.budget)?;
         }
-        self.preparer.prepare(index, draft)
+        self.preparer.prepare(index, draft, request)?;
+        if let Some(references) = &mut self.references {
+            references.started(index, [self.preparer.prefix(), request.uri().path()]);
+        }
+        Ok(())
     }
 
     /// Drops a call that will not run. Returns whether it was still here.
@@ -102,14 +108,6 @@ impl Calls {
             mem::replace(&mut self.states[index], State::Taken),
             State::Taken
         )
-    }
-
-    /// Notes where a call went, for the calls that refer to it.
-    #[inline]
-    pub(crate) fn started(&mut self, index: usize, request: &Request<Payload>) {
-        if let Some(references) = &mut self.references {
-            references.started(index, [self.preparer.prefix(), request.uri().path()]);
-        }
     }
 
     /// Keeps what later calls need of an answer.

@@ -102,45 +102,45 @@ impl Preparer {
         &self.envelope
     }
 
+    /// Makes the empty `request` that of `draft`. It is filled in place, as it is costly to move.
     #[inline(always)]
-    pub(crate) fn prepare(
+    pub(super) fn prepare(
         &mut self,
         index: usize,
         draft: Draft,
-    ) -> Result<Request<Payload>, Refusal> {
+        request: &mut Request<Payload>,
+    ) -> Result<(), Refusal> {
         draft.check_head()?;
         if draft.method == Method::CONNECT {
             return Err(Refusal::malformed_call("CONNECT cannot be batched"));
         }
-        let uri = (self.resolver).resolve(draft.target, draft.from_host, draft.sets)?;
-        self.api.admit(uri.path())?;
-        let length = draft.body.len();
-        let headers =
-            (self.headers).merge(draft.headers, &draft.method, length, &self.config.pinned)?;
-
-        let head = Head::new(&draft.method, &uri, &headers);
-        let endpoints = &self.config.endpoints;
-        if endpoints.recognise(head).is_some_and(|found| {
-            !found.needs_body()
-                || endpoints
-                    .get(found)
-                    .codec()
-                    .is_batch(head, &draft.body.to_bytes())
-        }) {
+        *request.uri_mut() = (self.resolver).resolve(draft.target, draft.from_host, draft.sets)?;
+        self.api.admit(request.uri().path())?;
+        let (length, pinned) = (draft.body.len(), &self.config.pinned);
+        *request.headers_mut() = (self.headers).merge(draft.headers, &draft.method, length, pinned)?;
+        *request.method_mut() = draft.method;
+        *request.version_mut() = self.envelope.version;
+        *request.body_mut() = draft.body;
+        if self.is_batch(request) {
             return Err(Refusal::nested_batch());
         }
 
         let mut extensions = self.extensions.clone();
         #[cfg(feature = "axum")]
-        self.mount
-            .mark(&mut extensions, &uri, |path| self.resolver.uri(path))?;
+        (self.mount).mark(&mut extensions, request.uri(), |path| self.resolver.uri(path))?;
         let batch = Arc::clone(&self.batch);
         extensions.insert(CallInfo { index, batch });
+        *request.extensions_mut() = extensions;
+        Ok(())
+    }
 
-        let (mut head, ()) = Request::new(()).into_parts();
-        (head.method, head.uri, head.version) = (draft.method, uri, self.envelope.version);
-        (head.headers, head.extensions) = (headers, extensions);
-        Ok(Request::from_parts(head, draft.body))
+    #[inline]
+    fn is_batch(&self, call: &Request<Payload>) -> bool {
+        let (endpoints, head) = (&self.config.endpoints, Head::of_request(call));
+        endpoints.recognise(head).is_some_and(|found| {
+            let codec = endpoints.get(found).codec();
+            !found.needs_body() || codec.is_batch(head, &call.body().to_bytes())
+        })
     }
 }
 

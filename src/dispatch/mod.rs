@@ -196,15 +196,12 @@ impl Dispatcher {
             self.discard(index, &outcome);
             return self.end(index, outcome);
         }
-        let mut request = match self.calls.take(index) {
-            Ok(request) => request,
-            Err(refusal) => {
-                let outcome = Outcome::Refused(refusal.in_call(index));
-                self.report(index, &outcome);
-                return self.end(index, outcome);
-            }
-        };
-        self.calls.started(index, &request);
+        let mut request = Request::default();
+        if let Err(refusal) = self.calls.take(index, &mut request) {
+            let outcome = Outcome::Refused(refusal.in_call(index));
+            self.report(index, &outcome);
+            return self.end(index, outcome);
+        }
         if let Some(groups) = &self.groups {
             groups.join(index, request.extensions_mut());
         }

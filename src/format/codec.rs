@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Response, Uri};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
 
 use crate::call::{Answer, Outcome, Plan};
 use crate::error::{BoxError, Refusal};
@@ -22,16 +22,20 @@ pub(crate) struct Head<'a> {
 
 impl<'a> Head<'a> {
     #[inline]
-    pub(crate) fn new(method: &'a Method, uri: &'a Uri, headers: &'a HeaderMap) -> Self {
+    pub(crate) fn of_request<B>(request: &'a Request<B>) -> Self {
         Self {
-            method,
-            uri,
-            headers,
+            method: request.method(),
+            uri: request.uri(),
+            headers: request.headers(),
         }
     }
 
     pub(crate) fn of(parts: &'a Parts) -> Self {
-        Self::new(&parts.method, &parts.uri, &parts.headers)
+        Self {
+            method: &parts.method,
+            uri: &parts.uri,
+            headers: &parts.headers,
+        }
     }
 
     pub(crate) fn media_type(self) -> MediaType<'a> {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
-use memchr::memrchr;
+use memchr::{memchr, memrchr};
 
 use super::head::{Fields, HeadError, header, is_hop_by_hop, put_name, share, trim};
 use super::mime::Content;
@@ -42,7 +42,10 @@ impl<'a> Message<'a> {
         let body = if chunked && chunk_size(content.bytes()).is_some() {
             dechunk(content.bytes())?
         } else {
-            source.slice_ref(frame(content, length))
+            match frame(content, length) {
+                [] => Bytes::new(),
+                body => source.slice_ref(body),
+            }
         };
         Ok(Self {
             start_line,
@@ -63,25 +66,19 @@ impl<'a> Message<'a> {
     pub(crate) fn request_line(&self) -> Result<(Method, &'a [u8]), HeadError> {
         let line = self.start_line;
         let bad = || HeadError::syntax(line, "is not a request line like `GET /path HTTP/1.1`");
-        let space = line.iter().position(|&byte| byte == b' ').ok_or_else(bad)?;
-        let method = Method::from_bytes(&line[..space]).map_err(|_| bad())?;
-        let target = match &line[space..] {
-            [
-                target @ ..,
-                b' ',
-                b'H',
-                b'T',
-                b'T',
-                b'P',
-                b'/',
-                b'1',
-                b'.',
-                b'0' | b'1',
-            ] => target,
-            rest => {
+        let (method, rest) = match line {
+            [b'G', b'E', b'T', b' ', ..] => (Method::GET, &line[3..]),
+            _ => {
+                let (method, rest) = line.split_at(memchr(b' ', line).ok_or_else(bad)?);
+                (Method::from_bytes(method).map_err(|_| bad())?, rest)
+            }
+        };
+        let target = match rest.strip_suffix(b" HTTP/1.1") {
+            Some(target) => target,
+            None => {
                 let (target, word) = rest.split_at(memrchr(b' ', rest).unwrap_or(0));
                 match word.strip_prefix(b" HTTP/") {
-                    Some(b"2" | b"2.0" | b"3" | b"3.0") => target,
+                    Some(b"1.0" | b"2" | b"2.0" | b"3" | b"3.0") => target,
                     // With no version, only the method tells a request line from any other text.
                     None if is_common(&method) => rest,
                     _ => return Err(bad()),
