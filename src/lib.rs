@@ -58,6 +58,7 @@ mod error;
 pub mod format;
 mod future;
 mod layer;
+mod pace;
 mod service;
 #[cfg(feature = "tokio")]
 mod task;

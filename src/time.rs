@@ -1,4 +1,4 @@
-//! Deadlines and fair polling. Without the feature `tokio`, no deadline ever passes.
+//! Deadlines. Without the feature `tokio`, no deadline ever passes.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -70,22 +70,5 @@ impl Timer {
             return self.sleep.get_or_insert_with(sleep).as_mut().poll(cx);
         }
         Poll::Pending
-    }
-}
-
-/// Makes a loop whose steps are always ready yield to the executor now and then.
-#[derive(Debug, Default)]
-pub(crate) struct Pace(u8);
-
-impl Pace {
-    #[inline]
-    pub(crate) fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.0 == 128 {
-            self.0 = 0;
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        self.0 += 1;
-        Poll::Ready(())
     }
 }

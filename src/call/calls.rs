@@ -63,7 +63,11 @@ impl Calls {
                 continue;
             };
             let late = self.references.is_some();
-            let draft = if late { draft.clone() } else { mem::take(draft) };
+            let draft = if late {
+                draft.clone()
+            } else {
+                mem::take(draft)
+            };
             let place = requests.len();
             requests.push(Request::default());
             let built = self.preparer.prepare(index, draft, &mut requests[place]);
@@ -86,7 +90,11 @@ impl Calls {
 
     /// Makes the empty `request` that of a call whose parents have all succeeded.
     #[inline(always)]
-    pub(crate) fn take(&mut self, index: usize, request: &mut Request<Payload>) -> Result<(), Refusal> {
+    pub(crate) fn take(
+        &mut self,
+        index: usize,
+        request: &mut Request<Payload>,
+    ) -> Result<(), Refusal> {
         let mut draft = match mem::replace(&mut self.states[index], State::Taken) {
             State::Written(draft) => draft?,
             State::Built(place) => return place.map(|at| mem::swap(request, &mut self.built[at])),

@@ -5,9 +5,11 @@ use std::collections::HashSet;
 use http::header::{ACCEPT, CONNECTION, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
+use super::pinned::is_pinned;
 use crate::wire::head::{HeadError, is_hop_by_hop};
+use crate::wire::list;
 use crate::wire::media::MediaType;
-use crate::wire::{list, split_once};
+use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
 
 /// The envelope's headers that its calls start from.
 #[derive(Debug)]
@@ -97,94 +99,11 @@ fn is_of_envelope(name: &HeaderName) -> bool {
         )
 }
 
-/// The names, and with `*` the prefixes, that browsers and proxies vouch for. Sorted.
-const PINNED: &[&str] = &[
-    "cf-*",
-    "client-cert*",
-    "client-ip",
-    "cloudfront-*",
-    "fastly-client-ip",
-    "fly-client-ip",
-    "forwarded*",
-    "host",
-    "origin",
-    "remote-*",
-    "sec-*",
-    "ssl-client-*",
-    "tailscale-*",
-    "true-client-ip",
-    "via",
-    "x-amzn-mtls-*",
-    "x-amzn-oidc-*",
-    "x-appengine-*",
-    "x-arr-clientcert",
-    "x-auth-request-*",
-    "x-authenticated-*",
-    "x-azure-clientip",
-    "x-azure-socketip",
-    "x-client-cert*",
-    "x-client-ip",
-    "x-cluster-client-ip",
-    "x-envoy-*",
-    "x-forwarded*",
-    "x-goog-authenticated-user-*",
-    "x-goog-iap-*",
-    "x-host",
-    "x-ms-client-principal*",
-    "x-original-*",
-    "x-originating-ip",
-    "x-real-ip",
-    "x-remote-*",
-    "x-rewrite-url",
-    "x-ssl-*",
-    "x-webauth-*",
-];
-
-fn is_pinned(name: &HeaderName, more: &[HeaderName]) -> bool {
-    // CGI and its heirs read `X_Real_IP` and `X.Real.IP` as `X-Real-IP`.
-    fn spelled(name: &str) -> impl Iterator<Item = u8> {
-        let dashed = |byte: u8| {
-            if byte.is_ascii_alphanumeric() {
-                byte
-            } else {
-                b'-'
-            }
-        };
-        name.bytes().map(dashed)
-    }
-    let name = name.as_str();
-    let found = PINNED.binary_search_by(|pinned| match pinned.strip_suffix('*') {
-        Some(prefix) => prefix.bytes().cmp(spelled(name).take(prefix.len())),
-        None => pinned.bytes().cmp(spelled(name)),
-    });
-    found.is_ok() || (more.iter()).any(|pinned| spelled(pinned.as_str()).eq(spelled(name)))
-}
-
-/// A preference's name and value, without parameters.
-fn preference(item: &[u8]) -> (&[u8], &[u8]) {
-    let item = MediaType::new(item).essence();
-    let (name, value) = split_once(item, b'=').unwrap_or((item, b""));
-    (name.trim_ascii(), value.trim_ascii())
-}
-
-/// The value of the preference `wanted` in `Prefer`, empty if it has none.
-pub(crate) fn prefers<'a>(headers: &'a HeaderMap, wanted: &str) -> Option<&'a [u8]> {
-    (headers.get_all("prefer").iter())
-        .flat_map(|value| list(value.as_bytes()).map(preference))
-        .find(|(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()))
-        .map(|(_, value)| value)
-}
-
 fn without_batch_preferences(value: &HeaderValue) -> Option<HeaderValue> {
     let of_call = |item: &&[u8]| {
         let (name, _) = preference(item);
-        ![
-            "continue-on-error",
-            "odata.continue-on-error",
-            "respond-async",
-        ]
-        .iter()
-        .any(|of_batch| name.eq_ignore_ascii_case(of_batch.as_bytes()))
+        let mut of_batch = CONTINUE_ON_ERROR.into_iter().chain(["respond-async"]);
+        !of_batch.any(|of_batch| name.eq_ignore_ascii_case(of_batch.as_bytes()))
     };
     let kept: Vec<_> = (value.as_bytes().split(|&byte| byte == b','))
         .filter(of_call)
@@ -192,21 +111,5 @@ fn without_batch_preferences(value: &HeaderValue) -> Option<HeaderValue> {
     match kept.join(&b',').trim_ascii() {
         [] => None,
         kept => HeaderValue::from_bytes(kept).ok(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_search_finds_every_pinned_name() {
-        for name in PINNED {
-            let name = HeaderName::try_from(name.replace('*', "x")).unwrap();
-            assert!(is_pinned(&name, &[]), "{name}");
-        }
-        for name in ["authorization", "hostname", "x-real", "secret", "x-api-key"] {
-            assert!(!is_pinned(&HeaderName::from_static(name), &[]), "{name}");
-        }
     }
 }

@@ -117,7 +117,8 @@ impl Preparer {
         *request.uri_mut() = (self.resolver).resolve(draft.target, draft.from_host, draft.sets)?;
         self.api.admit(request.uri().path())?;
         let (length, pinned) = (draft.body.len(), &self.config.pinned);
-        *request.headers_mut() = (self.headers).merge(draft.headers, &draft.method, length, pinned)?;
+        *request.headers_mut() =
+            (self.headers).merge(draft.headers, &draft.method, length, pinned)?;
         *request.method_mut() = draft.method;
         *request.version_mut() = self.envelope.version;
         *request.body_mut() = draft.body;
@@ -127,7 +128,9 @@ impl Preparer {
 
         let mut extensions = self.extensions.clone();
         #[cfg(feature = "axum")]
-        (self.mount).mark(&mut extensions, request.uri(), |path| self.resolver.uri(path))?;
+        (self.mount).mark(&mut extensions, request.uri(), |path| {
+            self.resolver.uri(path)
+        })?;
         let batch = Arc::clone(&self.batch);
         extensions.insert(CallInfo { index, batch });
         *request.extensions_mut() = extensions;

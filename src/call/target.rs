@@ -6,15 +6,16 @@ use bytes::{Bytes, BytesMut};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{StatusCode, Uri};
-use memchr::memchr2;
-use percent_encoding::percent_encode_byte;
 
 use super::query::InheritedQuery;
 use super::{Hosts, Root, TargetRules};
 use crate::config::Config;
 use crate::error::{Refusal, quote};
 use crate::wire::head::HeadError;
-use crate::wire::{split_once, strip_prefix_ignore_case};
+use crate::wire::strip_prefix_ignore_case;
+use crate::wire::uri::{
+    IN_PATH, IN_QUERY, dot_segments, escape, is_plain, remove_dot_segments, split_target,
+};
 
 /// Resolves the targets of one batch.
 #[derive(Debug)]
@@ -177,100 +178,4 @@ fn outside(path: &[u8], prefix: &str) -> Refusal {
     let (path, prefix) = (quote(path), quote(prefix));
     let message = format!("{path} is not under {prefix}, where this batch endpoint serves");
     Refusal::new(StatusCode::NOT_FOUND, message)
-}
-
-/// The path and the query of a target. A fragment is dropped, as it is from a request sent alone.
-pub(crate) fn split_target(target: &[u8]) -> (&[u8], Option<&[u8]>) {
-    let Some(end) = memchr2(b'?', b'#', target) else {
-        return (target, None);
-    };
-    let query = target[end..].strip_prefix(b"?");
-    let query = query.map(|query| split_once(query, b'#').map_or(query, |(query, _)| query));
-    (&target[..end], query)
-}
-
-const IN_PATH: u8 = 1;
-const IN_QUERY: u8 = 2;
-/// Needs no second look anywhere in a target.
-const PLAIN: u8 = 4;
-
-/// Where `http::Uri` takes each ASCII byte as it is.
-const ALLOWED: [u8; 256] = {
-    let mut table = [0; 256];
-    let mut byte = b'!';
-    while byte <= b'~' {
-        table[byte as usize] = match byte {
-            b'#' | b'<' | b'>' => 0,
-            b'"' => IN_PATH,
-            b'`' => IN_QUERY,
-            b'.' | b'%' => IN_PATH | IN_QUERY,
-            _ => IN_PATH | IN_QUERY | PLAIN,
-        };
-        byte += 1;
-    }
-    table
-};
-
-/// Whether `target` is sure to need neither escapes nor its dot segments resolved.
-#[inline]
-fn is_plain(target: &[u8]) -> bool {
-    let flags = (target.iter()).fold(u8::MAX, |all, &byte| all & ALLOWED[usize::from(byte)]);
-    flags & PLAIN != 0 || (flags == IN_PATH | IN_QUERY && dot_segments(split_target(target).0) == 0)
-}
-
-/// Appends `text`, escaping only what `http::Uri` would refuse in that `place`.
-fn escape(uri: &mut Vec<u8>, text: &[u8], place: u8) {
-    if (text.iter()).all(|&byte| ALLOWED[usize::from(byte)] & place != 0) {
-        return uri.extend_from_slice(text);
-    }
-    for chunk in text.utf8_chunks() {
-        for byte in chunk.valid().bytes() {
-            if !byte.is_ascii() || ALLOWED[usize::from(byte)] & place != 0 {
-                uri.push(byte);
-            } else {
-                uri.extend_from_slice(percent_encode_byte(byte).as_bytes());
-            }
-        }
-        for &byte in chunk.invalid() {
-            uri.extend_from_slice(percent_encode_byte(byte).as_bytes());
-        }
-    }
-}
-
-/// 1 for `.` and 2 for `..`, also when written `%2e`, as whatever decodes the path will see them.
-fn dots(mut segment: &[u8]) -> Option<usize> {
-    for count in 1..=2 {
-        segment = match segment {
-            [b'.', rest @ ..] | [b'%', b'2', b'e' | b'E', rest @ ..] => rest,
-            _ => return None,
-        };
-        if segment.is_empty() {
-            return Some(count);
-        }
-    }
-    None
-}
-
-/// How many segments of `path` are `.` or `..`.
-pub(crate) fn dot_segments(path: &[u8]) -> usize {
-    path.split(|&byte| byte == b'/').filter_map(dots).count()
-}
-
-fn remove_dot_segments(path: &[u8]) -> Vec<u8> {
-    let mut kept = vec![&b""[..]];
-    let mut segments = path.split(|&byte| byte == b'/').skip(1).peekable();
-    while let Some(segment) = segments.next() {
-        match dots(segment) {
-            None => kept.push(segment),
-            Some(dots) => {
-                if dots == 2 && kept.len() > 1 {
-                    kept.pop();
-                }
-                if segments.peek().is_none() {
-                    kept.push(b"");
-                }
-            }
-        }
-    }
-    kept.join(&b'/')
 }

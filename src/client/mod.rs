@@ -37,8 +37,3 @@ struct Call {
 
 /// The id that an answer carries, if any, and the answer, unless it is `null`.
 type Slot = (Option<String>, Option<Response<Bytes>>);
-
-/// Whether a call's header is written. The format frames the body.
-fn is_sent(name: &http::HeaderName) -> bool {
-    name != http::header::CONTENT_LENGTH && !crate::wire::head::is_hop_by_hop(name)
-}

@@ -30,7 +30,8 @@ use self::slots::Slots;
 use crate::body::Payload;
 use crate::call::{BatchInfo, Calls, Order, Outcome};
 use crate::config::Config;
-use crate::time::{Deadline, Pace};
+use crate::pace::Pace;
+use crate::time::Deadline;
 
 pub(crate) struct Dispatcher {
     // Dropped first, so that no call outlives its group's transaction.

@@ -15,7 +15,8 @@ use crate::body::{Payload, poll_bytes};
 use crate::bounds::SendBody;
 use crate::call::{Answer, Tail};
 use crate::error::{BoxError, Refusal};
-use crate::time::{Deadline, Pace};
+use crate::pace::Pace;
+use crate::time::Deadline;
 use crate::wire::Writer;
 
 /// A streamed batch reads this much of a body before it opens the slot.

@@ -5,6 +5,7 @@ mod guard;
 mod read;
 #[cfg(feature = "tokio")]
 mod stream;
+mod whole;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -24,9 +25,8 @@ use crate::config::Config;
 use crate::dispatch::{Dispatcher, Groups, Launcher, Schedule, launcher};
 use crate::endpoint::Match;
 use crate::error::Refusal;
-use crate::format::{Head, Reply, Slot};
+use crate::format::{Head, Reply};
 use crate::time::Deadline;
-use crate::wire::Writer;
 
 pub(crate) async fn serve<S, ReqBody, ResBody>(
     config: Arc<Config>,
@@ -42,10 +42,8 @@ where
     let deadline = Deadline::default().or_after(config.timeout);
     let codec = config.endpoints.get(found).codec();
     let (envelope, body) = request.into_parts();
-    let (declared, limit) = (
-        read::declared_length(&envelope, &body),
-        config.max_request_bytes,
-    );
+    let declared = read::declared_length(&envelope, &body);
+    let limit = config.max_request_bytes;
     // A body that may be the app's is read first, and no rule of the layer's applies until then.
     let body = if found.needs_body() {
         match read::read(body, declared, limit).await {
@@ -71,14 +69,11 @@ where
         if declared > limit {
             return Err(read::too_large(limit));
         }
-        let body = deadline
-            .race(body)
-            .await
-            .ok_or_else(|| {
-                let message = "the deadline passed before the whole batch had arrived";
-                Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
-            })??
-            .whole(limit)?;
+        let Some(read) = deadline.race(body).await else {
+            let message = "the deadline passed before the whole batch had arrived";
+            return Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, message));
+        };
+        let body = read?.whole(limit)?;
         let launch = launcher(inner, config.max_response_bytes);
         let (dispatcher, reply) = decode(&config, found, envelope, body, launch, deadline).await?;
         let service = std::any::type_name::<S>();
@@ -87,7 +82,7 @@ where
             std::ops::ControlFlow::Break(response) => return Ok(response),
             std::ops::ControlFlow::Continue(whole) => whole,
         };
-        Ok(encode(dispatcher, reply, service).await)
+        Ok(whole::encode(dispatcher, reply, service).await)
     };
     let served: Result<_, Refusal> = batch.instrument(span.clone()).await;
     Ok(served.unwrap_or_else(|refusal| {
@@ -122,32 +117,4 @@ async fn decode(
     let config = Arc::clone(config);
     let dispatcher = Dispatcher::new(config, calls, order, schedule, groups, launch, deadline);
     Ok((dispatcher, reply))
-}
-
-/// Runs all calls, and encodes each slot as soon as it can be, which frees its answer early.
-#[cfg_attr(not(feature = "axum"), allow(unused_variables))]
-async fn encode<B>(
-    mut dispatcher: Dispatcher,
-    reply: Reply,
-    service: &'static str,
-) -> Response<ResponseBody<B>> {
-    let (head, mut encoder) = reply.into_parts();
-    let batch = Arc::clone(dispatcher.batch());
-    let mut out = Writer::expecting(batch.ids.len().saturating_mul(256));
-    let mut write = |index, outcome| {
-        let id = batch.ids.get(index);
-        encoder.slot(Slot { index, id }, outcome, &mut out);
-    };
-    #[cfg(feature = "axum")]
-    let mut placement = crate::axum::Placement::new(service);
-    while let Some((index, outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
-        #[cfg(feature = "axum")]
-        placement.pass(index, outcome, &mut write);
-        #[cfg(not(feature = "axum"))]
-        write(index, outcome);
-    }
-    #[cfg(feature = "axum")]
-    placement.finish(&mut write);
-    encoder.finish(&mut out);
-    Response::from_parts(head, ResponseBody::whole(out.take()))
 }

@@ -12,7 +12,7 @@ use http_body_util::LengthLimitError;
 
 use crate::body::{RequestBody, poll_bytes};
 use crate::error::{BoxError, Refusal};
-use crate::time::Pace;
+use crate::pace::Pace;
 use crate::wire::decimal;
 
 /// What has been read of a body.

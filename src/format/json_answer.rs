@@ -1,7 +1,5 @@
 //! The parts of an answer that is written as a JSON object.
 
-use base64::Engine;
-use base64::engine::GeneralPurpose;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::value::RawValue;
@@ -30,11 +28,8 @@ pub(crate) fn put_header_value(out: &mut Writer, value: &HeaderValue) {
 /// Writes headers as an object, with a repeated header's values joined by commas.
 pub(crate) fn put_header_object(out: &mut Writer, headers: &HeaderMap) {
     out.put("{");
-    for (at, name) in headers
-        .keys()
-        .filter(|name| !is_hop_by_hop(name))
-        .enumerate()
-    {
+    let names = headers.keys().filter(|name| !is_hop_by_hop(name));
+    for (at, name) in names.enumerate() {
         put_header_name(out.put(if at == 0 { "" } else { "," }), name);
         for (at, value) in headers.get_all(name).iter().enumerate() {
             put_header_value(out.put(if at == 0 { ":\"" } else { ", " }), value);
@@ -51,11 +46,4 @@ pub(crate) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
         out.piece(body.clone());
     }
     valid
-}
-
-/// Writes `bytes` in base64, without quotes.
-pub(crate) fn put_base64(out: &mut Writer, engine: &GeneralPurpose, bytes: &[u8]) {
-    for run in bytes.chunks(3 * 4096) {
-        out.put(engine.encode(run));
-    }
 }

@@ -7,7 +7,7 @@ use http::Method;
 
 use crate::call::Draft;
 use crate::error::{Refusal, quote};
-use crate::wire::head::{HeadError, MAX_HEADERS, header, trim};
+use crate::wire::head::{HeadError, MAX_HEADERS, header, share, trim};
 use crate::wire::json::{children, string};
 
 /// Reads one call. A field of the wrong JSON type refuses the batch. Text that makes no HTTP
@@ -68,10 +68,11 @@ impl<'a> CallReader<'a> {
 
     #[inline]
     pub(crate) fn bytes(&self, text: Cow<'_, str>) -> Bytes {
-        match text {
-            Cow::Borrowed(text) => self.source.slice_ref(text.as_bytes()),
-            Cow::Owned(text) => text.into(),
-        }
+        let text = match text {
+            Cow::Borrowed(text) => text.as_bytes().into(),
+            Cow::Owned(text) => text.into_bytes().into(),
+        };
+        share(self.source, text)
     }
 
     #[inline]

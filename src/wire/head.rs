@@ -179,6 +179,12 @@ pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
+/// Whether a header says how a message travels, which is for the batch to settle.
+#[inline]
+pub(crate) fn is_framing(name: &HeaderName) -> bool {
+    name == header::CONTENT_LENGTH || is_hop_by_hop(name)
+}
+
 /// Writes `name` in its conventional case, as some clients match it exactly.
 #[inline]
 pub(crate) fn put_name(out: &mut Writer, name: &HeaderName) {

@@ -5,7 +5,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use memchr::{memchr, memrchr};
 
-use super::head::{Fields, HeadError, header, is_hop_by_hop, put_name, share, trim};
+use super::head::{Fields, HeadError, header, is_framing, put_name, share, trim};
 use super::mime::Content;
 use super::{Writer, decimal, list, split_once};
 
@@ -188,7 +188,7 @@ pub(crate) fn put_headers(out: &mut Writer, headers: &HeaderMap, length: Option<
     }
     if others {
         for (name, value) in headers {
-            if name != CONTENT_TYPE && name != CONTENT_LENGTH && !is_hop_by_hop(name) {
+            if name != CONTENT_TYPE && !is_framing(name) {
                 put_name(out, name);
                 out.put(": ").put(value).put("\r\n");
             }

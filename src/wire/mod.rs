@@ -7,8 +7,10 @@ pub(crate) mod json;
 pub(crate) mod media;
 pub(crate) mod message;
 pub(crate) mod mime;
+pub(crate) mod prefer;
 #[cfg(feature = "json")]
 pub(crate) mod text;
+pub(crate) mod uri;
 mod writer;
 #[cfg(feature = "amazon")]
 pub(crate) mod xml;

@@ -122,6 +122,11 @@ impl Writer {
         self
     }
 
+    #[cfg(feature = "json")]
+    pub(crate) fn base64(&mut self, engine: &impl base64::Engine, bytes: &[u8]) -> &mut Self {
+        (bytes.chunks(3 * 4096)).fold(self, |out, run| out.put(engine.encode(run)))
+    }
+
     /// Takes all that was written. The writer can be used on.
     pub(crate) fn take(&mut self) -> Payload {
         self.seal();

@@ -5,9 +5,10 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode};
 
-use super::{Call, Error, Slot, is_sent};
+use super::{Call, Error, Slot};
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;
+use crate::wire::head::is_framing;
 use crate::wire::json::{children, string};
 use crate::wire::media::JSON;
 use crate::wire::{Writer, text};
@@ -46,7 +47,7 @@ pub(super) fn write_json(calls: &[Call]) -> Result<(HeaderValue, Bytes), Error> 
             .request
             .headers()
             .iter()
-            .filter(|(name, _)| is_sent(name))
+            .filter(|(name, _)| !is_framing(name))
             .enumerate()
         {
             out.put(if at == 0 {

@@ -8,7 +8,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use super::{answer, as_text, bad_base64, members, open};
 use crate::client::{Call, Error, Slot};
 use crate::error::Refusal;
-use crate::format::json_answer::{put_base64, put_header_object, try_put_inline};
+use crate::format::json_answer::{put_header_object, try_put_inline};
 use crate::format::odata::{ENCODING, decode_base64};
 use crate::wire::json::{children, string};
 use crate::wire::media::{BINARY, JSON, MediaType};
@@ -42,7 +42,7 @@ pub(in crate::client) fn write_odata(
             } else if media.is_text() {
                 out.json_string(as_text(index, "the body", body)?);
             } else {
-                put_base64(out.put("\""), &URL_SAFE, body);
+                out.put("\"").base64(&URL_SAFE, body);
                 out.put("\"");
             }
         }

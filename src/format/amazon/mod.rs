@@ -1,5 +1,7 @@
 //! Amazon's batches, which share their paths with the app's single requests.
 
+mod document;
+mod errors;
 mod merge;
 mod parameters;
 mod query;

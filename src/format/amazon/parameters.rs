@@ -23,8 +23,18 @@ struct Parameter {
     place: usize,
 }
 
+/// The parameters of a batch, by whom they are for.
 #[derive(Default)]
-struct Parameters {
+struct Sorted {
+    core: Vec<Parameter>,
+    shared: Vec<Parameter>,
+    operations: Vec<OfOperation>,
+    calls: usize,
+}
+
+#[derive(Default)]
+struct OfOperation {
+    name: String,
     shared: Vec<Parameter>,
     calls: BTreeMap<usize, Vec<Parameter>>,
 }
@@ -43,18 +53,10 @@ pub(super) fn is_batch(key: &str, places: [&[u8]; 2]) -> bool {
     let Some(named) = pairs.clone().find(|pair| pair.name() == key.as_bytes()) else {
         return false;
     };
-    let mut operations = None;
-    pairs.map(Pair::name).any(|name| {
-        indexed(&name).is_some_and(|[operation, ..]| {
-            let all = || {
-                list(&named.value())
-                    .take(MAX_PARAMETERS)
-                    .map(<[u8]>::to_vec)
-                    .collect::<HashSet<_>>()
-            };
-            operations.get_or_insert_with(all).contains(operation)
-        })
-    })
+    let names = named.value();
+    let operations: HashSet<_> = list(&names).take(MAX_PARAMETERS).collect();
+    let is_call = |name: &[u8]| indexed(name).is_some_and(|[of, ..]| operations.contains(of));
+    pairs.map(Pair::name).any(|name| is_call(&name))
 }
 
 pub(super) fn split(
@@ -66,106 +68,40 @@ pub(super) fn split(
 ) -> Result<Vec<Operation>, Refusal> {
     let pairs = ([head.query(), body].into_iter().enumerate())
         .flat_map(|(place, text)| form::pairs(text).map(move |pair| (place, pair)));
-    let mut named = pairs
-        .clone()
-        .filter(|(_, pair)| pair.name() == key.as_bytes());
+    let is_key = |(_, pair): &(usize, Pair<'_>)| pair.name() == key.as_bytes();
+    let mut named = pairs.clone().filter(is_key);
     let (Some((key_place, names)), None) = (named.next(), named.next()) else {
-        return Err(Refusal::malformed_batch(format!(
-            "`{key}` must be given once"
-        )));
+        let message = format!("`{key}` must be given once");
+        return Err(Refusal::malformed_batch(message));
     };
-    let mut operations: Vec<(String, Parameters)> = Vec::new();
-    for name in list(&names.value()) {
-        options.admit_operations(operations.len() + 1)?;
-        let valid = std::str::from_utf8(name)
-            .ok()
-            .filter(|name| xml::is_name(name) && operations.iter().all(|(other, _)| other != name));
-        let bad = || {
-            Refusal::malformed_batch(format!(
-                "{} in `{key}` is repeated or not a name",
-                quote(name)
-            ))
-        };
-        operations.push((valid.ok_or_else(bad)?.to_owned(), Parameters::default()));
-    }
-
-    let (mut core, mut shared, mut count) = (Vec::new(), Vec::new(), 0);
-    for (place, pair) in pairs.filter(|(_, pair)| pair.name() != key.as_bytes()) {
-        let full = pair.name();
-        let bad = |fault: &str| Refusal::malformed_batch(format!("{} {fault}", quote(&full)));
-        let foreign = || bad(&format!("is not for an operation that `{key}` names"));
-        let find = |name: &[u8]| {
-            operations
-                .iter()
-                .position(|(other, _)| other.as_bytes() == name)
-        };
-        let for_operation = split_once(&full, b'.')
-            .and_then(|(name, rest)| Some((name, rest.strip_prefix(b"Shared.")?)));
-        let (set, name) = if let Some(name) = full.strip_prefix(b"Shared.") {
-            (&mut shared, name)
-        } else if let Some((operation, name)) = for_operation {
-            let operation = find(operation).ok_or_else(foreign)?;
-            (&mut operations[operation].1.shared, name)
-        } else if let Some([operation, index, name]) = indexed(&full) {
-            if index.starts_with(b"0") {
-                return Err(bad("has a bad number: calls are numbered 1, 2, 3"));
-            }
-            let at = find(operation).ok_or_else(foreign)?;
-            let index = decimal(index).filter(|&index| index <= options.calls);
-            let calls = &mut operations[at].1.calls;
-            let call = calls
-                .entry(index.ok_or_else(|| options.too_many_calls(operation))?)
-                .or_default();
-            count += usize::from(call.is_empty());
-            plan.admit(count)?;
-            (call, name)
-        } else {
-            (&mut core, &*full)
-        };
-        if name.is_empty() || name == key.as_bytes() {
-            return Err(bad("is not a parameter that a call can set"));
-        }
-        if set.len() == MAX_PARAMETERS {
-            return Err(bad(&format!(
-                "is over the limit of {MAX_PARAMETERS} parameters"
-            )));
-        }
-        let pair = match name.len() == full.len() {
-            true => pair.0.to_vec(),
-            false => [
-                form::encode(name).to_string().as_bytes(),
-                &pair.0[pair.split().0.len()..],
-            ]
-            .concat(),
-        };
-        set.push(Parameter {
-            name: name.to_vec(),
-            pair,
-            place,
-        });
+    let mut sorted = Sorted::new(key, options, &names.value())?;
+    for (place, pair) in pairs.filter(|pair| !is_key(pair)) {
+        sorted.add(key, options, place, pair)?;
+        plan.admit(sorted.calls)?;
     }
 
     plan.query = Some(Vec::new());
-    let each = operations.into_iter().map(|(name, parameters)| {
-        let calls = parameters.calls.len();
-        if let Some(gap) = (1..=calls.max(1)).find(|index| !parameters.calls.contains_key(index)) {
+    let each = sorted.operations.into_iter().map(|operation| {
+        let (name, calls) = (operation.name, operation.calls.len());
+        if let Some(gap) = (1..=calls.max(1)).find(|index| !operation.calls.contains_key(index)) {
             let missing = quote(format!("{name}.{gap}"));
-            return Err(Refusal::malformed_batch(format!(
-                "{missing} is missing: calls are numbered from 1 without gaps"
-            )));
+            let message = format!("{missing} is missing: calls are numbered from 1 without gaps");
+            return Err(Refusal::malformed_batch(message));
         }
-        let pair = format!("{key}={}", form::encode(name.as_bytes())).into_bytes();
         let own_key = [Parameter {
             name: key.into(),
-            pair,
+            pair: format!("{key}={}", form::encode(name.as_bytes())).into_bytes(),
             place: key_place,
         }];
-        for own in parameters.calls.values() {
-            let draft = call(
-                head,
-                [&own_key, &core, &shared, &parameters.shared, own],
-                plan,
-            )?;
+        for own in operation.calls.values() {
+            let sets = [
+                &own_key[..],
+                &sorted.core,
+                &sorted.shared,
+                &operation.shared,
+                own,
+            ];
+            let draft = call(head, sets, plan)?;
             plan.push(None, Ok(draft));
         }
         Ok(Operation {
@@ -177,14 +113,82 @@ pub(super) fn split(
     each.collect()
 }
 
+impl Sorted {
+    /// Starts with no parameters for each operation in the list `names`.
+    fn new(key: &str, options: Options, names: &[u8]) -> Result<Self, Refusal> {
+        let mut sorted = Self::default();
+        for name in list(names) {
+            options.admit_operations(sorted.operations.len() + 1)?;
+            let text = std::str::from_utf8(name).unwrap_or_default();
+            if !xml::is_name(text) || sorted.find(name).is_some() {
+                let message = format!("{} in `{key}` is repeated or not a name", quote(name));
+                return Err(Refusal::malformed_batch(message));
+            }
+            sorted.operations.push(OfOperation {
+                name: text.to_owned(),
+                ..OfOperation::default()
+            });
+        }
+        Ok(sorted)
+    }
+
+    fn find(&self, name: &[u8]) -> Option<usize> {
+        (self.operations.iter()).position(|operation| operation.name.as_bytes() == name)
+    }
+
+    fn add(
+        &mut self,
+        key: &str,
+        options: Options,
+        place: usize,
+        pair: Pair<'_>,
+    ) -> Result<(), Refusal> {
+        let full = pair.name();
+        let bad = |fault: &str| Refusal::malformed_batch(format!("{} {fault}", quote(&full)));
+        let foreign = || bad(&format!("is not for an operation that `{key}` names"));
+        let for_operation = split_once(&full, b'.')
+            .and_then(|(name, rest)| Some((name, rest.strip_prefix(b"Shared.")?)));
+        let (set, name) = if let Some(name) = full.strip_prefix(b"Shared.") {
+            (&mut self.shared, name)
+        } else if let Some((operation, name)) = for_operation {
+            let at = self.find(operation).ok_or_else(foreign)?;
+            (&mut self.operations[at].shared, name)
+        } else if let Some([operation, index, name]) = indexed(&full) {
+            if index.starts_with(b"0") {
+                return Err(bad("has a bad number: calls are numbered 1, 2, 3"));
+            }
+            let at = self.find(operation).ok_or_else(foreign)?;
+            let index = decimal(index).filter(|&index| index <= options.calls);
+            let index = index.ok_or_else(|| options.too_many_calls(operation))?;
+            let call = self.operations[at].calls.entry(index).or_default();
+            self.calls += usize::from(call.is_empty());
+            (call, name)
+        } else {
+            (&mut self.core, &*full)
+        };
+        if name.is_empty() || name == key.as_bytes() {
+            return Err(bad("is not a parameter that a call can set"));
+        }
+        if set.len() == MAX_PARAMETERS {
+            let fault = format!("is over the limit of {MAX_PARAMETERS} parameters");
+            return Err(bad(&fault));
+        }
+        let pair = if name.len() == full.len() {
+            pair.0.to_vec()
+        } else {
+            let value = &pair.0[pair.split().0.len()..];
+            [form::encode(name).to_string().as_bytes(), value].concat()
+        };
+        let name = name.to_vec();
+        set.push(Parameter { name, pair, place });
+        Ok(())
+    }
+}
+
 /// The plain request. A name in a later set hides that name in the earlier ones.
 fn call(head: Head<'_>, sets: [&[Parameter]; 5], plan: &mut Plan) -> Result<Draft, Refusal> {
-    let size = sets
-        .iter()
-        .copied()
-        .flatten()
-        .map(|parameter| parameter.pair.len() + 1)
-        .sum();
+    let all = sets.iter().copied().flatten();
+    let size = all.map(|parameter| parameter.pair.len() + 1).sum();
     plan.budget.spend(size, SHARED)?;
     let (mut taken, mut kept) = (HashSet::new(), Vec::new());
     for set in sets.into_iter().rev() {

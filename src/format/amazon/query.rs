@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use http::Method;
 
-use super::{Options, merge, parameters};
+use super::{Options, errors, parameters};
 use crate::call::{Answer, Plan};
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Format, Head, Reply};
@@ -112,7 +112,7 @@ impl Codec for Query {
         if self.options.json {
             Answer::json_error(refusal)
         } else {
-            merge::refusal(refusal, false)
+            errors::refusal(refusal, false)
         }
     }
 }

@@ -1,9 +1,13 @@
 use bytes::Bytes;
+use quick_xml::Reader;
+use quick_xml::events::Event;
 
-use super::{Options, merge, split};
+use super::split::{MULTI, split};
+use super::{Options, errors};
 use crate::call::{Answer, Plan};
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Format, Head, Reply};
+use crate::wire::text;
 
 /// Amazon's SOAP 1.1 batches: an operation with `Shared` and repeated `Request` elements, or
 /// several operations in `MultiOperation`.
@@ -69,26 +73,53 @@ impl Codec for Soap {
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {
-        match self
-            .media_types()
-            .iter()
-            .any(|media| head.media_type().is(media))
-        {
+        let media = head.media_type();
+        match self.media_types().iter().any(|known| media.is(known)) {
             true => Claim::DependsOnBody,
             false => Claim::NoBatch,
         }
     }
 
     fn is_batch(&self, _: Head<'_>, body: &[u8]) -> bool {
-        split::is_batch(body)
+        shows_batch(body)
     }
 
     fn decode(&self, head: Head<'_>, body: &Bytes, plan: &mut Plan) -> Result<Reply, Refusal> {
-        let operations = split::split(self.options, self.shares_credentials, head, body, plan)?;
+        let operations = split(self.options, self.shares_credentials, head, body, plan)?;
         Ok(self.options.reply(operations, true))
     }
 
     fn refuse(&self, refusal: Refusal) -> Answer {
-        merge::refusal(refusal, true)
+        errors::refusal(refusal, true)
+    }
+}
+
+/// Reads only until a batch shows. A DTD counts as one, so that it is refused.
+fn shows_batch(body: &[u8]) -> bool {
+    let is_wide = body.iter().take(4).any(|&byte| byte == 0);
+    let converted = is_wide.then(|| text::to_utf8(&Bytes::copy_from_slice(body)).ok());
+    let converted = converted.flatten();
+    let text = String::from_utf8_lossy(converted.as_deref().unwrap_or(body));
+    let mut reader = Reader::from_str(&text);
+    reader.config_mut().expand_empty_elements = true;
+    let (mut depth, mut in_body, mut requests) = (0usize, false, 0);
+    loop {
+        match reader.read_event() {
+            Ok(Event::Start(tag)) => {
+                depth += 1;
+                match (depth, tag.local_name().into_inner()) {
+                    (1, name) if name != "Envelope" => return false,
+                    (2, name) => in_body = name == "Body",
+                    (3, MULTI) | (4, "Shared") if in_body => return true,
+                    (4, "Request") if in_body && requests == 1 => return true,
+                    (4, "Request") if in_body => requests += 1,
+                    _ => {}
+                }
+            }
+            Ok(Event::End(_)) => depth = depth.saturating_sub(1),
+            Ok(Event::DocType(_)) => return true,
+            Ok(Event::Eof) | Err(_) => return false,
+            Ok(_) => {}
+        }
     }
 }

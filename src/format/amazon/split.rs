@@ -5,55 +5,18 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderName, HeaderValue, Method};
-use quick_xml::Reader;
-use quick_xml::events::Event;
 
 use super::{Operation, Options, SHARED, own_path};
-use crate::call::{Draft, Plan};
+use crate::body::Payload;
+use crate::call::{Budget, Draft, Plan};
 use crate::error::Refusal;
 use crate::format::Head;
 use crate::wire::xml::{Element, Scope, missing};
 use crate::wire::{Writer, text, xml};
 
-const MULTI: &str = "MultiOperation";
+pub(super) const MULTI: &str = "MultiOperation";
 const CREDENTIALS: [&str; 4] = ["Security", "AWSAccessKeyId", "Timestamp", "Signature"];
 const SOAP_ACTION: HeaderName = HeaderName::from_static("soapaction");
-
-/// Reads only until a batch shows. A DTD counts as one, so that it is refused.
-pub(super) fn is_batch(body: &[u8]) -> bool {
-    let converted = body
-        .iter()
-        .take(4)
-        .any(|&byte| byte == 0)
-        .then(|| text::to_utf8(&Bytes::copy_from_slice(body)));
-    let body = converted
-        .as_ref()
-        .and_then(|text| text.as_deref().ok())
-        .unwrap_or(body);
-    let text = String::from_utf8_lossy(body);
-    let mut reader = Reader::from_str(&text);
-    reader.config_mut().expand_empty_elements = true;
-    let (mut depth, mut in_body, mut requests) = (0usize, false, 0);
-    loop {
-        match reader.read_event() {
-            Ok(Event::Start(tag)) => {
-                depth += 1;
-                match (depth, tag.local_name().into_inner()) {
-                    (1, name) if name != "Envelope" => return false,
-                    (2, name) => in_body = name == "Body",
-                    (3, MULTI) | (4, "Shared") if in_body => return true,
-                    (4, "Request") if in_body && requests == 1 => return true,
-                    (4, "Request") if in_body => requests += 1,
-                    _ => {}
-                }
-            }
-            Ok(Event::End(_)) => depth = depth.saturating_sub(1),
-            Ok(Event::DocType(_)) => return true,
-            Ok(Event::Eof) | Err(_) => return false,
-            Ok(_) => {}
-        }
-    }
-}
 
 pub(super) fn split(
     options: Options,
@@ -63,119 +26,185 @@ pub(super) fn split(
     plan: &mut Plan,
 ) -> Result<Vec<Operation>, Refusal> {
     let source = xml::to_utf8(body)?;
-    let envelope = Element::parse(text::as_str(&source)?, 6, 200_000)
-        .map_err(|cause| Refusal::malformed_batch(format!("the XML cannot be read: {cause}")))?;
-    let Some((body, [top])) = envelope
-        .child("Body")
-        .map(|body| (body, &body.children[..]))
-    else {
-        return Err(Refusal::malformed_batch(
-            "the SOAP Body must hold one element",
-        ));
-    };
-    let body_scope = body.scope(&envelope.scope(&Scope::new()));
-    // In `MultiOperation`, an element with only text is a core parameter of every operation.
-    let (outer, (outer_core, operations)): (_, (Vec<_>, Vec<_>)) = match top.local_name() {
-        MULTI => (
-            top.scope(&body_scope),
-            top.children
-                .iter()
-                .partition(|child| child.children.is_empty() && child.has_text()),
-        ),
-        _ => (body_scope.clone(), (Vec::new(), vec![top])),
-    };
-    options.admit_operations(operations.len())?;
-    let each = operations.iter().map(|operation| {
-        let scope = operation.scope(&outer);
-        let named = |name| {
-            operation
-                .children
-                .iter()
-                .filter(move |child| child.local_name() == name)
-        };
-        let requests: Vec<_> = named("Request").collect();
-        if requests.len() > options.calls {
-            return Err(options.too_many_calls(operation.local_name()));
-        }
-        let mut shared = named("Shared");
-        let (shared, None, Some(first)) = (shared.next(), shared.next(), requests.first()) else {
-            return Err(Refusal::malformed_batch(
-                "an operation needs a Request, and can have one Shared",
-            ));
-        };
-        let core: Vec<_> = (operation.children.iter())
-            .filter(|child| !matches!(child.local_name(), "Request" | "Shared"))
-            .collect();
-        // Where each call's missing children come from, the first source winning.
-        let mut sources =
-            Vec::from_iter(shared.map(|shared| (shared, Vec::from_iter(&shared.children))));
-        if shares_credentials {
-            let credentials = first
-                .children
-                .iter()
-                .filter(|child| CREDENTIALS.contains(&child.local_name()));
-            sources.push((first, credentials.collect()));
-        }
-        let offered: usize = sources.iter().map(|(_, children)| children.len()).sum();
-        let headers = headers(head, operation.local_name(), &operations);
-        for request in &requests {
-            plan.next_index()?;
-            // Children that the call overrides are not copied, but they are looked at.
-            plan.budget.spend(offered, SHARED)?;
-            let (mut out, mut paid, none) = (Writer::default(), 0, Scope::new());
-            // Paid for element by element, as each may repeat long declarations.
-            let mut copy = |out: &mut Writer, element: &Element<'_>, missing: &Scope<'_>| {
-                element.copy(out, missing);
-                plan.budget
-                    .spend(out.len() - std::mem::replace(&mut paid, out.len()), SHARED)
+    let envelope = read(text::as_str(&source)?, options, plan)?;
+    let document = Document::new(&envelope)?;
+    options.admit_operations(document.operations.len())?;
+    let each = document.operations.iter().map(|operation| {
+        let template = Template::new(&document, operation, shares_credentials)?;
+        let headers = headers(head, operation.local_name(), &document.operations);
+        for request in &template.requests {
+            let draft = Draft {
+                method: Method::POST,
+                target: own_path(head, b""),
+                headers: headers.clone(),
+                body: template.envelope(request, &mut plan.budget)?,
+                ..Draft::default()
             };
-            envelope.open(&mut out, &none);
-            envelope
-                .child("Header")
-                .map_or(Ok(()), |header| copy(&mut out, header, &none))?;
-            body.open(&mut out, &none);
-            operation.open(&mut out, &missing(&outer, &body_scope));
-            let moved = missing(&outer, &scope);
-            outer_core
-                .iter()
-                .try_for_each(|core| copy(&mut out, core, &moved))?;
-            core.iter()
-                .try_for_each(|core| copy(&mut out, core, &none))?;
-            request.open(&mut out, &none);
-            let mut taken: HashSet<_> = request.children.iter().map(Element::local_name).collect();
-            for (from, children) in &sources {
-                let moved = missing(&from.scope(&scope), &request.scope(&scope));
-                let given = children.iter().copied();
-                (given
-                    .clone()
-                    .filter(|child| !taken.contains(child.local_name())))
-                .try_for_each(|child| copy(&mut out, child, &moved))?;
-                taken.extend(given.map(Element::local_name));
-            }
-            out.put(request.content);
-            [request, operation, body, &envelope]
-                .iter()
-                .for_each(|element| element.close(&mut out));
-            plan.budget.spend(out.len() - paid, SHARED)?;
-            let (target, headers, body) = (own_path(head, b""), headers.clone(), out.take());
-            plan.push(
-                None,
-                Ok(Draft {
-                    method: Method::POST,
-                    target,
-                    headers,
-                    body,
-                    ..Draft::default()
-                }),
-            );
+            plan.push(None, Ok(draft));
         }
         Ok(Operation {
             name: operation.local_name().to_owned(),
-            calls: requests.len(),
-            namespace: operation.namespace(&scope).to_owned(),
+            calls: template.requests.len(),
+            namespace: operation.namespace(&template.scope).to_owned(),
         })
     });
     each.collect()
+}
+
+/// Reads the envelope, and stops at the first call over a limit.
+fn read<'a>(text: &'a str, options: Options, plan: &Plan) -> Result<Element<'a>, Refusal> {
+    let (mut in_all, mut in_operation) = (0, 0);
+    xml::parse(text, 6, |ancestors, element| {
+        let inside = match ancestors {
+            [_, body, inside @ ..] if body.local_name() == "Body" => inside,
+            _ => return Ok(()),
+        };
+        let is_multi = inside.first().is_some_and(|top| top.local_name() == MULTI);
+        match &inside[usize::from(is_multi)..] {
+            [] => in_operation = 0,
+            [operation] if element.local_name() == "Request" => {
+                (in_all, in_operation) = (in_all + 1, in_operation + 1);
+                if in_operation > options.calls {
+                    return Err(options.too_many_calls(operation.local_name()));
+                }
+                plan.admit(in_all)?;
+            }
+            _ => {}
+        }
+        Ok(())
+    })
+}
+
+/// What all calls of the batch share.
+struct Document<'a> {
+    envelope: &'a Element<'a>,
+    header: Option<&'a Element<'a>>,
+    body: &'a Element<'a>,
+    /// The scope that the operations stand in.
+    scope: Scope<'a>,
+    /// What an operation must declare once it stands right in the Body.
+    lifted: Scope<'a>,
+    /// In `MultiOperation`, an element with only text is a core parameter of every operation.
+    core: Vec<&'a Element<'a>>,
+    operations: Vec<&'a Element<'a>>,
+}
+
+impl<'a> Document<'a> {
+    fn new(envelope: &'a Element<'a>) -> Result<Self, Refusal> {
+        let body = envelope.child("Body");
+        let Some((body, [top])) = body.map(|body| (body, &body.children[..])) else {
+            let message = "the SOAP Body must hold one element";
+            return Err(Refusal::malformed_batch(message));
+        };
+        let body_scope = body.scope(&envelope.scope(&Scope::new()));
+        let (scope, (core, operations)) = if top.local_name() == MULTI {
+            let is_core = |child: &&Element<'_>| child.children.is_empty() && child.has_text();
+            (
+                top.scope(&body_scope),
+                top.children.iter().partition(is_core),
+            )
+        } else {
+            (body_scope.clone(), (Vec::new(), vec![top]))
+        };
+        Ok(Self {
+            envelope,
+            header: envelope.child("Header"),
+            body,
+            lifted: missing(&scope, &body_scope),
+            scope,
+            core,
+            operations,
+        })
+    }
+}
+
+/// What the calls of one operation share.
+struct Template<'a> {
+    document: &'a Document<'a>,
+    operation: &'a Element<'a>,
+    /// The scope inside the operation.
+    scope: Scope<'a>,
+    core: Vec<&'a Element<'a>>,
+    requests: Vec<&'a Element<'a>>,
+    /// Where a call's missing children come from, the first source winning.
+    sources: Vec<(&'a Element<'a>, Vec<&'a Element<'a>>)>,
+}
+
+impl<'a> Template<'a> {
+    fn new(
+        document: &'a Document<'a>,
+        operation: &'a Element<'a>,
+        shares_credentials: bool,
+    ) -> Result<Self, Refusal> {
+        let (mut core, mut requests, mut sources) = (Vec::new(), Vec::new(), Vec::new());
+        for child in &operation.children {
+            match child.local_name() {
+                "Request" => requests.push(child),
+                "Shared" => sources.push((child, Vec::from_iter(&child.children))),
+                _ => core.push(child),
+            }
+        }
+        let (Some(&first), ..=1) = (requests.first(), sources.len()) else {
+            let message = "an operation needs a Request, and can have one Shared";
+            return Err(Refusal::malformed_batch(message));
+        };
+        if shares_credentials {
+            let is_credential = |child: &&Element<'_>| CREDENTIALS.contains(&child.local_name());
+            sources.push((first, first.children.iter().filter(is_credential).collect()));
+        }
+        Ok(Self {
+            document,
+            operation,
+            scope: operation.scope(&document.scope),
+            core,
+            requests,
+            sources,
+        })
+    }
+
+    /// The envelope that holds `request` alone.
+    fn envelope(&self, request: &Element<'_>, budget: &mut Budget) -> Result<Payload, Refusal> {
+        let (document, none) = (self.document, Scope::new());
+        // Children that the call overrides are not copied, but they are looked at.
+        for child in self.sources.iter().flat_map(|(_, children)| children) {
+            budget.spend(1 + child.name.len() / 16, SHARED)?;
+        }
+        let (mut out, mut paid) = (Writer::default(), 0);
+        // Paid for element by element, as each may repeat long declarations.
+        let mut copy = |out: &mut Writer, elements: &[&Element<'_>], missing: &Scope<'_>| {
+            elements.iter().try_for_each(|element| {
+                element.copy(out, missing);
+                budget.spend(out.len() - std::mem::replace(&mut paid, out.len()), SHARED)
+            })
+        };
+        document.envelope.open(&mut out, &none);
+        copy(&mut out, document.header.as_slice(), &none)?;
+        document.body.open(&mut out, &none);
+        self.operation.open(&mut out, &document.lifted);
+        copy(
+            &mut out,
+            &document.core,
+            &missing(&document.scope, &self.scope),
+        )?;
+        copy(&mut out, &self.core, &none)?;
+        request.open(&mut out, &none);
+        let mut taken: HashSet<_> = request.children.iter().map(Element::local_name).collect();
+        for (from, children) in &self.sources {
+            let mut given = children.clone();
+            given.retain(|child| !taken.contains(child.local_name()));
+            if !given.is_empty() {
+                let moved = missing(&from.scope(&self.scope), &request.scope(&self.scope));
+                copy(&mut out, &given, &moved)?;
+                taken.extend(given.into_iter().map(Element::local_name));
+            }
+        }
+        out.put(request.content);
+        for element in [request, self.operation, document.body, document.envelope] {
+            element.close(&mut out);
+        }
+        budget.spend(out.len() - paid, SHARED)?;
+        Ok(out.take())
+    }
 }
 
 /// A `SOAPAction` that ends in `MultiOperation` or an operation's name gets the call's instead.
@@ -184,14 +213,12 @@ fn headers(head: Head<'_>, name: &str, all: &[&Element<'_>]) -> Vec<(HeaderName,
         let action = action.to_str().ok()?;
         let uri = action.trim_end_matches('"');
         let last = uri.rsplit(['/', '#', ':', '"']).next()?;
-        (last == MULTI || all.iter().any(|operation| operation.local_name() == last))
-            .then_some(())?;
-        HeaderValue::try_from([&uri[..uri.len() - last.len()], name, &action[uri.len()..]].concat())
-            .ok()
+        if last != MULTI && all.iter().all(|operation| operation.local_name() != last) {
+            return None;
+        }
+        let renamed = [&uri[..uri.len() - last.len()], name, &action[uri.len()..]].concat();
+        Some((SOAP_ACTION, HeaderValue::try_from(renamed).ok()?))
     });
     let media = (CONTENT_TYPE, HeaderValue::from_static(super::XML));
-    [media]
-        .into_iter()
-        .chain(action.map(|action| (SOAP_ACTION, action)))
-        .collect()
+    [media].into_iter().chain(action).collect()
 }

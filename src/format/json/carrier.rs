@@ -19,12 +19,15 @@ pub(super) struct Carrier {
     pub(super) batch: Option<Bytes>,
     pub(super) access_token: Option<Bytes>,
     pub(super) include_headers: Option<Bytes>,
-    pub(super) uploads: HashMap<Vec<u8>, Vec<Upload>>,
+    pub(super) uploads: Uploads,
     /// The envelope's query without this format's parameters.
     pub(super) query: Vec<u8>,
     /// Whether an `&` ended the batch's value, which may have been meant as text.
     pub(super) ends_at_ampersand: bool,
 }
+
+/// By the name of their form field.
+pub(super) type Uploads = HashMap<Vec<u8>, Vec<Upload>>;
 
 /// A form-data part. Its headers are passed on as they came.
 #[derive(Clone, Debug)]
@@ -87,7 +90,8 @@ impl Carrier {
                 .ok_or_else(|| malformed(&"Content-Disposition has no `name`"))?
                 .into_owned();
             if !self.take(&name, || content.clone())? {
-                self.uploads.entry(name).or_default().push(Upload {
+                let files = self.uploads.entry(name);
+                files.or_insert_with(|| Vec::with_capacity(1)).push(Upload {
                     disposition: share(body, head.disposition),
                     content_type: share(body, head.content_type),
                     content,

@@ -1,22 +1,21 @@
 //! From the array of calls to a plan.
 
-use std::collections::HashMap;
-
 use bytes::Bytes;
 use http::HeaderValue;
 use http::header::CONTENT_TYPE;
 
-use super::carrier::{Carrier, INCLUDE_HEADERS, TOKEN, Upload};
-use super::references::{Late, Substitution};
+use super::carrier::{Carrier, INCLUDE_HEADERS, TOKEN, Uploads};
+use super::links::{Links, attached_files, link};
+use super::references::Late;
 use super::repair::repair;
 use super::template;
 use crate::body::Payload;
 use crate::call::Plan;
-use crate::error::{Refusal, quote};
+use crate::error::Refusal;
 use crate::format::json_call::CallReader;
 use crate::wire::json::{Fields, ListError, read_list, string};
 use crate::wire::media::{FORM, JSON};
-use crate::wire::{form, list, text};
+use crate::wire::{form, text};
 
 const FIELDS: [&str; 9] = [
     "method",
@@ -29,16 +28,6 @@ const FIELDS: [&str; 9] = [
     "omit_response_on_success",
     "attached_files",
 ];
-
-/// What a call says of other calls and of uploads. Most calls say nothing.
-#[derive(Debug, Default)]
-struct Links {
-    index: usize,
-    depends_on: Vec<String>,
-    omit: Option<bool>,
-    files: Vec<Upload>,
-    refers: bool,
-}
 
 /// Fills `plan`. Returns, for each call, whether its successful answer is left out; it may end
 /// early.
@@ -119,7 +108,7 @@ fn read_call<'a>(
         omit,
         files,
     ]: Fields<'a, 9>,
-    uploads: &HashMap<Vec<u8>, Vec<Upload>>,
+    uploads: &Uploads,
     may_refer: bool,
     plan: &mut Plan,
     all: &mut Vec<Links>,
@@ -142,37 +131,21 @@ fn read_call<'a>(
     let refers = may_refer
         && template::texts(&call.draft).any(|text| template::find(&text).next().is_some());
     if refers || depends_on.or(omit).or(files).is_some() {
-        let mut links = Links {
-            index,
-            refers,
-            ..Links::default()
+        let depends_on =
+            depends_on.map_or(Ok(Vec::new()), |json| call.words("depends_on", json))?;
+        let Ok(omit) = omit.map(|json| json.trim_matches('"').parse()).transpose() else {
+            return Err(call.bad("omit_response_on_success", "must be true or false"));
         };
-        if let Some(json) = depends_on {
-            links.depends_on = call
-                .words("depends_on", json)?
-                .into_iter()
-                .map(Into::into)
-                .collect();
-        }
-        let omit = omit.map(|json| json.trim_matches('"').parse()).transpose();
-        links.omit =
-            omit.map_err(|_| call.bad("omit_response_on_success", "must be true or false"))?;
-        let mut seen = std::collections::HashSet::new();
-        for names in files.map_or(Ok(Vec::new()), |json| call.words("attached_files", json))? {
-            for name in list(names.as_bytes()).filter(|name| seen.insert(name.to_vec())) {
-                let fault = || format!("names {}, which is not among the uploads", quote(name));
-                let found = uploads
-                    .get(name)
-                    .ok_or_else(|| call.bad("attached_files", &fault()))?;
-                // The content is shared. Only each part's head is written anew.
-                for upload in found {
-                    let head = 256 + upload.disposition.len() + upload.content_type.len();
-                    plan.budget.spend(head, "attached files")?;
-                }
-                links.files.extend_from_slice(found);
-            }
-        }
-        all.push(links);
+        let files = match files {
+            Some(json) => attached_files(&call, json, uploads, &mut plan.budget)?,
+            None => Vec::new(),
+        };
+        all.push(Links {
+            index,
+            depends_on: depends_on.into_iter().map(Into::into).collect(),
+            omit,
+            late: Late { refers, files },
+        });
     }
     plan.push(name.as_deref().map(str::as_bytes), call.finish());
     Ok(())
@@ -195,58 +168,4 @@ fn read_body<'a>(call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal
     }
     draft.body = Payload::new(body);
     Ok(())
-}
-
-/// Turns names into indexes.
-fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
-    let mut names = HashMap::new();
-    for (name, index) in plan.ids.iter() {
-        if let Some(first) = names.insert(name, index) {
-            let message = format!("the `name` {} is also call {}'s", quote(name), first + 1);
-            return Err(Refusal::bad_dependency(message).in_call(index));
-        }
-    }
-    if all.is_empty() {
-        return Ok(Vec::new());
-    }
-    let mut omit = vec![None; plan.calls.len()];
-    let mut substitution = Substitution::default();
-    for Links {
-        index,
-        depends_on,
-        omit: asked,
-        files,
-        refers,
-    } in all
-    {
-        let find = |field, name: &[u8]| {
-            names.get(name).copied().ok_or_else(|| {
-                let message = format!("{field} names {}, which is no call's `name`", quote(name));
-                Refusal::bad_dependency(message).in_call(index)
-            })
-        };
-        let mut parents = std::collections::BTreeSet::new();
-        for name in &depends_on {
-            parents.insert(find("`depends_on`", name.as_bytes())?);
-        }
-        if let (true, Ok(draft)) = (refers, &plan.calls[index]) {
-            for text in template::texts(draft) {
-                for reference in template::find(&text) {
-                    let parent = find("a reference", &reference.name)?;
-                    substitution.want(reference.name, parent);
-                    parents.insert(parent);
-                }
-            }
-        }
-        omit[index] = asked.or(omit[index]);
-        for parent in parents {
-            omit[parent].get_or_insert(true);
-            plan.waits.push((index, parent));
-        }
-        if refers || !files.is_empty() {
-            substitution.late.insert(index, Late { refers, files });
-        }
-    }
-    plan.references = Some(Box::new(substitution));
-    Ok(omit.into_iter().map(Option::unwrap_or_default).collect())
 }

@@ -7,7 +7,7 @@ use crate::call::{Answer, Outcome};
 use crate::error::BoxError;
 use crate::format::codec::{EncodeBody, EncodeLong};
 use crate::format::json_answer::{
-    put_base64, put_header_name, put_header_object, put_header_value, try_put_inline,
+    put_header_name, put_header_object, put_header_value, try_put_inline,
 };
 use crate::format::{Encode, Slot};
 use crate::wire::Writer;
@@ -44,14 +44,8 @@ impl Encoder {
                 .iter()
                 .filter(|(name, _)| !is_hop_by_hop(name));
             for (at, (name, value)) in headers.enumerate() {
-                put_header_name(
-                    out.put(if at == 0 {
-                        r#"{"name":"#
-                    } else {
-                        r#",{"name":"#
-                    }),
-                    name,
-                );
+                out.put(if at == 0 { "" } else { "," });
+                put_header_name(out.put(r#"{"name":"#), name);
                 put_header_value(out.put(r#","value":""#), value);
                 out.put(r#""}"#);
             }
@@ -78,7 +72,7 @@ impl Encode for Encoder {
         } else if let Ok(text) = std::str::from_utf8(&body) {
             out.json_string(text).put("}");
         } else {
-            put_base64(out.put("\""), &STANDARD, &body);
+            out.put("\"").base64(&STANDARD, &body);
             out.put(BASE64_END);
         }
     }
@@ -105,20 +99,18 @@ impl EncodeLong for Encoder {
         _: Option<u64>,
         out: &mut Writer,
     ) -> Box<dyn EncodeBody> {
-        if !self.begin(slot, Some(answer), out) {
-            return Box::new(LongBody {
-                encoding: Encoding::Omitted,
-                carried: Vec::new(),
-            });
-        }
-        out.put("\"");
         let media = MediaType::of(&answer.headers);
         let is_text = (media.is_text() || media.is_json() || media.is_xml())
             && whole_characters(&answer.body.to_bytes()).is_some();
-        let encoding = if is_text {
-            Encoding::Text
+        let encoding = if self.begin(slot, Some(answer), out) {
+            out.put("\"");
+            if is_text {
+                Encoding::Text
+            } else {
+                Encoding::Base64
+            }
         } else {
-            Encoding::Base64
+            Encoding::Omitted
         };
         Box::new(LongBody {
             encoding,
@@ -153,7 +145,7 @@ impl EncodeBody for LongBody {
                 }
                 Encoding::Base64 => {
                     let whole = self.carried.len() / 3 * 3;
-                    put_base64(out, &STANDARD, &self.carried[..whole]);
+                    out.base64(&STANDARD, &self.carried[..whole]);
                     whole
                 }
                 Encoding::Omitted => self.carried.len(),
@@ -168,7 +160,7 @@ impl EncodeBody for LongBody {
             Encoding::Text if !self.carried.is_empty() => return Err(NOT_UTF8.into()),
             Encoding::Text => out.put("\"}"),
             Encoding::Base64 => {
-                put_base64(out, &STANDARD, &self.carried);
+                out.base64(&STANDARD, &self.carried);
                 out.put(BASE64_END)
             }
             Encoding::Omitted => out,

@@ -3,6 +3,7 @@ mod carrier;
 mod decode;
 mod document;
 mod encode;
+mod links;
 mod path;
 mod references;
 mod repair;

@@ -12,10 +12,11 @@ use super::carrier::Upload;
 use super::document::{Node, REFERENCES};
 use super::template::{self, Reference};
 use crate::body::Payload;
-use crate::call::{Answer, Budget, Draft, References, dot_segments, split_target};
+use crate::call::{Answer, Budget, Draft, References};
 use crate::error::{Refusal, quote};
 use crate::wire::json::{Lexer, string};
 use crate::wire::media::FORM;
+use crate::wire::uri::{dot_segments, split_target};
 use crate::wire::{Writer, form, head};
 
 #[derive(Debug, Default)]

@@ -15,7 +15,7 @@ use crate::body::Payload;
 use crate::call::{Outcome, Plan};
 use crate::error::Refusal;
 use crate::format::codec::reply;
-use crate::format::json_answer::{put_base64, put_header_object, try_put_inline};
+use crate::format::json_answer::{put_header_object, try_put_inline};
 use crate::format::json_call::CallReader;
 use crate::format::{Encode, Reply, Slot};
 use crate::wire::json::{Fields, ListError, read_list};
@@ -137,22 +137,41 @@ struct Encoder {
     graph: bool,
 }
 
+impl Encoder {
+    fn put_body(&self, out: &mut Writer, media: MediaType<'_>, body: &Bytes) {
+        out.put(r#","body":"#);
+        let is_textual = media.is_json() || media.is_text();
+        let surprise = if body.is_empty() {
+            out.put("null");
+            None
+        } else if media.is_json() && try_put_inline(out, body) {
+            None
+        } else if let (true, Ok(text)) = (is_textual, std::str::from_utf8(body)) {
+            out.json_string(text);
+            media.is_json().then_some("text")
+        } else {
+            let alphabet = if self.graph { &STANDARD } else { &URL_SAFE };
+            out.put("\"").base64(alphabet, body).put("\"");
+            is_textual.then_some("base64")
+        };
+        if let Some(encoding) = surprise {
+            out.put(",").json_string(ENCODING);
+            out.put(":").json_string(encoding);
+        }
+    }
+}
+
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
         let mut answer = outcome.into_answer();
-        out.put(if slot.index == 0 {
-            r#"{"responses":[{"id":"#
-        } else {
-            r#",{"id":"#
-        });
-        out.json_string(&String::from_utf8_lossy(slot.id.unwrap_or_default()));
-        if let Some((_, name)) = self
-            .groups
-            .last()
-            .filter(|(group, _)| group.contains(&slot.index))
-        {
-            out.put(r#","atomicityGroup":"#)
-                .json_string(&String::from_utf8_lossy(name));
+        let first = slot.index == 0;
+        out.put(if first { r#"{"responses":["# } else { "," });
+        let id = String::from_utf8_lossy(slot.id.unwrap_or_default());
+        out.put(r#"{"id":"#).json_string(&id);
+        let group = self.groups.last();
+        if let Some((_, name)) = group.filter(|(calls, _)| calls.contains(&slot.index)) {
+            let name = String::from_utf8_lossy(name);
+            out.put(r#","atomicityGroup":"#).json_string(&name);
         }
         self.groups.pop_if(|(group, _)| group.end == slot.index + 1);
         let body = answer.body.into_bytes();
@@ -166,32 +185,7 @@ impl Encode for Encoder {
         }
         out.put(r#","status":"#).put(answer.status.as_str());
         put_header_object(out.put(r#","headers":"#), &answer.headers);
-        out.put(r#","body":"#);
-        let media = MediaType::of(&answer.headers);
-        let is_textual = media.is_json() || media.is_text();
-        let surprise = if body.is_empty() {
-            out.put("null");
-            None
-        } else if media.is_json() && try_put_inline(out, &body) {
-            None
-        } else if let (true, Ok(text)) = (is_textual, std::str::from_utf8(&body)) {
-            out.json_string(text);
-            media.is_json().then_some("text")
-        } else {
-            put_base64(
-                out.put("\""),
-                if self.graph { &STANDARD } else { &URL_SAFE },
-                &body,
-            );
-            out.put("\"");
-            is_textual.then_some("base64")
-        };
-        if let Some(encoding) = surprise {
-            out.put(",")
-                .json_string(ENCODING)
-                .put(":")
-                .json_string(encoding);
-        }
+        self.put_body(out, MediaType::of(&answer.headers), &body);
         out.put("}");
     }
 

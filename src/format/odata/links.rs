@@ -7,9 +7,10 @@ use bytes::Bytes;
 use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
 use http::{HeaderName, HeaderValue};
 
-use crate::call::{Answer, Budget, Draft, Plan, References, group_of, split_target};
+use crate::call::{Answer, Budget, Draft, Plan, References, group_of};
 use crate::error::{Refusal, quote};
 use crate::wire::form;
+use crate::wire::uri::split_target;
 
 const SYSTEM: [&str; 7] = [
     "batch",

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::links::link;
-use crate::call::{Order, Outcome, Plan, prefers};
+use crate::call::{Answer, Order, Outcome, Plan};
 use crate::error::Refusal;
 use crate::format::codec::reply;
 use crate::format::http_part::{put_answer, read_call};
@@ -15,6 +15,7 @@ use crate::wire::Writer;
 use crate::wire::media::{MIXED, MediaType};
 use crate::wire::message::put_part_head;
 use crate::wire::mime::{Boundary, PartHead, Parts};
+use crate::wire::prefer::{CONTINUE_ON_ERROR, prefers};
 
 const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");
 
@@ -26,16 +27,11 @@ pub(super) fn decode(
 ) -> Result<Reply, Refusal> {
     read_parts(body, Parts::new(head.media_type(), body)?, false, plan)?;
     link(plan, &[], &[], graph)?;
-    let is_v4 = head
-        .headers
-        .get("odata-version")
-        .is_some_and(|version| version.as_bytes().starts_with(b"4."));
-    let continues = ["continue-on-error", "odata.continue-on-error"]
-        .into_iter()
-        .find(|name| {
-            prefers(head.headers, name)
-                .is_some_and(|value| !value.eq_ignore_ascii_case(b"false") && value != b"\"false\"")
-        });
+    let version = head.headers.get("odata-version");
+    let is_v4 = version.is_some_and(|version| version.as_bytes().starts_with(b"4."));
+    let is_on = |value: &[u8]| !value.eq_ignore_ascii_case(b"false") && value != b"\"false\"";
+    let continues =
+        (CONTINUE_ON_ERROR.into_iter()).find(|name| prefers(head.headers, name).is_some_and(is_on));
     plan.order = if is_v4 && continues.is_none() {
         Order::UntilError
     } else {
@@ -110,14 +106,41 @@ struct Encoder {
     stopped: bool,
 }
 
-fn put_part(out: &mut Writer, boundary: &mut Boundary, id: Option<&[u8]>, outcome: Outcome) {
+fn put_part(out: &mut Writer, boundary: &mut Boundary, id: Option<&[u8]>, answer: &Answer) {
+    const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
     boundary.open_part(out);
-    put_part_head(
-        out,
-        "Content-Transfer-Encoding: binary\r\n",
-        id.map(|id| [b"", id]),
-    );
-    put_answer(out, &outcome.into_answer());
+    put_part_head(out, ENCODING, id.map(|id| [b"", id]));
+    put_answer(out, answer);
+}
+
+impl Encoder {
+    /// Writes the change set that is held: all its answers, or the one that made it fail.
+    fn put_set(&mut self, out: &mut Writer, mut inner: Boundary) {
+        let mut held = std::mem::take(&mut self.held);
+        let outcomes = || held.iter().map(|(_, outcome)| outcome);
+        let stays = outcomes().filter(|outcome| outcome.is_success()).count();
+        if stays == held.len() {
+            self.boundary.open_part(out);
+            let media = inner.content_type(MIXED);
+            out.put("Content-Type: ").put(media).put("\r\n\r\n");
+            for (id, outcome) in held {
+                put_part(out, &mut inner, id.as_deref(), &outcome.into_answer());
+            }
+            return inner.close(out);
+        }
+        let cause = outcomes().position(|outcome| match outcome {
+            Outcome::Unanswered(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
+            outcome => !outcome.is_success(),
+        });
+        let (id, cause) = held.swap_remove(cause.unwrap_or(0));
+        let mut answer = cause.into_answer();
+        // One error part says that nothing was done, so say when that is not so.
+        if stays > 0 {
+            let _ = (answer.headers).try_insert("calls-not-rolled-back", stays.into());
+        }
+        put_part(out, &mut self.boundary, id.as_deref(), &answer);
+        self.stopped = self.until_error;
+    }
 }
 
 impl Encode for Encoder {
@@ -125,55 +148,14 @@ impl Encode for Encoder {
         if self.stopped {
             return;
         }
-        if !self
-            .sets
-            .last()
-            .is_some_and(|(set, _)| set.contains(&slot.index))
-        {
+        if !matches!(self.sets.last(), Some((set, _)) if set.contains(&slot.index)) {
             self.stopped = self.until_error && outcome.is_error();
-            return put_part(out, &mut self.boundary, slot.id, outcome);
+            return put_part(out, &mut self.boundary, slot.id, &outcome.into_answer());
         }
         self.held.push((slot.id.map(<[u8]>::to_vec), outcome));
-        let Some((_, mut inner)) = self.sets.pop_if(|(set, _)| set.end == slot.index + 1) else {
-            return;
-        };
-        let mut held = std::mem::take(&mut self.held);
-        let stays = held
-            .iter()
-            .filter(|(_, outcome)| outcome.is_success())
-            .count();
-        if stays == held.len() {
-            self.boundary.open_part(out);
-            out.put("Content-Type: ")
-                .put(inner.content_type(MIXED))
-                .put("\r\n\r\n");
-            held.into_iter()
-                .for_each(|(id, outcome)| put_part(out, &mut inner, id.as_deref(), outcome));
-            return inner.close(out);
+        if let Some((_, inner)) = self.sets.pop_if(|(set, _)| set.end == slot.index + 1) {
+            self.put_set(out, inner);
         }
-        let is_cause = |outcome: &Outcome| match outcome {
-            Outcome::Unanswered(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
-            outcome => !outcome.is_success(),
-        };
-        let (id, cause) = held.swap_remove(
-            held.iter()
-                .position(|(_, outcome)| is_cause(outcome))
-                .unwrap_or(0),
-        );
-        let mut answer = cause.into_answer();
-        // One error part says that nothing was done, so say when that is not so.
-        if stays > 0 {
-            let _ = answer
-                .headers
-                .try_insert("calls-not-rolled-back", stays.into());
-        }
-        put_part(
-            out,
-            &mut self.boundary,
-            id.as_deref(),
-            Outcome::Answered(answer),
-        );
-        self.stopped = self.until_error;
     }
 
     fn finish(&mut self, out: &mut Writer) {

@@ -1,0 +1,115 @@
+//! The frame of an XML answer, and the elements that move into it.
+
+use std::collections::HashSet;
+
+use base64::engine::general_purpose::STANDARD;
+
+use crate::wire::Writer;
+use crate::wire::xml::{Element, Scope, declare, is_char, missing, put_text};
+
+pub(super) const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
+pub(super) const SOAP_END: &str = "</soap:Body></soap:Envelope>";
+const SOAP: &str = "http://schemas.xmlsoap.org/soap/envelope/";
+
+/// What a call answered with: its document's root or, in SOAP, the element in its Body.
+pub(super) struct Root<'a> {
+    pub(super) element: &'a Element<'a>,
+    /// The scope that it stands in.
+    pub(super) outer: Scope<'a>,
+}
+
+impl<'a> Root<'a> {
+    pub(super) fn of(document: &'a Element<'a>, soap: bool) -> Option<Self> {
+        let (mut element, mut outer) = (document, Scope::new());
+        if soap && document.local_name() == "Envelope" {
+            let body = document.child("Body")?;
+            let [inner] = &body.children[..] else {
+                return None;
+            };
+            (element, outer) = (inner, body.scope(&document.scope(&outer)));
+        }
+        Some(Self { element, outer })
+    }
+
+    /// The scope inside it.
+    pub(super) fn inner(&self) -> Scope<'a> {
+        self.element.scope(&self.outer)
+    }
+
+    /// Writes it into `scope`.
+    pub(super) fn copy(&self, out: &mut Writer, scope: &Scope<'_>) {
+        self.element.copy(out, &missing(&self.outer, scope));
+    }
+
+    /// Writes those of its children that are `wanted` into `scope`.
+    pub(super) fn copy_children(
+        &self,
+        out: &mut Writer,
+        scope: &Scope<'_>,
+        wanted: impl Fn(&str) -> bool,
+    ) {
+        let moved = missing(&self.inner(), scope);
+        for child in &self.element.children {
+            if wanted(child.local_name()) {
+                child.copy(out, &moved);
+            }
+        }
+    }
+}
+
+/// Starts an element in `namespace`, and returns the scope inside it.
+pub(super) fn open<'a>(
+    out: &mut Writer,
+    name: &str,
+    namespace: &'a str,
+    outer: &Scope<'a>,
+) -> Scope<'a> {
+    let mut scope = outer.clone();
+    out.put("<").put(name);
+    if scope.insert("", namespace).unwrap_or_default() != namespace {
+        declare(out, "", namespace);
+    }
+    out.put(">");
+    scope
+}
+
+/// Starts an envelope with each distinct header block of the `documents`, and returns the scope
+/// in its Body.
+pub(super) fn open_soap<'a>(
+    out: &mut Writer,
+    documents: impl IntoIterator<Item = &'a Element<'a>>,
+) -> Scope<'static> {
+    let (scope, mut seen) = (Scope::from([("soap", SOAP)]), HashSet::new());
+    declare(out.put("<soap:Envelope"), "soap", SOAP);
+    out.put(">");
+    for envelope in documents {
+        let ("Envelope", Some(header)) = (envelope.local_name(), envelope.child("Header")) else {
+            continue;
+        };
+        let moved = missing(&header.scope(&envelope.scope(&Scope::new())), &scope);
+        for block in &header.children {
+            let mut text = Writer::default();
+            block.copy(&mut text, &moved);
+            let text = text.take().into_bytes();
+            if seen.is_empty() {
+                out.put("<soap:Header>");
+            }
+            if seen.insert(text.clone()) {
+                out.piece(text);
+            }
+        }
+    }
+    if !seen.is_empty() {
+        out.put("</soap:Header>");
+    }
+    out.put("<soap:Body>");
+    scope
+}
+
+/// Writes `body` as text or, if XML cannot hold it, in a `Base64` element.
+pub(super) fn put_body(out: &mut Writer, body: &[u8]) {
+    match std::str::from_utf8(body) {
+        Ok(text) if text.chars().all(is_char) => put_text(out, text),
+        _ => out.put("<Base64>").base64(&STANDARD, body).put("</Base64>"),
+    };
+}

@@ -1,0 +1,99 @@
+//! An element that has been read, and how it is written elsewhere.
+
+use std::collections::BTreeMap;
+
+use quick_xml::Reader;
+use quick_xml::events::Event;
+
+use crate::wire::Writer;
+
+/// Prefixes and their namespaces, still escaped. The default namespace has the empty prefix.
+pub(crate) type Scope<'a> = BTreeMap<&'a str, &'a str>;
+
+#[derive(Debug, Default)]
+pub(crate) struct Element<'a> {
+    pub(crate) name: &'a str,
+    /// The start tag after the name, without its `>` or `/>`.
+    pub(super) attributes: &'a str,
+    pub(super) declared: Scope<'a>,
+    /// All between the tags, as written.
+    pub(crate) content: &'a str,
+    /// Empty below the depth that was asked for.
+    pub(crate) children: Vec<Element<'a>>,
+}
+
+impl<'a> Element<'a> {
+    pub(crate) fn local_name(&self) -> &'a str {
+        let colon = self.name.bytes().position(|byte| byte == b':');
+        colon.map_or(self.name, |colon| &self.name[colon + 1..])
+    }
+
+    pub(crate) fn child(&self, local_name: &str) -> Option<&Self> {
+        self.children
+            .iter()
+            .find(|child| child.local_name() == local_name)
+    }
+
+    /// Whether there is text beside the child elements.
+    pub(crate) fn has_text(&self) -> bool {
+        let mut reader = Reader::from_str(self.content);
+        loop {
+            match reader.read_event() {
+                Ok(Event::Start(tag)) => drop(reader.read_to_end(tag.name())),
+                Ok(Event::Text(text)) if text.trim_ascii().is_empty() => {}
+                Ok(Event::Text(_) | Event::CData(_) | Event::GeneralRef(_)) => return true,
+                Ok(Event::Eof) | Err(_) => return false,
+                Ok(_) => {}
+            }
+        }
+    }
+
+    /// The scope inside this element, if it stands in `outer`.
+    pub(crate) fn scope(&self, outer: &Scope<'a>) -> Scope<'a> {
+        let mut scope = outer.clone();
+        scope.extend(&self.declared);
+        scope
+    }
+
+    /// The element's own namespace, given the scope inside it.
+    pub(crate) fn namespace(&self, scope: &Scope<'a>) -> &'a str {
+        let prefix = self.name.split_once(':').map_or("", |(prefix, _)| prefix);
+        scope.get(prefix).copied().unwrap_or_default()
+    }
+
+    /// Writes the start tag, with those of the `missing` declarations that it does not override.
+    pub(crate) fn open(&self, out: &mut Writer, missing: &Scope<'_>) {
+        out.put("<").put(self.name).put(self.attributes);
+        for (prefix, namespace) in missing
+            .iter()
+            .filter(|(prefix, _)| !self.declared.contains_key(*prefix))
+        {
+            declare(out, prefix, namespace);
+        }
+        out.put(">");
+    }
+
+    pub(crate) fn close(&self, out: &mut Writer) {
+        out.put("</").put(self.name).put(">");
+    }
+
+    pub(crate) fn copy(&self, out: &mut Writer, missing: &Scope<'_>) {
+        self.open(out, missing);
+        self.close(out.put(self.content));
+    }
+}
+
+/// The declarations that an element needs when it moves from one scope to another.
+pub(crate) fn missing<'a>(from: &Scope<'a>, to: &Scope<'_>) -> Scope<'a> {
+    let mut missing = from.clone();
+    missing.entry("").or_default();
+    missing.retain(|prefix, namespace| to.get(prefix).copied().unwrap_or_default() != *namespace);
+    missing
+}
+
+pub(crate) fn declare(out: &mut Writer, prefix: &str, namespace: &str) {
+    let colon = if prefix.is_empty() { "" } else { ":" };
+    let namespace = namespace.replace('"', "&quot;");
+    out.put(" xmlns").put(colon).put(prefix);
+    out.put("=\"").put(namespace).put("\"");
+}

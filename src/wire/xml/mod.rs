@@ -1,0 +1,9 @@
+//! XML as spans of its source, on quick-xml, so that elements move between documents unchanged.
+
+mod element;
+mod read;
+mod text;
+
+pub(crate) use element::{Element, Scope, declare, missing};
+pub(crate) use read::parse;
+pub(crate) use text::{is_char, is_name, put_text, to_utf8};
