@@ -1,44 +1,52 @@
-//! The heap figures of docs/performance.md, counted by dhat's allocator.
+//! The heap figures of docs/performance.md, counted by a wrapper around the allocator.
 
 mod work;
 
+use allocation_counter::AllocationInfo;
 use axum::Router;
 use axum::body::Body;
 use bytes::Bytes;
-use http_body_util::BodyExt;
+use http::Request;
+use http_body_util::{BodyExt, Full};
 use tower::{Layer, Service};
 use tower_http_batch::{BatchLayer, RouterExt};
 
-#[global_allocator]
-static ALLOCATOR: dhat::Alloc = dhat::Alloc;
-
 const MIB: usize = 1 << 20;
 
-fn measure(work: impl Future) -> dhat::HeapStats {
+fn measure(work: impl Future) -> AllocationInfo {
     let runtime = work::runtime();
-    let _profiler = dhat::Profiler::builder()
-        .testing()
-        .trim_backtraces(Some(4))
-        .build();
-    runtime.block_on(work);
-    dhat::HeapStats::get()
+    allocation_counter::measure(|| drop(runtime.block_on(work)))
+}
+
+/// How many more allocations a request that is no batch takes through `service` than without it.
+fn added<B: Default>(mut service: impl Service<Request<B>>) -> u64
+where
+    Router: Service<Request<B>>,
+{
+    let single = || Request::get("/item/1").body(B::default()).unwrap();
+    let mut router = work::router();
+    // The first request also fills the statics of other crates.
+    let [_, plain] = [(); 2].map(|()| measure(async { router.call(single()).await }));
+    measure(async { service.call(single()).await }).count_total - plain.count_total
 }
 
 fn main() {
-    let single = || {
-        http::Request::get("/item/1")
-            .body(http_body_util::Full::<Bytes>::default())
-            .unwrap()
-    };
-    let (mut router, mut layer) = (work::router(), work::batched(BatchLayer::new()));
-    let mut wrapped = work::router().with_batch(BatchLayer::new());
-    measure(async { router.call(single()).await });
-    let plain = measure(async { router.call(single()).await }).total_blocks;
-    let layer = measure(async { layer.call(single()).await }).total_blocks - plain;
-    let wrapped = measure(async { wrapped.call(single()).await }).total_blocks - plain;
-    println!(
-        "allocations added to a request that is no batch: layer {layer}, with_batch {wrapped}"
-    );
+    let (app, layer) = (work::router, BatchLayer::new);
+    println!("allocations added to a request that is no batch");
+    for (name, added) in [
+        ("the layer", added::<Full<Bytes>>(layer().layer(app()))),
+        (
+            "the layer, with axum's Body",
+            added::<Body>(layer().layer(app())),
+        ),
+        (
+            "into_batch_service",
+            added(app().into_batch_service(layer())),
+        ),
+        ("with_batch", added::<Body>(app().with_batch(layer()))),
+    ] {
+        println!("  by {name}: {added}");
+    }
 
     let mut sink = BatchLayer::new().layer(
         Router::new()
@@ -70,14 +78,14 @@ fn main() {
             .as_bytes()
             .chunks(64 * 1024)
             .map(|frame| Ok::<_, String>(frame.to_vec()));
-        let request = http::Request::post("/batch")
+        let request = Request::post("/batch")
             .header("content-type", media)
             .header("content-length", body.len());
         let request = request
             .body(Body::from_stream(futures_util::stream::iter(frames)))
             .unwrap();
         let peak = measure(async { assert_eq!(sink.call(request).await.unwrap().status(), 200) })
-            .max_bytes;
+            .bytes_max;
         println!(
             "{name}: peak heap over 16 MiB of uploads: {:.2}",
             peak as f64 / body.len() as f64
@@ -94,7 +102,7 @@ fn main() {
     for format in ["multipart", "json"] {
         let envelope = work::Envelope::new(format, 1000);
         let peak =
-            measure(async { assert!(envelope.send(&mut streamed).await > 1024 * MIB) }).max_bytes;
+            measure(async { assert!(envelope.send(&mut streamed).await > 1024 * MIB) }).bytes_max;
         println!(
             "{format}: peak heap for 1 GiB of streamed answers: {:.1} MiB",
             peak as f64 / MIB as f64

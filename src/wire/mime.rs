@@ -155,7 +155,7 @@ impl<'a> Part<'a> {
                 continue;
             };
             // These are written out again, where a bare carriage return could start a line.
-            let control = |found, &byte: &u8| found | (byte < b' ' && byte != b'\t');
+            let control = |found, &byte: &u8| found | (byte.is_ascii_control() && byte != b'\t');
             if value.iter().fold(false, control) {
                 return Err(HeadError::value(name));
             }

@@ -37,36 +37,6 @@ async fn calls_inherit_headers_and_replace_them_by_name() {
 }
 
 #[tokio::test]
-async fn pinned_headers_come_from_the_envelope_alone_in_any_format_and_spelling() {
-    let own = [
-        "HOST: x",
-        "Origin: x",
-        "Sec-Fetch-Site: x",
-        "Forwarded: x",
-        "X-Forwarded-For: x",
-        "X_Real_IP: x",
-        "x.user: x",
-        "Connection: x-real-ip",
-    ];
-    let app = app(BatchLayer::new().pin_header("X-User"));
-    let outer = [("x-real-ip", "1"), ("connection", "x-real-ip")];
-    let expected = json!({"host": "api.test", "x-real-ip": "1"});
-    let multipart = with(
-        batch("/batch", [format!("GET /a\r\n{}", own.join("\r\n"))]),
-        &outer,
-    );
-    assert_eq!(
-        send(&app, multipart).await.parts()[0].json()["headers"],
-        expected
-    );
-    let json = with(
-        json_batch(json!([{"relative_url": "a", "headers": own}])),
-        &outer,
-    );
-    assert_eq!(send(&app, json).await.inner(0)["headers"], expected);
-}
-
-#[tokio::test]
 async fn calls_inherit_the_parameters_that_they_do_not_set() {
     let request = batch(
         "/batch?k=1&k=2&p=%2C+",

@@ -1,29 +1,23 @@
-//! The layer, used through its public API.
+//! The layer, used through its public API. Many tests go through every format, so the suite needs
+//! all features.
 
-#![cfg(all(
-    feature = "axum",
-    feature = "client",
-    feature = "json",
-    feature = "tokio"
-))]
-
-#[cfg(feature = "amazon")]
 mod amazon;
-#[cfg(feature = "odata")]
 mod client;
+mod equivalence;
+mod formats;
+mod guards;
 mod inherit;
 mod json;
-#[cfg(all(feature = "amazon", feature = "odata"))]
 mod limits;
+mod linearity;
 mod multipart;
-#[cfg(feature = "odata")]
 mod odata;
 mod placement;
-#[cfg(all(feature = "amazon", feature = "odata"))]
-mod properties;
 mod references;
 mod refusals;
 mod running;
-#[cfg(all(feature = "amazon", feature = "odata"))]
+mod scheduling;
+mod shapes;
 mod soak;
 mod support;
+mod text;

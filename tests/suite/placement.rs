@@ -42,7 +42,7 @@ async fn assert_serves(address: SocketAddr) {
 }
 
 #[tokio::test]
-async fn all_three_placements_serve_axum_over_sockets() {
+async fn each_placement_serves_axum_over_sockets() {
     let fallback = Router::new()
         .fallback_service(routes())
         .layer(BatchLayer::new());
@@ -51,6 +51,12 @@ async fn all_three_placements_serve_axum_over_sockets() {
         tokio::spawn(axum::serve(listener, app).into_future());
         assert_serves(address).await;
     }
+    let (listener, address) = listen().await;
+    let service = routes().into_batch_service(BatchLayer::new());
+    let service = axum::ServiceExt::into_make_service(service);
+    tokio::spawn(axum::serve(listener, service).into_future());
+    assert_serves(address).await;
+
     let (listener, address) = listen().await;
     let service = ServiceBuilder::new()
         .map_response(|response: http::Response<_>| response.map(axum::body::Body::new))

@@ -1,4 +1,3 @@
-use bytes::Bytes;
 use http::StatusCode;
 use serde_json::json;
 use tower_http_batch::client::BatchRequest;
@@ -7,27 +6,8 @@ use tower_http_batch::{BatchLayer, Refusal};
 use crate::support::*;
 
 #[tokio::test]
-async fn other_requests_reach_the_app() {
-    let mut options = batch("/batch", ["GET /a"]);
-    *options.method_mut() = http::Method::OPTIONS;
-    for request in [
-        options,
-        batch("/other", ["GET /a"]),
-        post("/batch/x/y", "application/json", "GET /a"),
-    ] {
-        assert!(
-            send(&app(BatchLayer::new()), request).await.json()["body"]
-                .as_str()
-                .unwrap()
-                .contains("GET /a")
-        );
-    }
-}
-
-#[tokio::test]
 async fn a_bad_envelope_is_refused_before_any_call_runs() {
     let (app, calls) = counted(BatchLayer::new());
-    let whole = Bytes::from(multipart_body(["GET /a"]));
     for (request, status, cause) in [
         (
             post("/batch", "text/csv", "a"),
@@ -46,51 +26,6 @@ async fn a_bad_envelope_is_refused_before_any_call_runs() {
             post("/batch", MIXED, "--b\n\nGET /a\n--b"),
             400,
             "no closing delimiter",
-        ),
-        (
-            post("/batch", MIXED, frames([Ok(whole), Err("reset")])),
-            400,
-            "broke off",
-        ),
-        (batch("/batch", ["GET /a"; 1001]), 400, "limit of 1000"),
-        (
-            post(
-                "/batch",
-                "application/json",
-                format!("[{} !", r#"{"relative_url":"a"},"#.repeat(1001)),
-            ),
-            400,
-            "limit of 1000",
-        ),
-        (
-            with(
-                batch("/batch", ["GET /a"]),
-                &[("content-length", "16777217")],
-            ),
-            413,
-            "16777216",
-        ),
-        (
-            post(
-                "/batch",
-                MIXED,
-                frames(std::iter::repeat(Ok(Bytes::from(vec![0; 65536])))),
-            ),
-            413,
-            "16777216",
-        ),
-        (
-            batch(
-                &format!("/batch?q={}", "x".repeat(20_000)),
-                ["GET /a"; 1000],
-            ),
-            413,
-            "inherited query",
-        ),
-        (
-            with(batch("/batch", ["GET /a"]), &[("content-encoding", "gzip")]),
-            415,
-            "RequestDecompressionLayer",
         ),
     ] {
         let answer = send(&app, request).await;
@@ -124,8 +59,6 @@ async fn a_bad_call_costs_only_its_slot() {
     let headers = |count| format!("GET /a{}", "\r\nX-A: 1".repeat(count));
     let long = |size: usize| format!("GET /a\r\nX-A: {}", "x".repeat(size - 13));
     for (call, cause) in [
-        (headers(129), "limit of 128"),
-        (long(65537), "65536"),
         (
             format!("GET /a\r\nX-A: 1{}", "\r\n 1".repeat(30_000)),
             "65536",
@@ -134,14 +67,9 @@ async fn a_bad_call_costs_only_its_slot() {
         ("".into(), "request line"),
         ("GET /a HTTP/9".into(), "request line"),
         ("GET /a\r\nno colon".into(), "header line"),
-        ("GET /a\r\nA B: 1".into(), "header name"),
         (
             "POST /a\r\nTransfer-Encoding: chunked\r\n\r\n9\r\nab".into(),
             "chunk",
-        ),
-        (
-            format!("POST /x/../batch\r\nContent-Type: {MIXED}"),
-            "itself be a batch",
         ),
     ] {
         let parts = send(
@@ -223,6 +151,32 @@ async fn the_batch_check_sees_all_calls_and_refuses_with_its_own_status() {
         (answer.headers["retry-after"].as_bytes(), calls.get()),
         (&b"5"[..], 0)
     );
+}
+
+#[tokio::test]
+async fn a_batch_that_passes_its_check_runs_as_it_would_without_one() {
+    let kept = std::sync::Mutex::new(Vec::new());
+    let keeping = BatchLayer::new().check_batch(move |batch| {
+        kept.lock().unwrap().push(batch.clone());
+        Ok(())
+    });
+    let call = |url| json!({"method": "POST", "relative_url": url, "body": "a=1"});
+    let parent = json!({"name": "p", "relative_url": "a"});
+    for calls in [
+        json!([call("a"), call("http://other.test/"), call("b")]),
+        json!([
+            call("{result=p:$.method}"),
+            call("http://other.test/"),
+            parent
+        ]),
+    ] {
+        let plain = send(&app(BatchLayer::new()), json_batch(calls.clone())).await;
+        assert_eq!(plain.codes()[..2], [200, 400]);
+        for layer in [BatchLayer::new().check_batch(|_| Ok(())), keeping.clone()] {
+            let checked = send(&app(layer), json_batch(calls.clone())).await;
+            assert_eq!(checked.text(), plain.text());
+        }
+    }
 }
 
 #[tokio::test]

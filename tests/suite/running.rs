@@ -266,3 +266,88 @@ async fn a_long_streamed_body_arrives_whole_or_breaks_the_response() {
         );
     }
 }
+
+#[tokio::test]
+async fn each_call_waits_until_the_service_is_ready() {
+    use tower::{Layer, Service, ServiceExt};
+    for layer in modes() {
+        let (mock, mut handle) = tower_test::mock::pair::<_, http::Response<String>>();
+        let mut service = layer.layer(mock);
+        service.ready().await.unwrap();
+        handle.allow(0);
+        let response = service.call(batch("/batch", ["GET /a"; 3]));
+        let answer = tokio::spawn(async { read(response.await.unwrap()).await });
+        for turn in 0..3 {
+            for _ in 0..20 {
+                tokio::task::yield_now().await;
+            }
+            assert!(handle.poll_request().is_pending());
+            handle.allow(1);
+            let (_, respond) = handle.next_request().await.unwrap();
+            match turn {
+                0 => respond.send_error("down"),
+                _ => respond.send_response(http::Response::default()),
+            }
+        }
+        let mut statuses = answer.await.unwrap().statuses();
+        statuses.sort();
+        assert_eq!(statuses, [200, 200, 500]);
+    }
+}
+
+#[tokio::test]
+async fn a_long_streamed_body_of_known_size_has_a_length_that_is_held_to() {
+    const MIB: usize = 1 << 20;
+
+    /// A body that gives the bytes in `sent`, whatever it claims to have `left`.
+    struct Claimed {
+        sent: std::ops::Range<usize>,
+        left: u64,
+    }
+
+    impl http_body::Body for Claimed {
+        type Data = Bytes;
+        type Error = std::convert::Infallible;
+
+        fn poll_frame(
+            mut self: std::pin::Pin<&mut Self>,
+            _: &mut std::task::Context<'_>,
+        ) -> std::task::Poll<Option<Result<http_body::Frame<Bytes>, Self::Error>>> {
+            let frame = self.sent.nth(1023).map(|_| vec![b'x'; 1024].into());
+            self.left = self.left.saturating_sub(1024);
+            frame.map(http_body::Frame::data).map(Ok).into()
+        }
+
+        fn size_hint(&self) -> http_body::SizeHint {
+            http_body::SizeHint::with_exact(self.left)
+        }
+    }
+
+    for claimed in [MIB, MIB - 1, MIB + 1] {
+        let (sent, left) = (0..MIB, claimed as u64);
+        let app =
+            Router::new().fallback(async move || axum::body::Body::new(Claimed { sent, left }));
+        let app = app.with_batch(BatchLayer::new().stream_answers(1));
+        let response = app.oneshot(batch("/batch", ["GET /a"])).await.unwrap();
+        if claimed == MIB {
+            let slot = read(response).await.parts().remove(0);
+            assert_eq!(slot.headers["content-length"], slot.body.len().to_string());
+        } else {
+            let error = response.into_body().collect().await.unwrap_err();
+            assert!(error.to_string().contains("not as long as it said"));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_service_that_panics_before_it_returns_a_future_costs_one_slot() {
+    use tower::Layer;
+    let service = tower::service_fn(|request: http::Request<_>| {
+        assert_ne!(request.uri(), "/panic");
+        std::future::ready(Ok::<_, String>(http::Response::new(String::new())))
+    });
+    for layer in modes() {
+        let answers = gets(layer.layer(service), ["/a", "/panic", "/a"]).await;
+        assert_eq!(statuses(answers), [200, 500, 200]);
+    }
+}

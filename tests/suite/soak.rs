@@ -6,10 +6,10 @@ use http_body_util::BodyExt;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
 use tokio::io::AsyncWriteExt;
+use tower_http_batch::RouterExt;
 use tower_http_batch::client::BatchRequest;
-use tower_http_batch::format::{OData, Query};
-use tower_http_batch::{BatchLayer, RouterExt};
 
+use crate::formats::*;
 use crate::support::*;
 
 const CONNECTIONS: usize = 64;
@@ -20,26 +20,29 @@ async fn connection(address: std::net::SocketAddr, client: usize, rounds: usize)
     for round in 0..rounds {
         let mark = |call: usize| format!("{client}-{round}-{call}");
         let base = format!("http://{address}{}", ["", "/streamed"][client % 2]);
-        let batch = match (client / 2 + round) % 4 {
+        let batch = match (client / 2 + round) % 6 {
             0 => BatchRequest::multipart(format!("{base}/batch")),
             1 => BatchRequest::json(format!("{base}/batch")),
             2 => BatchRequest::odata(format!("{base}/$batch")),
-            _ => {
-                let query: String = (1..=CALLS)
-                    .map(|call| format!("&T.{call}.V={}", mark(call)))
-                    .collect();
-                let request = http::Request::get(format!("{base}/q?Action=T{query}"))
-                    .body(Default::default())
-                    .unwrap();
+            3 => BatchRequest::multipart(format!("{base}/$batch")),
+            amazon => {
+                let each =
+                    |call: &dyn Fn(usize) -> String| String::from_iter((1..=CALLS).map(call));
+                let request = if amazon == 4 {
+                    let query = each(&|call| format!("&T.{call}.V={}", mark(call)));
+                    http::Request::get(format!("{base}/query?Action=T{query}"))
+                        .body(Default::default())
+                } else {
+                    let calls = each(&|call| format!("<Request>={}=</Request>", mark(call)));
+                    let body = format!("<Envelope><Body><T>{calls}</T></Body></Envelope>");
+                    let request = http::Request::post(format!("{base}/soap"));
+                    request.header("content-type", "text/xml").body(body.into())
+                };
+                let request = request.unwrap();
                 let answer = read(hyper.request(request).await.unwrap()).await;
-                let texts: String = (1..=CALLS)
-                    .map(|call| format!("<Text>{}</Text>", mark(call)))
-                    .collect();
-                assert!(
-                    answer
-                        .text()
-                        .ends_with(&format!("<TResponse>{texts}</TResponse>"))
-                );
+                let texts = each(&|call| format!("<Text>{}</Text>", mark(call)));
+                let merged = format!("<TResponse>{texts}</TResponse>");
+                assert!(answer.text().contains(&merged));
                 checked += CALLS;
                 continue;
             }
@@ -71,16 +74,15 @@ async fn connection(address: std::net::SocketAddr, client: usize, rounds: usize)
 
 /// Returns the resident pages of the process after each wave, where the system tells them.
 async fn soak(waves: usize, rounds: usize) -> Vec<usize> {
-    let routes = axum::Router::new().fallback(async |uri: http::Uri| {
+    let routes = axum::Router::new().fallback(async |uri: http::Uri, body: String| {
         tokio::task::yield_now().await;
-        match uri.query() {
-            Some(query) => query.rsplit('=').next().unwrap().to_owned(),
+        let in_query = uri.query().and_then(|query| query.rsplit('=').next());
+        match in_query.or(body.split('=').nth(1)) {
+            Some(mark) => mark.to_owned(),
             None => std::panic::resume_unwind(Box::new(())),
         }
     });
-    let layer = BatchLayer::new()
-        .endpoint("/$batch", OData::new())
-        .endpoint("/q", Query::alexa().max_calls(CALLS));
+    let layer = every_format();
     let streamed = routes
         .clone()
         .with_batch(layer.clone().stream_answers(16).spawn_calls());

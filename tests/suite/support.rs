@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use allocation_counter::AllocationInfo;
 use axum::body::Body;
 use axum::extract::{Path, Request};
 use axum::routing::any;
@@ -201,7 +202,9 @@ impl Answer {
     pub(crate) fn assert_refused(&self, status: u16, cause: &str) {
         assert!(
             self.status == status && self.text().contains(cause),
-            "no {status} for {cause}: {self:?}"
+            "no {status} for {cause}: {} {:.500}",
+            self.status,
+            self.text(),
         );
     }
 
@@ -281,6 +284,46 @@ pub(crate) async fn seen(call: &str) -> Value {
         .await
         .parts()[0]
         .json()
+}
+
+/// Runs `future` on this thread, on a paused clock.
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().start_paused(true).build();
+    runtime.unwrap().block_on(future)
+}
+
+/// Text that means something to one of the formats.
+pub(crate) const AWKWARD: &str =
+    r#"([ -~]|\r\n|\n|\r|é|☃|\x00|"|\\|<|]]>|</Message>|\r\n--batch|%2C){0,12}"#;
+
+/// Runs `test` on 256 inputs from a fixed seed, and shrinks one that fails.
+pub(crate) fn for_all<S: proptest::strategy::Strategy>(inputs: S, test: impl Fn(S::Value)) {
+    use proptest::test_runner::{Config, RngSeed, TestRunner};
+    let config = Config {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let result = TestRunner::new(config).run(&inputs, |input| {
+        test(input);
+        Ok(())
+    });
+    result.unwrap_or_else(|error| panic!("{error}"));
+}
+
+/// The answer to `request`, and what the heap did until it was there.
+///
+/// Work that hangs fails the test. Speed is for the benchmarks to judge.
+pub(crate) fn metered(app: &Router, request: Request) -> (Answer, AllocationInfo) {
+    let (app, (sender, receiver)) = (app.clone(), std::sync::mpsc::channel());
+    std::thread::spawn(move || {
+        let mut response = None;
+        let heap = allocation_counter::measure(|| response = Some(block_on(app.oneshot(request))));
+        let answer = block_on(read(response.unwrap().unwrap()));
+        sender.send((answer, heap)).unwrap();
+    });
+    receiver.recv_timeout(secs(120)).unwrap()
 }
 
 pub(crate) fn frames(

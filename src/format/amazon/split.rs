@@ -217,7 +217,10 @@ fn headers(head: Head<'_>, name: &str, all: &[&Element<'_>]) -> Vec<(HeaderName,
             return None;
         }
         let renamed = [&uri[..uri.len() - last.len()], name, &action[uri.len()..]].concat();
-        Some((SOAP_ACTION, HeaderValue::try_from(renamed).ok()?))
+        Some((
+            SOAP_ACTION,
+            HeaderValue::from_bytes(renamed.as_bytes()).ok()?,
+        ))
     });
     let media = (CONTENT_TYPE, HeaderValue::from_static(super::XML));
     [media].into_iter().chain(action).collect()

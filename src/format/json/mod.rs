@@ -5,6 +5,7 @@ mod document;
 mod encode;
 mod links;
 mod path;
+mod place;
 mod references;
 mod repair;
 mod template;

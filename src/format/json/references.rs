@@ -1,6 +1,5 @@
 //! Puts values from parents' answers into a call, each escaped for the place where it lands.
 
-use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::collections::HashMap;
 
@@ -10,14 +9,13 @@ use http::header::CONTENT_TYPE;
 use super::attach::attach;
 use super::carrier::Upload;
 use super::document::{Node, REFERENCES};
+use super::place::Place;
 use super::template::{self, Reference};
 use crate::body::Payload;
 use crate::call::{Answer, Budget, Draft, References};
 use crate::error::{Refusal, quote};
-use crate::wire::json::{Lexer, string};
-use crate::wire::media::FORM;
 use crate::wire::uri::{dot_segments, split_target};
-use crate::wire::{Writer, form, head};
+use crate::wire::{Writer, head};
 
 #[derive(Debug, Default)]
 pub(super) struct Substitution {
@@ -32,19 +30,6 @@ pub(super) struct Substitution {
 pub(super) struct Late {
     pub(super) refers: bool,
     pub(super) files: Vec<Upload>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Place {
-    /// A path, a query or a form.
-    Url,
-    Json,
-    Markup,
-    Text,
-    /// A header whose other text could be given another meaning.
-    InHeader,
-    /// Where no escape exists.
-    Nowhere,
 }
 
 impl References for Substitution {
@@ -90,13 +75,7 @@ impl Substitution {
                 "a value would be a `.` or `..` segment of the path",
             ));
         }
-        let place = match draft.media_type() {
-            media if media.is(FORM) => Place::Url,
-            media if media.is_json() => Place::Json,
-            media if media.is_xml() || media.is("text/html") => Place::Markup,
-            media if media.is_multipart() => Place::Nowhere,
-            _ => Place::Text,
-        };
+        let place = Place::in_body(draft.media_type());
         draft.body = Payload::new(self.expand(&draft.body.to_bytes(), place, budget)?);
         for (name, value) in &mut draft.headers {
             let text = Bytes::copy_from_slice(value.as_bytes());
@@ -111,26 +90,28 @@ impl Substitution {
         Ok(())
     }
 
-    fn expand(&self, text: &Bytes, place: Place, budget: &mut Budget) -> Result<Bytes, Refusal> {
-        let (mut out, mut done, mut lexer) = (Writer::default(), 0, Lexer::default());
+    fn expand(
+        &self,
+        text: &Bytes,
+        mut place: Place,
+        budget: &mut Budget,
+    ) -> Result<Bytes, Refusal> {
+        let (mut out, mut done) = (Writer::default(), 0);
         for reference in template::find(text) {
             let before = text.slice(done..reference.span.start);
-            lexer = before.iter().fold(lexer, |lexer, &byte| lexer.step(byte));
+            place = place.after(&before);
             out.piece(before);
             done = reference.span.end;
             let bad = |fault: &str| {
                 Refusal::bad_reference(format!("{} {fault}", quote(&text[reference.span.clone()])))
             };
-            for (at, node) in self
-                .select(&reference, budget, bad)?
-                .into_iter()
-                .enumerate()
-            {
+            let nodes = self.select(&reference, budget, bad)?;
+            for (at, node) in nodes.into_iter().enumerate() {
                 // The value is paid for before it is written, and its escapes after.
                 let paid = node.json.len() + 1;
                 budget.spend(paid, REFERENCES)?;
                 let start = out.put(if at == 0 { "" } else { "," }).len();
-                put_value(&mut out, &node.json, place, lexer).map_err(bad)?;
+                place.put(&mut out, &node.json).map_err(bad)?;
                 budget.spend((out.len() - start).saturating_sub(paid), REFERENCES)?;
             }
         }
@@ -157,36 +138,4 @@ impl Substitution {
             Ok(found)
         }
     }
-}
-
-fn put_value(
-    out: &mut Writer,
-    json: &[u8],
-    place: Place,
-    lexer: Lexer,
-) -> Result<(), &'static str> {
-    let json = std::str::from_utf8(json).unwrap_or_default();
-    if place == Place::Json && lexer == Lexer::Outside {
-        out.put(json);
-        return Ok(());
-    }
-    let value = match json {
-        "null" => return Err("is null"),
-        _ if json.starts_with('"') => string(json).ok_or("is not valid Unicode")?,
-        _ => Cow::Borrowed(json),
-    };
-    match place {
-        Place::Url => form::encode(value.as_bytes()).fold(out, |out, piece| out.put(piece)),
-        Place::Json if lexer == Lexer::InString => out.json_escaped(&value),
-        Place::Markup => value.bytes().fold(out, |out, byte| match byte {
-            b'<' | b'>' | b'&' | b'"' | b'\'' => out.put("&#").number(byte).put(";"),
-            _ => out.put([byte]),
-        }),
-        Place::InHeader if value.contains(['"', '\\', ',', ';']) => {
-            return Err("has a value that would change the header's structure");
-        }
-        Place::Text | Place::InHeader => out.put(&*value),
-        Place::Json | Place::Nowhere => return Err("stands where no value can be escaped"),
-    };
-    Ok(())
 }

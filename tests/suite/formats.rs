@@ -1,0 +1,156 @@
+//! The same batch, written in each format.
+
+use axum::body::Body;
+use axum::extract::Request;
+use serde_json::{Value, json};
+use tower_http_batch::BatchLayer;
+use tower_http_batch::format::{OData, Query, Soap};
+
+use crate::support::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Format {
+    Multipart,
+    Json,
+    ODataMultipart,
+    ODataJson,
+    Query,
+    Soap,
+}
+
+pub(crate) const ALL: [Format; 6] = [
+    Format::Multipart,
+    Format::Json,
+    Format::ODataMultipart,
+    Format::ODataJson,
+    Format::Query,
+    Format::Soap,
+];
+
+/// The formats in which a call has a target and headers of its own.
+pub(crate) const WITH_HEADS: [Format; 4] = [ALL[0], ALL[1], ALL[2], ALL[3]];
+
+pub(crate) fn every_format() -> BatchLayer {
+    (BatchLayer::new().endpoint("/$batch", OData::new().groups_without_rollback()))
+        .endpoint("/query", Query::alexa().max_calls(usize::MAX))
+        .endpoint("/soap", Soap::alexa().max_calls(usize::MAX))
+}
+
+/// A POST's target and headers.
+pub(crate) type Call<'a> = (&'a str, &'a [(&'a str, &'a str)]);
+
+impl Format {
+    pub(crate) fn path(self) -> &'static str {
+        match self {
+            Self::Multipart | Self::Json => "/batch",
+            Self::ODataMultipart | Self::ODataJson => "/$batch",
+            Self::Query => "/query",
+            Self::Soap => "/soap",
+        }
+    }
+
+    pub(crate) fn media(self) -> &'static str {
+        match self {
+            Self::Multipart | Self::ODataMultipart => MIXED,
+            Self::Json | Self::ODataJson => "application/json",
+            Self::Query => FORM,
+            Self::Soap => "text/xml",
+        }
+    }
+
+    pub(crate) fn post(self, body: impl Into<Body>) -> Request {
+        post(self.path(), self.media(), body)
+    }
+
+    /// The body of a batch. Amazon's calls take neither the target nor the headers.
+    pub(crate) fn write(self, calls: &[Call<'_>]) -> String {
+        let each = |write: &dyn Fn(usize, Call<'_>) -> String, between| {
+            let written = (1..).zip(calls).map(|(number, call)| write(number, *call));
+            written.collect::<Vec<_>>().join(between)
+        };
+        let headers = |headers: &[(&str, &str)]| {
+            let member = |(name, value): &(&str, &str)| format!("{}:{}", json!(name), json!(value));
+            headers.iter().map(member).collect::<Vec<_>>().join(",")
+        };
+        match self {
+            Self::Multipart | Self::ODataMultipart => {
+                let part = |id, (target, headers): Call<'_>| {
+                    let lines = headers
+                        .iter()
+                        .map(|(name, value)| format!("\r\n{name}: {value}"));
+                    let lines: String = lines.collect();
+                    format!("--b\r\nContent-ID: {id}\r\n\r\nPOST {target}{lines}\r\n")
+                };
+                each(&part, "") + "--b--\r\n"
+            }
+            Self::Json | Self::ODataJson => {
+                let url = if self == Self::Json {
+                    "relative_url"
+                } else {
+                    "url"
+                };
+                let object = |id, (target, own): Call<'_>| {
+                    let (target, own) = (Value::from(target), headers(own));
+                    format!(r#"{{"id":{id},"method":"post","{url}":{target},"headers":{{{own}}}}}"#)
+                };
+                match self {
+                    Self::Json => format!("[{}]", each(&object, ",")),
+                    _ => format!(r#"{{"requests":[{}]}}"#, each(&object, ",")),
+                }
+            }
+            Self::Query => format!("Action=A&{}", each(&|n, _| format!("A.{n}.B="), "&")),
+            Self::Soap => {
+                let requests = "<Request/>".repeat(calls.len());
+                format!("<Envelope><Body><A><Shared/>{requests}</A></Body></Envelope>")
+            }
+        }
+    }
+
+    /// The body of a batch of `count` plain calls.
+    pub(crate) fn calls(self, count: usize) -> String {
+        self.write(&vec![("/a", &[][..]); count])
+    }
+
+    /// The slots of an answer in one of [`WITH_HEADS`].
+    pub(crate) fn slots(self, answer: &Answer) -> Vec<Answer> {
+        if self.media() == MIXED {
+            return answer.parts();
+        }
+        let slot = |slot: &Value| {
+            let text = |value: &Value| value.as_str().unwrap().to_owned();
+            let headers: Vec<_> = match &slot["headers"] {
+                Value::Array(all) => {
+                    (all.iter().map(|h| (text(&h["name"]), text(&h["value"])))).collect()
+                }
+                all => (all.as_object().into_iter().flatten())
+                    .map(|(n, v)| (n.clone(), text(v)))
+                    .collect(),
+            };
+            let parse = |(name, value): (String, String)| {
+                (
+                    name.parse().unwrap(),
+                    value.into_bytes().try_into().unwrap(),
+                )
+            };
+            let body = &slot["body"];
+            Answer {
+                status: slot["code"]
+                    .as_u64()
+                    .or(slot["status"].as_u64())
+                    .unwrap_or(0) as u16,
+                headers: headers.into_iter().map(parse).collect(),
+                body: body.as_str().map_or(body.to_string(), Into::into).into(),
+                id: slot["id"].as_str().map(Into::into),
+            }
+        };
+        assert_eq!(answer.status, 200, "{answer:?}");
+        let json = answer.json();
+        let slots = json.get("responses").unwrap_or(&json).as_array().unwrap();
+        slots.iter().map(slot).collect()
+    }
+
+    /// Sends `calls` in one of [`WITH_HEADS`], and returns their slots.
+    pub(crate) async fn send(self, app: &axum::Router, calls: &[Call<'_>]) -> Vec<Answer> {
+        self.slots(&send(app, self.post(self.write(calls))).await)
+    }
+}
