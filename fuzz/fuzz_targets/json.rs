@@ -10,5 +10,5 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     } else {
         FORM
     };
-    post(Json::new(), media, data, None);
+    post(Json::new(), media, data, Vec::new());
 });

@@ -9,5 +9,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     } else {
         MIXED
     };
-    post(OData::new().groups_without_rollback(), media, data, None);
+    post(
+        OData::new().groups_without_rollback(),
+        media,
+        data,
+        Vec::new(),
+    );
 });

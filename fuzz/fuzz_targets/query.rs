@@ -4,5 +4,5 @@ use tower_http_batch::format::Query;
 use tower_http_batch_fuzz::{FORM, post};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    post(Query::ecs(), FORM, data, None);
+    post(Query::ecs(), FORM, data, Vec::new());
 });

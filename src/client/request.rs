@@ -8,9 +8,13 @@ use http_body::Body;
 use http_body_util::{BodyExt, Full};
 use tower_service::Service;
 
+#[cfg(feature = "json")]
+use super::json;
 use super::response::Entry;
 use super::{BatchResponse, Call, Content, Error, multipart};
 use crate::error::BoxError;
+
+const JSON: HeaderValue = HeaderValue::from_static(crate::wire::media::JSON);
 
 /// A batch of ordinary requests.
 ///
@@ -175,9 +179,9 @@ impl BatchRequest {
         let (media, body) = match self.form {
             Form::Multipart => multipart::write(&self.calls, &ids)?,
             #[cfg(feature = "json")]
-            Form::Json => super::json::write_json(&self.calls)?,
+            Form::Json => (JSON, json::facebook::write(&self.calls)?),
             #[cfg(feature = "odata")]
-            Form::OData => super::json::write_odata(&self.calls, &ids)?,
+            Form::OData => (JSON, json::odata::write(&self.calls, &ids)?),
         };
         let request = Request::post(&self.uri).body(Full::new(body));
         let mut request =
@@ -201,9 +205,9 @@ impl BatchRequest {
         let slots = match self.form {
             Form::Multipart => multipart::read(&head.headers, &body),
             #[cfg(feature = "json")]
-            Form::Json => super::json::read_json(&body),
+            Form::Json => json::facebook::read(&body),
             #[cfg(feature = "odata")]
-            Form::OData => super::json::read_odata(&body),
+            Form::OData => json::odata::read(&body),
         };
         let places: HashMap<_, _> = self.wire_ids()?.into_iter().zip(0..).collect();
         let entry = |call: &Call| Entry {

@@ -1,4 +1,4 @@
-//! What OData's JSON form does differently: ids, and bodies by media type.
+//! OData's JSON form.
 
 use base64::engine::general_purpose::URL_SAFE;
 use bytes::Bytes;
@@ -11,13 +11,10 @@ use crate::error::Refusal;
 use crate::format::json_answer::{put_header_object, try_put_inline};
 use crate::format::odata::{ENCODING, decode_base64};
 use crate::wire::json::{children, string};
-use crate::wire::media::{BINARY, JSON, MediaType};
+use crate::wire::media::{BINARY, MediaType};
 use crate::wire::{Writer, text};
 
-pub(in crate::client) fn write_odata(
-    calls: &[Call],
-    ids: &[String],
-) -> Result<(HeaderValue, Bytes), Error> {
+pub(in crate::client) fn write(calls: &[Call], ids: &[String]) -> Result<Bytes, Error> {
     let mut out = Writer::default();
     out.put(r#"{"requests":["#);
     for (index, (call, id)) in calls.iter().zip(ids).enumerate() {
@@ -42,20 +39,16 @@ pub(in crate::client) fn write_odata(
             } else if media.is_text() {
                 out.json_string(as_text(index, "the body", body)?);
             } else {
-                out.put("\"").base64(&URL_SAFE, body);
-                out.put("\"");
+                out.put("\"").base64(&URL_SAFE, body).put("\"");
             }
         }
         put_header_object(out.put(r#","headers":"#), &headers);
         out.put("}");
     }
-    Ok((
-        HeaderValue::from_static(JSON),
-        out.put("]}").take().into_bytes(),
-    ))
+    Ok(out.put("]}").take().into_bytes())
 }
 
-pub(in crate::client) fn read_odata(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
+pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
     let [responses] = members(text::as_str(source)?, ["responses"])?;
     let responses = responses.ok_or_else(|| Refusal::malformed_batch("it has no `responses`"))?;
     let mut slots = Vec::new();

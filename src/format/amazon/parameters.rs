@@ -69,15 +69,20 @@ pub(super) fn split(
     let pairs = ([head.query(), body].into_iter().enumerate())
         .flat_map(|(place, text)| form::pairs(text).map(move |pair| (place, pair)));
     let is_key = |(_, pair): &(usize, Pair<'_>)| pair.name() == key.as_bytes();
-    let mut named = pairs.clone().filter(is_key);
-    let (Some((key_place, names)), None) = (named.next(), named.next()) else {
-        let message = format!("`{key}` must be given once");
-        return Err(Refusal::malformed_batch(message));
-    };
+    let not_once = || Refusal::malformed_batch(format!("`{key}` must be given once"));
+    let (key_place, names) = pairs.clone().find(is_key).ok_or_else(not_once)?;
     let mut sorted = Sorted::new(key, options, &names.value())?;
-    for (place, pair) in pairs.filter(|pair| !is_key(pair)) {
+    let mut keys = 0;
+    for (place, pair) in pairs {
+        if is_key(&(place, pair)) {
+            keys += 1;
+            continue;
+        }
         sorted.add(key, options, place, pair)?;
         plan.admit(sorted.calls)?;
+    }
+    if keys > 1 {
+        return Err(not_once());
     }
 
     plan.query = Some(Vec::new());

@@ -99,7 +99,9 @@ fn shows_batch(body: &[u8]) -> bool {
     let is_wide = body.iter().take(4).any(|&byte| byte == 0);
     let converted = is_wide.then(|| text::to_utf8(&Bytes::copy_from_slice(body)).ok());
     let converted = converted.flatten();
-    let text = String::from_utf8_lossy(converted.as_deref().unwrap_or(body));
+    let body = converted.as_deref().unwrap_or(body);
+    // The strict check is several times as fast.
+    let text = std::str::from_utf8(body).map_or_else(|_| String::from_utf8_lossy(body), Into::into);
     let mut reader = Reader::from_str(&text);
     reader.config_mut().expand_empty_elements = true;
     let (mut depth, mut in_body, mut requests) = (0usize, false, 0);

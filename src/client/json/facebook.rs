@@ -1,0 +1,58 @@
+//! The format of Facebook and lemric.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+
+use super::{answer, as_text, bad_base64, members, open};
+use crate::client::{Call, Error, Slot};
+use crate::error::Refusal;
+use crate::wire::head::is_framing;
+use crate::wire::json::{children, string};
+use crate::wire::{Writer, text};
+
+pub(in crate::client) fn write(calls: &[Call]) -> Result<Bytes, Error> {
+    let mut out = Writer::default();
+    out.put(r#"{"include_headers":true,"batch":["#);
+    for (index, call) in calls.iter().enumerate() {
+        open(&mut out, index, call, "relative_url");
+        if let Some(id) = &call.id {
+            out.put(r#","omit_response_on_success":false"#);
+            out.put(r#","name":"#).json_string(id);
+        }
+        out.put(r#","headers":["#);
+        let headers = call.request.headers().iter();
+        for (at, (name, value)) in headers.filter(|(name, _)| !is_framing(name)).enumerate() {
+            let value = as_text(index, "a header", value.as_bytes())?;
+            out.put(if at == 0 { "" } else { "," });
+            out.put(r#"{"name":"#).json_string(name.as_str());
+            out.put(r#","value":"#).json_string(value).put("}");
+        }
+        let body = as_text(index, "the body", call.request.body())?;
+        out.put(r#"],"body":"#).json_string(body).put("}");
+    }
+    Ok(out.put("]}").take().into_bytes())
+}
+
+pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
+    let mut slots = Vec::new();
+    children(text::as_str(source)?, |_, json| {
+        let index = slots.len();
+        let read = || {
+            let [code, headers, body, encoding] =
+                members(json, ["code", "headers", "body", "body_encoding"])?;
+            // lemric's bodies are inline JSON.
+            let body = body
+                .map(|json| string(json).unwrap_or(json.into()))
+                .unwrap_or_default();
+            let body = match encoding {
+                Some(_) => STANDARD.decode(&*body).map_err(|_| bad_base64(index))?,
+                None => body.into_owned().into_bytes(),
+            };
+            Ok::<_, Refusal>(answer(source, index, code, headers)?.map(|_| body.into()))
+        };
+        slots.push((None, (json != "null").then(read).transpose()?));
+        Ok(())
+    })?;
+    Ok(slots)
+}
