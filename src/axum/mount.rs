@@ -48,16 +48,18 @@ impl Mount {
     }
 
     /// Gives the call at `uri` the `OriginalUri` that the outer routers would have.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn mark(
         &self,
         extensions: &mut Extensions,
         uri: &Uri,
-        build: impl FnOnce(Bytes) -> Result<Uri, Refusal>,
+        set: impl FnOnce(&mut Uri, Bytes) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         if !self.prefix.is_empty() {
             let rest = uri.path_and_query().map_or("/", |rest| rest.as_str());
-            extensions.insert(OriginalUri(build([&self.prefix, rest].concat().into())?));
+            let mut original = Uri::default();
+            set(&mut original, [&self.prefix, rest].concat().into())?;
+            extensions.insert(OriginalUri(original));
         } else if self.original.is_some() {
             extensions.insert(OriginalUri(uri.clone()));
         }

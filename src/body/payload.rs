@@ -83,8 +83,11 @@ impl Payload {
     }
 
     #[inline]
-    pub(crate) fn pieces(&self) -> impl Iterator<Item = &Bytes> {
-        std::iter::once(&self.first).chain(self.rest.iter().flat_map(|rest| &rest.pieces))
+    pub(crate) fn for_each_piece(&self, mut visit: impl FnMut(&Bytes)) {
+        visit(&self.first);
+        if let Some(rest) = &self.rest {
+            rest.pieces.iter().for_each(visit);
+        }
     }
 
     pub(crate) fn into_pieces(mut self) -> impl Iterator<Item = Bytes> {

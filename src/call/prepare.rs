@@ -114,7 +114,8 @@ impl Preparer {
         if draft.method == Method::CONNECT {
             return Err(Refusal::malformed_call("CONNECT cannot be batched"));
         }
-        *request.uri_mut() = (self.resolver).resolve(draft.target, draft.from_host, draft.sets)?;
+        let target = (self.resolver).resolve(draft.target, draft.from_host, draft.sets)?;
+        self.resolver.set(request.uri_mut(), target)?;
         self.api.admit(request.uri().path())?;
         let (length, pinned) = (draft.body.len(), &self.config.pinned);
         *request.headers_mut() =
@@ -128,8 +129,8 @@ impl Preparer {
 
         let mut extensions = self.extensions.clone();
         #[cfg(feature = "axum")]
-        (self.mount).mark(&mut extensions, request.uri(), |path| {
-            self.resolver.uri(path)
+        (self.mount).mark(&mut extensions, request.uri(), |uri, path| {
+            self.resolver.set(uri, path)
         })?;
         let batch = Arc::clone(&self.batch);
         extensions.insert(CallInfo { index, batch });

@@ -56,6 +56,8 @@ impl Resolver {
         &self.prefix
     }
 
+    /// The path and query that `target` stands for.
+    ///
     /// `sets` is a parameter that the call does not inherit, beside those in its query.
     #[inline(always)]
     pub(super) fn resolve(
@@ -63,35 +65,37 @@ impl Resolver {
         target: Bytes,
         from_host: bool,
         sets: Option<&str>,
-    ) -> Result<Uri, Refusal> {
+    ) -> Result<Bytes, Refusal> {
         let as_written = target.starts_with(b"/")
             && matches!(self.rules.root, Root::Standard)
             && self.prefix.is_empty()
             && self.query.0.is_empty()
             && is_plain(&target);
-        let path_and_query = if as_written {
-            target
+        if as_written {
+            Ok(target)
         } else {
-            self.rewrite(&target, from_host, sets)?
-        };
-        self.uri(path_and_query)
+            self.rewrite(&target, from_host, sets)
+        }
     }
 
-    /// A URI with the envelope's scheme and authority, if it has them.
+    /// Sets `uri` to `path_and_query`, with the envelope's scheme and authority if it has them.
     #[inline(always)]
-    pub(super) fn uri(&self, path_and_query: Bytes) -> Result<Uri, Refusal> {
+    pub(super) fn set(&self, uri: &mut Uri, path_and_query: Bytes) -> Result<(), Refusal> {
         // All else that `http` refuses has been escaped.
         let path_and_query =
             PathAndQuery::from_maybe_shared(path_and_query).map_err(|_| HeadError::TooLarge)?;
         let envelope = &self.envelope.uri;
-        let Some(scheme) = envelope.scheme() else {
-            return Ok(path_and_query.into());
-        };
+        if envelope.scheme().is_none() {
+            *uri = path_and_query.into();
+            return Ok(());
+        }
         let mut parts = http::uri::Parts::default();
-        parts.scheme = Some(scheme.clone());
+        parts.scheme = envelope.scheme().cloned();
         parts.authority = envelope.authority().cloned();
         parts.path_and_query = Some(path_and_query);
-        Uri::from_parts(parts).map_err(|error| Refusal::malformed_call(error.to_string()))
+        *uri =
+            Uri::from_parts(parts).map_err(|error| Refusal::malformed_call(error.to_string()))?;
+        Ok(())
     }
 
     fn rewrite(

@@ -67,7 +67,7 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    #[inline]
+    #[inline(always)]
     pub(super) fn start(
         config: &Arc<Config>,
         batch: &BatchInfo,
@@ -80,6 +80,7 @@ impl Watch {
         Self::start_span(config, batch, index, request)
     }
 
+    #[inline(never)]
     fn start_span(
         config: &Arc<Config>,
         batch: &BatchInfo,

@@ -80,7 +80,7 @@ impl Reader {
     }
 
     /// Reads all of `body`, within the limit that the batch's answers share.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll_whole(
         &mut self,
         mut body: Pin<&mut impl SendBody>,

@@ -20,17 +20,21 @@ impl Slots {
     #[inline(always)]
     pub(super) fn place(&mut self, index: usize, outcome: Outcome) {
         let offset = index - self.sent;
-        while self.waiting.len() <= offset {
+        if let Some(slot) = self.waiting.get_mut(offset) {
+            *slot = Some(outcome);
+            return;
+        }
+        while self.waiting.len() < offset {
             self.waiting.push_back(None);
         }
-        self.waiting[offset] = Some(outcome);
+        self.waiting.push_back(Some(outcome));
     }
 
     /// The next slot's index and outcome, if it has one yet.
     #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<(usize, Outcome)> {
-        let outcome = self.waiting.front_mut()?.take()?;
-        self.waiting.pop_front();
+        self.waiting.front()?.as_ref()?;
+        let outcome = self.waiting.pop_front()??;
         self.sent += 1;
         Some((self.sent - 1, outcome))
     }

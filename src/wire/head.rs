@@ -4,9 +4,8 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, header};
-use memchr::memchr;
 
-use super::Writer;
+use super::{Writer, split_once};
 use crate::error::{Refusal, quote};
 
 pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
@@ -46,8 +45,9 @@ pub(super) type Field<'a> = (&'a [u8], Cow<'a, [u8]>);
 /// Reads the lines of a head, which ends at a blank line or with the input.
 #[derive(Debug)]
 pub(super) struct Fields<'a> {
-    input: &'a [u8],
-    at: usize,
+    rest: &'a [u8],
+    /// The length of the whole input.
+    size: usize,
     count: usize,
 }
 
@@ -55,8 +55,8 @@ impl<'a> Fields<'a> {
     #[inline]
     pub(super) fn new(input: &'a [u8]) -> Self {
         Self {
-            input,
-            at: 0,
+            rest: input,
+            size: input.len(),
             count: 0,
         }
     }
@@ -64,14 +64,15 @@ impl<'a> Fields<'a> {
     /// The next line without its line end. At the end of the input it is empty.
     #[inline(always)]
     pub(super) fn line(&mut self) -> Result<&'a [u8], HeadError> {
-        let rest = self.rest();
-        let line = match rest {
-            [] | [b'\r'] => rest,
-            [b'\r', b'\n', ..] => &rest[..1],
-            _ => &rest[..memchr(b'\n', rest).unwrap_or(rest.len())],
+        let start = self.size - self.rest.len();
+        let line;
+        (line, self.rest) = match self.rest {
+            [b'\r', b'\n', rest @ ..] | [b'\n', rest @ ..] | rest @ [] => {
+                self.rest = rest;
+                return Ok(b"");
+            }
+            rest => split_once(rest, b'\n').unwrap_or((rest, b"")),
         };
-        let start = self.at;
-        self.at = (start + line.len() + 1).min(self.input.len());
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         if !line.is_empty() && start + line.len() > MAX_HEAD_BYTES {
             return Err(HeadError::TooLarge);
@@ -82,9 +83,9 @@ impl<'a> Fields<'a> {
     /// Skips the next field if it is exactly `line`, and says so.
     #[inline(always)]
     pub(super) fn skip(&mut self, line: &[u8]) -> bool {
-        match self.rest().strip_prefix(line) {
+        match self.rest.strip_prefix(line) {
             Some([b'\r', b'\n', rest @ ..] | [b'\n', rest @ ..]) if !is_folded(rest) => {
-                self.at = self.input.len() - rest.len();
+                self.rest = rest;
                 self.count += 1;
                 true
             }
@@ -106,7 +107,7 @@ impl<'a> Fields<'a> {
             return Err(HeadError::syntax(line, "is not a header line"));
         };
         let (name, value) = (&line[..colon], &line[colon + 1..]);
-        if is_folded(self.rest()) {
+        if is_folded(self.rest) {
             return Ok(Some((name, Cow::Owned(self.unfold(value)?))));
         }
         Ok(Some((name, Cow::Borrowed(trim(value)))))
@@ -115,13 +116,13 @@ impl<'a> Fields<'a> {
     /// What has not been read.
     #[inline]
     pub(super) fn rest(&self) -> &'a [u8] {
-        &self.input[self.at..]
+        self.rest
     }
 
     #[cold]
     fn unfold(&mut self, first: &[u8]) -> Result<Vec<u8>, HeadError> {
         let mut value = first.to_vec();
-        while is_folded(self.rest()) {
+        while is_folded(self.rest) {
             value.extend_from_slice(self.line()?);
         }
         Ok(trim(&value).to_vec())

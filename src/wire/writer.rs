@@ -71,13 +71,13 @@ impl Writer {
 
     #[inline]
     pub(crate) fn payload(&mut self, payload: &Payload) -> &mut Self {
-        for piece in payload.pieces() {
+        payload.for_each_piece(|piece| {
             if piece.len() < SHARED {
                 self.put(piece);
             } else {
                 self.share(piece.clone());
             }
-        }
+        });
         self
     }
 
