@@ -50,11 +50,15 @@ async fn singles<B: Default>(service: &mut impl Service<Request<B>>, method: &st
     }
 }
 
-fn no_batch<B: Default>(runtime: &Runtime, name: &str, mut service: impl Service<Request<B>>)
-where
+fn no_batch<B: Default, S: Service<Request<B>>>(
+    runtime: &Runtime,
+    name: &str,
+    wrap: impl Fn(Router) -> S,
+) where
     Router: Service<Request<B>>,
 {
     let mut router = work::router();
+    let mut service = wrap(router.clone());
     let [get, post] = ["GET", "POST"].map(|method| {
         let wrapped = async || singles(&mut service, method).await;
         ratio(runtime, wrapped, async || {
@@ -159,17 +163,18 @@ fn spawning() {
 }
 
 fn main() {
-    let (runtime, app, layer) = (&work::runtime(), work::router, BatchLayer::new);
+    let (runtime, layer) = (&work::runtime(), BatchLayer::new);
     formats(runtime);
     decoding(runtime);
-    no_batch::<Full<Bytes>>(runtime, "the layer", layer().layer(app()));
-    no_batch::<Body>(runtime, "the layer, with axum's Body", layer().layer(app()));
-    no_batch(
-        runtime,
-        "into_batch_service",
-        app().into_batch_service(layer()),
-    );
-    no_batch::<Body>(runtime, "with_batch", app().with_batch(layer()));
+    no_batch::<Body, _>(runtime, "the router itself, as a control", |app| app);
+    no_batch::<Full<Bytes>, _>(runtime, "the layer", |app| layer().layer(app));
+    no_batch::<Body, _>(runtime, "the layer, with axum's Body", |app| {
+        layer().layer(app)
+    });
+    no_batch(runtime, "into_batch_service", |app| {
+        app.into_batch_service(layer())
+    });
+    no_batch::<Body, _>(runtime, "with_batch", |app| app.with_batch(layer()));
     sleeping(runtime);
     spawning();
 }

@@ -67,7 +67,7 @@ where
         self.inner.poll_ready(cx)
     }
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         match self.recognise(&request) {
             None => ResponseFuture::passed(self.inner.call(request.map(RequestBody::original))),
