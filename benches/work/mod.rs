@@ -76,10 +76,6 @@ pub(crate) struct Envelope {
 
 impl Envelope {
     pub(crate) fn new(format: &str, calls: usize) -> Self {
-        Self::to(format, calls, "/item")
-    }
-
-    pub(crate) fn to(format: &str, calls: usize, base: &str) -> Self {
         let each = |call: &dyn Fn(usize) -> String, between| {
             (1..=calls).map(call).collect::<Vec<_>>().join(between)
         };
@@ -87,7 +83,7 @@ impl Envelope {
             each(
                 &|n| {
                     format!(
-                        "--batch_boundary\r\nContent-Type: application/http\r\nContent-ID: <item{n}>\r\n\r\nGET {base}/{n} HTTP/1.1\r\n\r\n\r\n"
+                        "--batch_boundary\r\nContent-Type: application/http\r\nContent-ID: <item{n}>\r\n\r\nGET /item/{n} HTTP/1.1\r\n\r\n\r\n"
                     )
                 },
                 "",
@@ -106,7 +102,7 @@ impl Envelope {
                 format!(
                     "[{}]",
                     each(
-                        &|n| format!(r#"{{"method":"GET","relative_url":"{base}/{n}"}}"#),
+                        &|n| format!(r#"{{"method":"GET","relative_url":"/item/{n}"}}"#),
                         ","
                     )
                 ),
@@ -117,7 +113,7 @@ impl Envelope {
                 format!(
                     r#"{{"requests":[{}]}}"#,
                     each(
-                        &|n| format!(r#"{{"id":"{n}","method":"GET","url":"{base}/{n}"}}"#),
+                        &|n| format!(r#"{{"id":"{n}","method":"GET","url":"/item/{n}"}}"#),
                         ","
                     )
                 ),

@@ -24,7 +24,7 @@ pub(super) fn write(calls: &[Call], ids: &[String]) -> Result<(HeaderValue, Byte
         ));
         let length = Some(request.body().len() as u64).filter(|&length| length > 0);
         put_headers(&mut out, request.headers(), length);
-        out.piece(request.body().clone());
+        out.piece(request.body());
     }
     boundary.close(&mut out);
     Ok((

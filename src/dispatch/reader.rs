@@ -149,7 +149,7 @@ impl Reader {
         if self.answer.body.is_empty() {
             self.answer.body = Payload::new(data);
         } else {
-            self.more.piece(data);
+            self.more.piece(&data);
         }
     }
 }

@@ -43,7 +43,7 @@ pub(crate) fn put_header_object(out: &mut Writer, headers: &HeaderMap) {
 pub(crate) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
     let valid = serde_json::from_slice::<&RawValue>(body).is_ok();
     if valid {
-        out.piece(body.clone());
+        out.piece(body);
     }
     valid
 }

@@ -151,7 +151,7 @@ struct Verbatim;
 
 impl EncodeBody for Verbatim {
     fn piece(&mut self, piece: Bytes, out: &mut Writer) -> Result<(), BoxError> {
-        out.piece(piece);
+        out.piece(&piece);
         Ok(())
     }
 }

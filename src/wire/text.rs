@@ -40,3 +40,8 @@ pub(crate) fn as_str(text: &[u8]) -> Result<&str, Refusal> {
         ))
     })
 }
+
+/// Whether XML can hold `c`, escaped or not.
+pub(crate) fn is_xml_char(c: char) -> bool {
+    matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
+}

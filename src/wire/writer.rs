@@ -54,11 +54,11 @@ impl Writer {
     }
 
     #[inline]
-    pub(crate) fn piece(&mut self, piece: Bytes) -> &mut Self {
+    pub(crate) fn piece(&mut self, piece: &Bytes) -> &mut Self {
         if piece.len() < SHARED {
             self.put(piece)
         } else {
-            self.share(piece)
+            self.share(piece.clone())
         }
     }
 
@@ -72,11 +72,7 @@ impl Writer {
     #[inline]
     pub(crate) fn payload(&mut self, payload: &Payload) -> &mut Self {
         payload.for_each_piece(|piece| {
-            if piece.len() < SHARED {
-                self.put(piece);
-            } else {
-                self.share(piece.clone());
-            }
+            self.piece(piece);
         });
         self
     }

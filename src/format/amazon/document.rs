@@ -5,13 +5,14 @@ use std::collections::HashSet;
 use base64::engine::general_purpose::STANDARD;
 
 use crate::wire::Writer;
-use crate::wire::xml::{Element, Scope, declare, is_char, missing, put_text};
+use crate::wire::text::is_xml_char;
+use crate::wire::xml::{Element, Scope, declare, missing, put_text};
 
 pub(super) const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 pub(super) const SOAP_END: &str = "</soap:Body></soap:Envelope>";
 const SOAP: &str = "http://schemas.xmlsoap.org/soap/envelope/";
 
-/// What a call answered with: its document's root or, in SOAP, the element in its Body.
+/// What a document says: its root or, in SOAP, the element in its Body.
 pub(super) struct Root<'a> {
     pub(super) element: &'a Element<'a>,
     /// The scope that it stands in.
@@ -20,15 +21,23 @@ pub(super) struct Root<'a> {
 
 impl<'a> Root<'a> {
     pub(super) fn of(document: &'a Element<'a>, soap: bool) -> Option<Self> {
-        let (mut element, mut outer) = (document, Scope::new());
         if soap && document.local_name() == "Envelope" {
-            let body = document.child("Body")?;
-            let [inner] = &body.children[..] else {
-                return None;
-            };
-            (element, outer) = (inner, body.scope(&document.scope(&outer)));
+            return Self::in_body(document).map(|(_, root)| root);
         }
-        Some(Self { element, outer })
+        Some(Self {
+            element: document,
+            outer: Scope::new(),
+        })
+    }
+
+    /// A SOAP envelope's Body and the element in it, if it holds exactly one.
+    pub(super) fn in_body(envelope: &'a Element<'a>) -> Option<(&'a Element<'a>, Self)> {
+        let body = envelope.child("Body")?;
+        let [element] = &body.children[..] else {
+            return None;
+        };
+        let outer = body.scope(&envelope.scope(&Scope::new()));
+        Some((body, Self { element, outer }))
     }
 
     /// The scope inside it.
@@ -95,7 +104,7 @@ pub(super) fn open_soap<'a>(
                 out.put("<soap:Header>");
             }
             if seen.insert(text.clone()) {
-                out.piece(text);
+                out.piece(&text);
             }
         }
     }
@@ -109,7 +118,7 @@ pub(super) fn open_soap<'a>(
 /// Writes `body` as text or, if XML cannot hold it, in a `Base64` element.
 pub(super) fn put_body(out: &mut Writer, body: &[u8]) {
     match std::str::from_utf8(body) {
-        Ok(text) if text.chars().all(is_char) => put_text(out, text),
+        Ok(text) if text.chars().all(is_xml_char) => put_text(out, text),
         _ => out.put("<Base64>").base64(&STANDARD, body).put("</Base64>"),
     };
 }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderName, HeaderValue, Method};
 
+use super::document::Root;
 use super::{Operation, Options, SHARED, own_path};
 use crate::body::Payload;
 use crate::call::{Budget, Draft, Plan};
@@ -29,13 +30,14 @@ pub(super) fn split(
     let envelope = read(text::as_str(&source)?, options, plan)?;
     let document = Document::new(&envelope)?;
     options.admit_operations(document.operations.len())?;
+    let target = own_path(head, b"");
     let each = document.operations.iter().map(|operation| {
         let template = Template::new(&document, operation, shares_credentials)?;
         let headers = headers(head, operation.local_name(), &document.operations);
         for request in &template.requests {
             let draft = Draft {
                 method: Method::POST,
-                target: own_path(head, b""),
+                target: target.clone(),
                 headers: headers.clone(),
                 body: template.envelope(request, &mut plan.budget)?,
                 ..Draft::default()
@@ -91,26 +93,22 @@ struct Document<'a> {
 
 impl<'a> Document<'a> {
     fn new(envelope: &'a Element<'a>) -> Result<Self, Refusal> {
-        let body = envelope.child("Body");
-        let Some((body, [top])) = body.map(|body| (body, &body.children[..])) else {
+        let Some((body, root)) = Root::in_body(envelope) else {
             let message = "the SOAP Body must hold one element";
             return Err(Refusal::malformed_batch(message));
         };
-        let body_scope = body.scope(&envelope.scope(&Scope::new()));
+        let top = root.element;
         let (scope, (core, operations)) = if top.local_name() == MULTI {
             let is_core = |child: &&Element<'_>| child.children.is_empty() && child.has_text();
-            (
-                top.scope(&body_scope),
-                top.children.iter().partition(is_core),
-            )
+            (root.inner(), top.children.iter().partition(is_core))
         } else {
-            (body_scope.clone(), (Vec::new(), vec![top]))
+            (root.outer.clone(), (Vec::new(), vec![top]))
         };
         Ok(Self {
             envelope,
             header: envelope.child("Header"),
             body,
-            lifted: missing(&scope, &body_scope),
+            lifted: missing(&scope, &root.outer),
             scope,
             core,
             operations,

@@ -6,6 +6,7 @@ use memchr::memmem::rfind;
 
 use crate::wire::json::{Lexer, string};
 use crate::wire::media::{FORM, MediaType};
+use crate::wire::text::is_xml_char;
 use crate::wire::{Writer, form};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,7 +85,7 @@ fn put_markup<'w>(out: &'w mut Writer, value: &str) -> Result<&'w mut Writer, &'
         '<' | '>' | '&' | '"' | '\'' | '\t' | '\n' | '\r' => {
             Ok(out.put("&#").number(u32::from(c)).put(";"))
         }
-        ..' ' | '\u{fffe}' | '\u{ffff}' => Err("has a character that XML cannot hold"),
+        _ if !is_xml_char(c) => Err("has a character that XML cannot hold"),
         _ => Ok(out.put(c.encode_utf8(&mut [0; 4]))),
     })
 }

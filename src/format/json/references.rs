@@ -100,7 +100,7 @@ impl Substitution {
         for reference in template::find(text) {
             let before = text.slice(done..reference.span.start);
             place = place.after(&before);
-            out.piece(before);
+            out.piece(&before);
             done = reference.span.end;
             let bad = |fault: &str| {
                 Refusal::bad_reference(format!("{} {fault}", quote(&text[reference.span.clone()])))
@@ -115,7 +115,7 @@ impl Substitution {
                 budget.spend((out.len() - start).saturating_sub(paid), REFERENCES)?;
             }
         }
-        Ok(out.piece(text.slice(done..)).take().into_bytes())
+        Ok(out.piece(&text.slice(done..)).take().into_bytes())
     }
 
     fn select(

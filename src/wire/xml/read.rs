@@ -10,8 +10,9 @@ use quick_xml::events::attributes::Attributes;
 use quick_xml::events::{BytesStart, Event};
 
 use super::Element;
-use super::text::{is_char, is_escaped_text, is_name};
+use super::text::{is_escaped_text, is_name};
 use crate::error::Refusal;
+use crate::wire::text::is_xml_char;
 
 const MAX_DEPTH: usize = 64;
 const MAX_ATTRIBUTES: usize = 128;
@@ -42,7 +43,7 @@ pub(crate) fn parse<'a>(
         let event = reader.read_event().map_err(|error| fault(&error))?;
         let end = reader.buffer_position() as usize;
         let raw = text.get(start..end).unwrap_or_default();
-        if let Some(at) = raw.find(|c| !is_char(c)) {
+        if let Some(at) = raw.find(|c| !is_xml_char(c)) {
             return Err(unreadable(&"a character that XML forbids", start + at));
         }
         let closed = match &event {

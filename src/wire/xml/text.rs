@@ -7,7 +7,8 @@ use quick_xml::escape::unescape;
 use quick_xml::events::Event;
 
 use crate::error::Refusal;
-use crate::wire::{Writer, text};
+use crate::wire::Writer;
+use crate::wire::text::{self, is_xml_char};
 
 /// Converts a document from the encoding that its byte-order mark or its declaration names.
 pub(crate) fn to_utf8(document: &Bytes) -> Result<Bytes, Refusal> {
@@ -41,17 +42,13 @@ pub(crate) fn put_text<'w>(out: &'w mut Writer, text: &str) -> &'w mut Writer {
         '&' => out.put("&amp;"),
         '"' => out.put("&quot;"),
         '\r' => out.put("&#13;"),
-        c if is_char(c) => out.put(c.encode_utf8(&mut [0; 4])),
+        c if is_xml_char(c) => out.put(c.encode_utf8(&mut [0; 4])),
         _ => out.put("\u{fffd}"),
     })
 }
 
-pub(crate) fn is_char(c: char) -> bool {
-    matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
-}
-
 pub(super) fn is_escaped_text(text: &str) -> bool {
-    !text.contains('<') && unescape(text).is_ok_and(|text| text.chars().all(is_char))
+    !text.contains('<') && unescape(text).is_ok_and(|text| text.chars().all(is_xml_char))
 }
 
 /// Whether `name` is an XML name without a colon.
