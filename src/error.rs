@@ -1,3 +1,5 @@
+//! The layer's own answers, and how messages quote a client.
+
 use std::borrow::Cow;
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};

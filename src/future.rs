@@ -1,3 +1,5 @@
+//! The response future.
+
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};

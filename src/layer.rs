@@ -1,3 +1,5 @@
+//! The layer and its settings.
+
 use std::sync::Arc;
 #[cfg(feature = "tokio")]
 use std::time::Duration;
@@ -5,8 +7,11 @@ use std::time::Duration;
 use http::{HeaderName, Request};
 use tower_layer::Layer;
 
-use crate::config::Config;
+use crate::dispatch::DispatchSettings;
+use crate::envelope::Settings;
 use crate::format::{Format, Multipart};
+use crate::request::RequestSettings;
+use crate::seam::PlacementWarning;
 use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 
 /// A layer that serves batch requests by calling the service that it wraps.
@@ -28,7 +33,8 @@ use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BatchLayer {
-    config: Arc<Config>,
+    settings: Arc<Settings>,
+    warning: PlacementWarning,
 }
 
 impl BatchLayer {
@@ -46,7 +52,8 @@ impl BatchLayer {
     /// A layer with no endpoints.
     pub fn empty() -> Self {
         Self {
-            config: Arc::default(),
+            settings: Arc::default(),
+            warning: PlacementWarning::default(),
         }
     }
 
@@ -61,13 +68,13 @@ impl BatchLayer {
     /// whole segment.
     #[track_caller]
     pub fn endpoint(mut self, path: &str, format: impl Into<Format>) -> Self {
-        self.config().endpoints.add(path, format.into());
+        Arc::make_mut(&mut self.settings().endpoints).add(path, format.into());
         self
     }
 
     /// Refuses a batch of more calls than this, with 400. The default is 1000.
     pub fn max_calls(mut self, calls: usize) -> Self {
-        self.config().max_calls = calls;
+        self.settings().limits.calls = calls;
         self
     }
 
@@ -75,7 +82,7 @@ impl BatchLayer {
     ///
     /// It also bounds what references and inherited parameters may expand to.
     pub fn max_request_bytes(mut self, bytes: usize) -> Self {
-        self.config().max_request_bytes = bytes;
+        self.settings().limits.request_bytes = bytes;
         self
     }
 
@@ -83,7 +90,7 @@ impl BatchLayer {
     ///
     /// A slot whose answer does not fit gets 507, with the status that the call had.
     pub fn max_response_bytes(mut self, bytes: usize) -> Self {
-        self.config().max_response_bytes = bytes;
+        self.dispatch().max_response_bytes = bytes;
         self
     }
 
@@ -97,7 +104,7 @@ impl BatchLayer {
     #[track_caller]
     pub fn concurrency(mut self, calls: usize) -> Self {
         assert!(calls > 0, "a batch's concurrency must be at least 1");
-        self.config().concurrency = calls;
+        self.dispatch().concurrency = calls;
         self
     }
 
@@ -108,7 +115,7 @@ impl BatchLayer {
     /// gets 408. Needs a tokio runtime with time enabled.
     #[cfg(feature = "tokio")]
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.config().timeout = Some(timeout);
+        self.settings().timeout = Some(timeout);
         self
     }
 
@@ -118,7 +125,7 @@ impl BatchLayer {
     /// answered as under [`timeout`](Self::timeout).
     #[cfg(feature = "tokio")]
     pub fn call_timeout(mut self, timeout: Duration) -> Self {
-        self.config().call_timeout = Some(timeout);
+        self.dispatch().call_timeout = Some(timeout);
         self
     }
 
@@ -129,7 +136,7 @@ impl BatchLayer {
     /// group stay in the envelope's task, so that none can outlive its transaction.
     #[cfg(feature = "tokio")]
     pub fn spawn_calls(mut self) -> Self {
-        self.config().spawn = true;
+        self.dispatch().spawn = true;
         self
     }
 
@@ -151,7 +158,7 @@ impl BatchLayer {
     #[track_caller]
     pub fn stream_answers(mut self, window: usize) -> Self {
         assert!(window > 0, "a streamed batch's window must be at least 1");
-        self.config().stream_window = Some(window);
+        self.settings().stream_window = Some(window);
         self
     }
 
@@ -174,7 +181,7 @@ impl BatchLayer {
     where
         F: Fn(&Request<Payload>) -> Result<(), Refusal> + Send + Sync + 'static,
     {
-        self.config().hooks.check_call.push(Arc::new(check));
+        self.dispatch().check_call.add(Arc::new(check));
         self
     }
 
@@ -211,8 +218,8 @@ impl BatchLayer {
         F: Fn(DecodedBatch) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), Refusal>> + Send + 'static,
     {
-        let checks = &mut self.config().hooks.check_batch;
-        checks.push(Arc::new(move |batch| Box::pin(check(batch.clone()))));
+        let checks = &mut self.settings().check_batch;
+        checks.add(Arc::new(move |batch| Box::pin(check(batch.clone()))));
         self
     }
 
@@ -233,7 +240,7 @@ impl BatchLayer {
     where
         F: Fn(&CallReport<'_>) + Send + Sync + 'static,
     {
-        self.config().hooks.on_call.push(Arc::new(hook));
+        self.dispatch().on_call.add(Arc::new(hook));
         self
     }
 
@@ -252,7 +259,7 @@ impl BatchLayer {
         let Ok(name) = HeaderName::try_from(name) else {
             panic!("`{name}` is not a header name");
         };
-        self.config().pinned.push(name);
+        self.requests().pinned.add(&name);
         self
     }
 
@@ -261,7 +268,7 @@ impl BatchLayer {
     /// With `/backend`, the call `/backend/a` reaches `/a`. A call outside the prefix gets 404,
     /// as it would not have come here alone. The prefix of axum's `nest` needs no setting.
     pub fn public_prefix(mut self, prefix: &str) -> Self {
-        self.config().public_prefix = match prefix.trim_matches('/') {
+        self.requests().public_prefix = match prefix.trim_matches('/') {
             "" => String::new(),
             prefix => format!("/{prefix}"),
         };
@@ -280,7 +287,7 @@ impl BatchLayer {
             host.parse::<http::uri::Authority>().is_ok(),
             "a public host is a name like `api.example.com`, not `{host}`"
         );
-        self.config().public_hosts.push(host.to_owned());
+        self.requests().public_hosts.push(host.to_owned());
         self
     }
 
@@ -297,16 +304,27 @@ impl BatchLayer {
     pub fn allow_origin(mut self, origin: &str) -> Self {
         let origin = origin.trim_end_matches('/');
         assert!(
-            (origin.split_once("://"))
+            origin
+                .split_once("://")
                 .is_some_and(|(_, host)| host.parse::<http::uri::Authority>().is_ok()),
             "an origin is like `https://app.example.com`, not `{origin}`"
         );
-        self.config().allowed_origins.push(origin.to_owned());
+        self.settings().allowed_origins.push(origin.to_owned());
         self
     }
 
-    fn config(&mut self) -> &mut Config {
-        Arc::make_mut(&mut self.config)
+    fn settings(&mut self) -> &mut Settings {
+        // A layer with other settings is another layer, with a warning of its own.
+        self.warning = PlacementWarning::default();
+        Arc::make_mut(&mut self.settings)
+    }
+
+    fn requests(&mut self) -> &mut RequestSettings {
+        Arc::make_mut(&mut self.settings().requests)
+    }
+
+    fn dispatch(&mut self) -> &mut DispatchSettings {
+        Arc::make_mut(&mut self.settings().dispatch)
     }
 }
 
@@ -321,6 +339,10 @@ impl<S> Layer<S> for BatchLayer {
     type Service = Batch<S>;
 
     fn layer(&self, inner: S) -> Batch<S> {
-        Batch::with_config(inner, Arc::clone(&self.config))
+        Batch::new(
+            inner,
+            Arc::clone(&self.settings),
+            self.warning.if_suspect::<S>(),
+        )
     }
 }

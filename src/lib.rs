@@ -46,34 +46,28 @@
 #[cfg(feature = "axum")]
 mod axum;
 mod body;
-mod bounds;
-mod call;
 #[cfg(feature = "client")]
 pub mod client;
-mod config;
 mod dispatch;
-mod endpoint;
 mod envelope;
 mod error;
 pub mod format;
 mod future;
 mod layer;
-mod pace;
+mod model;
+mod request;
+mod runtime;
+mod seam;
 mod service;
-#[cfg(feature = "tokio")]
-mod task;
-mod time;
 mod wire;
 
 #[cfg(feature = "axum")]
 pub use self::axum::{BatchRouter, BatchRouterFuture, RouterExt};
 pub use self::body::{Payload, RequestBody, ResponseBody};
-pub use self::call::CallInfo;
-pub use self::dispatch::CallReport;
-pub use self::envelope::DecodedBatch;
 pub use self::error::Refusal;
 pub use self::future::ResponseFuture;
 pub use self::layer::BatchLayer;
+pub use self::model::{CallInfo, CallReport, DecodedBatch};
 pub use self::service::Batch;
 
 #[cfg(doctest)]

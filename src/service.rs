@@ -1,3 +1,6 @@
+//! The service that tells batches from other requests.
+
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -5,13 +8,13 @@ use http::{Request, Response};
 use http_body::Body;
 use tower_service::Service;
 
-use crate::bounds::{Inner, SendBody};
-use crate::config::Config;
-use crate::endpoint::Match;
+use crate::body::{RequestBody, ResponseBody};
+use crate::dispatch::{Inner, SendBody};
+use crate::envelope::{self, Match, Served, Settings};
 use crate::error::BoxError;
 use crate::format::Head;
-use crate::future::Intercepted;
-use crate::{RequestBody, ResponseBody, ResponseFuture, envelope};
+use crate::future::{Intercepted, ResponseFuture};
+use crate::seam::{self, PlacementWarning};
 
 /// A service that serves batch requests by calling `S`, and passes all others on to it.
 ///
@@ -23,12 +26,22 @@ use crate::{RequestBody, ResponseBody, ResponseFuture, envelope};
 #[derive(Clone, Debug)]
 pub struct Batch<S> {
     inner: S,
-    config: Arc<Config>,
+    settings: Arc<Settings>,
+    /// Set if the layer may have been put on single routes.
+    suspect: Option<PlacementWarning>,
 }
 
 impl<S> Batch<S> {
-    pub(crate) fn with_config(inner: S, config: Arc<Config>) -> Self {
-        Self { inner, config }
+    pub(crate) fn new(
+        inner: S,
+        settings: Arc<Settings>,
+        suspect: Option<PlacementWarning>,
+    ) -> Self {
+        Self {
+            inner,
+            settings,
+            suspect,
+        }
     }
 
     /// A reference to the inner service.
@@ -67,34 +80,51 @@ where
         self.inner.poll_ready(cx)
     }
 
-    #[inline(always)]
+    #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        match self.recognise(&request) {
-            None => ResponseFuture::passed(self.inner.call(request.map(RequestBody::original))),
-            Some(found) => ResponseFuture::intercepted(self.intercept(found, request)),
+        if let Some(found) = self.recognise(&request) {
+            // The readied instance may hold a permit that the calls need, so it is dropped.
+            self.inner = self.inner.clone();
+            let otherwise = self.inner.clone();
+            return ResponseFuture::intercepted(self.intercept(found, request, otherwise));
         }
+        if let Some(warning) = &self.suspect {
+            let path = request.uri().path();
+            warning.check(&request, || self.settings.endpoints.has_path(path));
+        }
+        ResponseFuture::passed(self.inner.call(request.map(RequestBody::original)))
     }
 }
 
 impl<S> Batch<S> {
     #[inline]
     pub(crate) fn recognise<B>(&self, request: &Request<B>) -> Option<Match> {
-        self.config.endpoints.recognise(Head::of_request(request))
+        self.settings.endpoints.recognise(Head::of_request(request))
     }
 
-    /// Out of line, to keep the path of other requests short.
+    /// Serves a request that was [recognised](Self::recognise). If its body shows that it is no
+    /// batch after all, it goes to `otherwise`.
+    ///
+    /// This is out of line, to keep the path of other requests short.
     #[inline(never)]
     pub(crate) fn intercept<ReqBody: SendBody, ResBody: SendBody>(
-        &mut self,
+        &self,
         found: Match,
         request: Request<ReqBody>,
+        mut otherwise: impl Inner<ReqBody, ResBody, Error = S::Error>,
     ) -> Intercepted<ResBody, S::Error>
     where
         S: Inner<ReqBody, ResBody>,
     {
-        // The readied instance may hold a permit that the calls need, so it is dropped.
-        self.inner = self.inner.clone();
-        let config = Arc::clone(&self.config);
-        Box::pin(envelope::serve(config, found, self.inner.clone(), request))
+        let (settings, inner) = (Arc::clone(&self.settings), self.inner.clone());
+        Box::pin(async move {
+            let served = envelope::serve(&settings, found, seam::enter, inner, request).await;
+            let request = match served {
+                Served::Batch(response) => return Ok(response),
+                Served::NoBatch(request) => request,
+            };
+            poll_fn(|cx| otherwise.poll_ready(cx)).await?;
+            Ok(otherwise.call(request).await?.map(ResponseBody::original))
+        })
     }
 }

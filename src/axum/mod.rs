@@ -1,11 +1,8 @@
-//! What axum needs beyond tower.
+//! Seats the layer in an axum router.
 
-mod mount;
-mod placement;
-mod router;
+mod app;
+mod ext;
 mod service;
 
-pub(crate) use mount::Mount;
-pub(crate) use placement::Placement;
-pub use router::RouterExt;
+pub use ext::RouterExt;
 pub use service::{BatchRouter, BatchRouterFuture};

@@ -1,3 +1,5 @@
+//! A router inside the layer, as one service.
+
 use std::convert::Infallible;
 use std::fmt;
 use std::pin::Pin;
@@ -11,8 +13,9 @@ use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use super::app::{App, response_body};
 use crate::future::{Kind, KindProj};
-use crate::{Batch, BatchLayer, RequestBody, ResponseBody};
+use crate::{Batch, BatchLayer};
 
 /// An axum router inside a [`BatchLayer`], with axum's own body types.
 ///
@@ -45,7 +48,7 @@ impl Service<Request<Body>> for BatchRouter {
                 future: self.0.get_mut().0.call(request),
             },
             Some(found) => Kind::Intercepted {
-                future: self.0.intercept(found, request),
+                future: self.0.intercept(found, request, self.0.get_ref().clone()),
             },
         };
         BatchRouterFuture { kind }
@@ -68,9 +71,10 @@ impl Future for BatchRouterFuture {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().kind.project() {
             KindProj::Passed { future } => future.poll(cx),
-            KindProj::Intercepted { future } => {
-                (future.as_mut().poll(cx)).map_ok(|response| response.map(ResponseBody::into_axum))
-            }
+            KindProj::Intercepted { future } => future
+                .as_mut()
+                .poll(cx)
+                .map_ok(|response| response.map(response_body)),
         }
     }
 }
@@ -78,25 +82,5 @@ impl Future for BatchRouterFuture {
 impl fmt::Debug for BatchRouterFuture {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("BatchRouterFuture").finish_non_exhaustive()
-    }
-}
-
-/// Hands the router its own body type, which it would otherwise box again.
-#[derive(Clone, Debug)]
-struct App(Router);
-
-impl Service<Request<RequestBody<Body>>> for App {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = RouteFuture<Infallible>;
-
-    #[inline]
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Service::<Request<Body>>::poll_ready(&mut self.0, cx)
-    }
-
-    #[inline]
-    fn call(&mut self, request: Request<RequestBody<Body>>) -> Self::Future {
-        self.0.call(request.map(RequestBody::into_axum))
     }
 }

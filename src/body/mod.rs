@@ -1,24 +1,11 @@
 //! The bodies that cross the layer.
 
+mod frames;
 mod payload;
 mod request;
 mod response;
 
+pub(crate) use frames::poll_bytes;
 pub use payload::Payload;
 pub use request::RequestBody;
 pub use response::ResponseBody;
-
-use std::pin::Pin;
-use std::task::{Context, Poll};
-
-use bytes::{Buf, Bytes};
-use http_body::{Body, Frame};
-
-/// Polls any body as one of `Bytes`. Data that is `Bytes` already is not copied.
-pub(crate) fn poll_bytes<B: Body>(
-    body: Pin<&mut B>,
-    cx: &mut Context<'_>,
-) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
-    body.poll_frame(cx)
-        .map_ok(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining())))
-}

@@ -1,3 +1,5 @@
+//! Bytes in memory, in one piece or several.
+
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::mem;

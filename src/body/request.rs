@@ -1,3 +1,5 @@
+//! The body of a request behind the layer.
+
 use std::collections::VecDeque;
 use std::fmt;
 use std::pin::Pin;
@@ -7,7 +9,8 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use super::{Payload, poll_bytes};
+use super::frames::poll_bytes;
+use super::payload::Payload;
 
 pin_project! {
     /// The request body that the inner service takes: the original `B`, or a call's bytes.
@@ -45,18 +48,6 @@ impl<B> RequestBody<B> {
     pub(crate) fn call(payload: Payload) -> Self {
         Self {
             kind: Kind::Call { payload },
-        }
-    }
-}
-
-#[cfg(feature = "axum")]
-impl RequestBody<axum::body::Body> {
-    /// Converts without boxing an empty body.
-    #[inline]
-    pub(crate) fn into_axum(self) -> axum::body::Body {
-        match self.kind {
-            Kind::Call { payload } if payload.is_empty() => axum::body::Body::empty(),
-            kind => axum::body::Body::new(Self { kind }),
         }
     }
 }

@@ -1,16 +1,18 @@
+//! The body of a response that leaves the layer.
+
 use std::fmt;
 use std::pin::Pin;
+use std::sync::{Mutex, PoisonError};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use futures_util::Stream;
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::combinators::UnsyncBoxBody;
 use pin_project_lite::pin_project;
 
-use super::{Payload, poll_bytes};
+use super::frames::poll_bytes;
+use super::payload::Payload;
 use crate::error::BoxError;
-
-type Frames = Pin<Box<dyn Stream<Item = Result<Bytes, BoxError>> + Send + Sync>>;
 
 pin_project! {
     /// The response body of [`Batch`](crate::Batch): the inner service's `B`, or a batch's answer.
@@ -25,7 +27,8 @@ pin_project! {
     enum Kind<B> {
         Original { #[pin] body: B },
         Whole { payload: Payload },
-        Streamed { frames: Frames },
+        // The mutex only makes it `Sync`.
+        Boxed { body: Mutex<UnsyncBoxBody<Bytes, BoxError>> },
     }
 }
 
@@ -43,22 +46,22 @@ impl<B> ResponseBody<B> {
         }
     }
 
-    pub(crate) fn streamed(frames: Frames) -> Self {
+    pub(crate) fn boxed(body: impl Body<Data = Bytes, Error = BoxError> + Send + 'static) -> Self {
+        let body = Mutex::new(UnsyncBoxBody::new(body));
         Self {
-            kind: Kind::Streamed { frames },
+            kind: Kind::Boxed { body },
         }
     }
-}
 
-#[cfg(feature = "axum")]
-impl ResponseBody<axum::body::Body> {
-    /// Converts without boxing a body that is boxed already.
+    /// The inner service's body, or else the layer's own, which fits any `C`.
     #[inline]
-    pub(crate) fn into_axum(self) -> axum::body::Body {
-        match self.kind {
-            Kind::Original { body } => body,
-            kind => axum::body::Body::new(Self { kind }),
-        }
+    pub(crate) fn into_original<C>(self) -> Result<B, ResponseBody<C>> {
+        let kind = match self.kind {
+            Kind::Original { body } => return Ok(body),
+            Kind::Whole { payload } => Kind::Whole { payload },
+            Kind::Boxed { body } => Kind::Boxed { body },
+        };
+        Err(ResponseBody { kind })
     }
 }
 
@@ -77,7 +80,10 @@ where
         match self.project().kind.project() {
             KindProj::Original { body } => poll_bytes(body, cx).map_err(Into::into),
             KindProj::Whole { payload } => Poll::Ready(payload.pop().map(Frame::data).map(Ok)),
-            KindProj::Streamed { frames } => frames.as_mut().poll_next(cx).map_ok(Frame::data),
+            KindProj::Boxed { body } => {
+                let body = body.get_mut().unwrap_or_else(PoisonError::into_inner);
+                Pin::new(body).poll_frame(cx)
+            }
         }
     }
 
@@ -85,7 +91,7 @@ where
         match &self.kind {
             Kind::Original { body } => body.is_end_stream(),
             Kind::Whole { payload } => payload.is_empty(),
-            Kind::Streamed { .. } => false,
+            Kind::Boxed { body } => body.lock().is_ok_and(|body| body.is_end_stream()),
         }
     }
 
@@ -93,7 +99,7 @@ where
         match &self.kind {
             Kind::Original { body } => body.size_hint(),
             Kind::Whole { payload } => payload.size_hint(),
-            Kind::Streamed { .. } => SizeHint::new(),
+            Kind::Boxed { body } => body.lock().map(|body| body.size_hint()).unwrap_or_default(),
         }
     }
 }

@@ -12,9 +12,9 @@ use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
 use pin_project_lite::pin_project;
 
+use super::bounds::{Inner, SendBody};
 use super::reader::{Fault, Reader};
 use crate::body::{Payload, RequestBody, ResponseBody};
-use crate::bounds::{Inner, SendBody};
 use crate::error::BoxError;
 
 pin_project! {

@@ -2,7 +2,6 @@
 //! are held back until its transaction has ended.
 
 use std::collections::{HashMap, VecDeque};
-use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -13,22 +12,10 @@ use futures_util::{FutureExt, StreamExt};
 use http::request::Parts;
 use http::{Extensions, StatusCode};
 
-use crate::call::{Outcome, Plan};
+use super::transaction::Transaction;
 use crate::error::Refusal;
-use crate::time::Deadline;
-
-/// Begins transactions. The future gives `None` if that failed.
-pub(crate) trait Transact: Debug + Send + Sync {
-    fn begin(&self, envelope: Arc<Parts>) -> BoxFuture<'static, Option<Transaction>>;
-}
-
-/// An open transaction. Dropping it rolls it back.
-pub(crate) struct Transaction {
-    /// For the group's calls.
-    pub(crate) extensions: Extensions,
-    /// Commits if given `true`, and rolls back otherwise.
-    pub(crate) end: Box<dyn FnOnce(bool) -> BoxFuture<'static, Result<(), Refusal>> + Send>,
-}
+use crate::model::{AnyTransactions, Outcome, group_of};
+use crate::runtime::Deadline;
 
 enum Event {
     Began(Transaction),
@@ -53,9 +40,9 @@ struct Open {
     transaction: Option<Transaction>,
 }
 
-pub(crate) struct Groups {
+pub(super) struct Groups {
     ranges: Vec<Range<usize>>,
-    transact: Option<Arc<dyn Transact>>,
+    transact: Option<Arc<dyn AnyTransactions>>,
     deadline: Deadline,
     open: HashMap<usize, Open>,
     hooks: FuturesUnordered<BoxFuture<'static, (Range<usize>, Event)>>,
@@ -63,21 +50,23 @@ pub(crate) struct Groups {
 }
 
 impl Groups {
-    pub(crate) fn new(plan: &mut Plan, deadline: Deadline) -> Option<Box<Self>> {
-        (!plan.groups.is_empty()).then(|| {
-            Box::new(Self {
-                ranges: std::mem::take(&mut plan.groups),
-                transact: plan.transactions.take(),
-                deadline,
-                open: HashMap::new(),
-                hooks: FuturesUnordered::new(),
-                steps: VecDeque::new(),
-            })
-        })
+    pub(super) fn new(
+        ranges: Vec<Range<usize>>,
+        transact: Option<Arc<dyn AnyTransactions>>,
+        deadline: Deadline,
+    ) -> Self {
+        Self {
+            ranges,
+            transact,
+            deadline,
+            open: HashMap::new(),
+            hooks: FuturesUnordered::new(),
+            steps: VecDeque::new(),
+        }
     }
 
     pub(super) fn of(&self, call: usize) -> Option<Range<usize>> {
-        crate::call::group_of(&self.ranges, call)
+        group_of(&self.ranges, call)
     }
 
     /// How many groups are waiting for a hook.
@@ -98,7 +87,10 @@ impl Groups {
         let Some(transact) = &self.transact else {
             return self.steps.push_back(Step::Run(group.start));
         };
-        let began = self.deadline.race(transact.begin(Arc::clone(envelope)));
+        let began = self.deadline.race(Transaction::begin(
+            Arc::clone(transact),
+            Arc::clone(envelope),
+        ));
         let event = began.map(|began| match began {
             Some(Some(transaction)) => Event::Began(transaction),
             Some(None) => Event::BeginFailed,
@@ -122,7 +114,7 @@ impl Groups {
         };
         // No deadline cuts the hook short, as only its result says what the slots must show.
         let committed = succeeded && !self.deadline.has_passed();
-        let ended = (transaction.end)(committed);
+        let ended = transaction.end(committed);
         self.hooks.push(
             ended
                 .map(move |result| (group, Event::Ended { committed, result }))

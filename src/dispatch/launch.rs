@@ -2,26 +2,30 @@
 //! dispatch does not know the service's type.
 
 use std::future::poll_fn;
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Request;
 use pin_project_lite::pin_project;
 
+use super::bounds::{Inner, SendBody};
 use super::exchange::Exchange;
-use super::limit::Limit;
-use super::observe::Watch;
+use super::observe::CallRecord;
+use super::quota::AnswerQuota;
 use super::reader::{Fault, Reader};
+use super::running::Progress;
 use crate::body::Payload;
-use crate::bounds::{Inner, SendBody};
-use crate::call::Outcome;
-use crate::time::{Deadline, Timer};
+use crate::model::Outcome;
+use crate::runtime::{Deadline, Task, Timer, with_own_budget};
 
+/// How one call is to run.
 pub(crate) struct Job {
     pub(super) index: usize,
-    pub(super) watch: Option<Box<Watch>>,
+    pub(super) record: CallRecord,
     pub(super) deadline: Deadline,
     /// Whether a long body is left to be read while it is sent.
     pub(super) long_body: bool,
@@ -30,7 +34,7 @@ pub(crate) struct Job {
 
 pub(crate) enum Launched {
     Ended(Outcome),
-    Running(Running),
+    Waiting(BoxFuture<'static, Progress>),
 }
 
 pub(crate) type Launcher =
@@ -42,29 +46,24 @@ where
     ReqBody: SendBody,
     ResBody: SendBody,
 {
-    let limit = Limit::new(max_response_bytes);
+    let quota = AnswerQuota::new(max_response_bytes);
     // Most calls end at their first poll. They share one allocation and never join the set.
     let mut spare: Option<Call<Exchange<S, S::Future, ResBody>>> = None;
     Box::new(move |request, job, cx| {
-        let mut call = (spare.take()).unwrap_or_else(|| Box::pin(Guarded::new(limit.share())));
-        let (index, this) = (job.index, call.as_mut().project());
-        (*this.index, *this.watch, *this.timer) = (index, job.watch, Timer::new(job.deadline));
-        (this.reader).expect(request.method(), job.long_body.then_some(job.deadline));
-        let finish = move |mut call: Call<_>| {
-            poll_fn(move |cx| {
-                let outcome = ready!(call.as_mut().guard(cx, Exchange::poll));
-                Poll::Ready((index, outcome))
-            })
-        };
-        #[cfg(feature = "tokio")]
-        if job.spawn {
+        let (index, spawn) = (job.index, job.spawn);
+        let mut call = spare
+            .take()
+            .unwrap_or_else(|| Box::pin(Guarded::new(quota.share())));
+        call.as_mut().assign(job, &request);
+        let finish = |mut call: Call<_>| poll_fn(move |cx| call.as_mut().guard(cx, Exchange::poll));
+        let ended = move |outcome| Progress::Ended(index, outcome);
+        if spawn {
             let waiting = Exchange::waiting(service.clone(), request);
             call.as_mut().project().exchange.set(waiting);
-            let task = crate::task::Task::spawn(finish(call));
-            let failed = move |_| (index, Outcome::failed(index));
-            return Launched::Running(Running(Box::pin(async move {
-                task.await.unwrap_or_else(failed)
-            })));
+            let task = Task::spawn(finish(call));
+            let outcome =
+                task.map(move |outcome| outcome.unwrap_or_else(|| Outcome::failed(index)));
+            return Launched::Waiting(in_turn(outcome.map(ended)));
         }
         let first = call.as_mut().guard(cx, |mut exchange, reader, cx| {
             ready!(exchange.as_mut().begin(service.clone(), request, cx))?;
@@ -75,27 +74,18 @@ where
                 spare = matches!(outcome, Outcome::Answered(_)).then_some(call);
                 Launched::Ended(outcome)
             }
-            Poll::Pending => Launched::Running(Running(Box::pin(finish(call)))),
+            Poll::Pending => Launched::Waiting(in_turn(finish(call).map(ended))),
         }
     })
 }
 
-/// A call that is waiting.
-pub(crate) struct Running(BoxFuture<'static, (usize, Outcome)>);
-
-impl Future for Running {
-    type Output = (usize, Outcome);
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        // Once tokio's budget is used up, the set would poll every woken call in vain, each round.
-        // Waking at once makes it yield instead.
-        #[cfg(feature = "tokio")]
-        if !tokio::task::coop::has_budget_remaining() {
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        self.0.as_mut().poll(cx)
-    }
+/// `call`, as one of many that share a task.
+fn in_turn(
+    mut call: impl Future<Output = Progress> + Send + Unpin + 'static,
+) -> BoxFuture<'static, Progress> {
+    Box::pin(poll_fn(move |cx| {
+        with_own_budget(cx, |cx| call.poll_unpin(cx))
+    }))
 }
 
 type Call<E> = Pin<Box<Guarded<E>>>;
@@ -106,20 +96,30 @@ pin_project! {
         exchange: E,
         reader: Reader,
         index: usize,
-        watch: Option<Box<Watch>>,
+        record: CallRecord,
         timer: Timer,
     }
 }
 
 impl<E: Default> Guarded<E> {
-    fn new(limit: Limit) -> Self {
+    fn new(quota: AnswerQuota) -> Self {
         Self {
             exchange: E::default(),
-            reader: Reader::new(limit),
+            reader: Reader::new(quota),
             index: 0,
-            watch: None,
+            record: CallRecord::default(),
             timer: Timer::new(Deadline::default()),
         }
+    }
+
+    #[inline]
+    fn assign(self: Pin<&mut Self>, job: Job, request: &Request<Payload>) {
+        let this = self.project();
+        *this.index = job.index;
+        *this.record = job.record;
+        *this.timer = Timer::new(job.deadline);
+        let long_body = job.long_body.then_some(job.deadline);
+        this.reader.expect(request.method(), long_body);
     }
 
     /// Takes a `step` of the exchange in the call's span.
@@ -130,7 +130,7 @@ impl<E: Default> Guarded<E> {
         step: impl FnOnce(Pin<&mut E>, &mut Reader, &mut Context<'_>) -> Poll<Result<(), Fault>>,
     ) -> Poll<Outcome> {
         let mut this = self.project();
-        let entered = this.watch.as_ref().map(|watch| watch.span.enter());
+        let entered = this.record.enter();
         let step = AssertUnwindSafe(|| step(this.exchange.as_mut(), this.reader, cx));
         let ended = match catch_unwind(step) {
             Ok(Poll::Ready(ended)) => ended,
@@ -142,7 +142,7 @@ impl<E: Default> Guarded<E> {
             Err(fault) => abandon(this.exchange, *this.index, fault),
         };
         drop(entered);
-        Watch::end(this.watch.take(), &outcome);
+        mem::take(this.record).end(&outcome);
         Poll::Ready(outcome)
     }
 }

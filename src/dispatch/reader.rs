@@ -10,13 +10,12 @@ use http::response::Parts;
 use http_body::Body;
 use http_body_util::combinators::UnsyncBoxBody;
 
-use super::limit::Limit;
+use super::bounds::SendBody;
+use super::quota::AnswerQuota;
 use crate::body::{Payload, poll_bytes};
-use crate::bounds::SendBody;
-use crate::call::{Answer, Tail};
 use crate::error::{BoxError, Refusal};
-use crate::pace::Pace;
-use crate::time::Deadline;
+use crate::model::{Answer, Tail};
+use crate::runtime::{Deadline, Pace};
 use crate::wire::Writer;
 
 /// A streamed batch reads this much of a body before it opens the slot.
@@ -41,18 +40,18 @@ pub(super) struct Reader {
     answer: Answer,
     /// The frames after the first, which may be many and small.
     more: Writer,
-    limit: Limit,
+    quota: AnswerQuota,
     pace: Pace,
     is_head: bool,
     long_body: Option<Deadline>,
 }
 
 impl Reader {
-    pub(super) fn new(limit: Limit) -> Self {
+    pub(super) fn new(quota: AnswerQuota) -> Self {
         Self {
             answer: Answer::default(),
             more: Writer::default(),
-            limit,
+            quota,
             pace: Pace::default(),
             is_head: false,
             long_body: None,
@@ -87,8 +86,8 @@ impl Reader {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), Fault>> {
         while let Some(data) = ready!(self.poll_data(body.as_mut(), cx))? {
-            if !self.limit.take(data.len()) {
-                return Poll::Ready(Err(Fault::TooLarge(self.limit.refusal(self.answer.status))));
+            if !self.quota.take(data.len()) {
+                return Poll::Ready(Err(Fault::TooLarge(self.quota.refusal(self.answer.status))));
             }
             self.push(data);
         }
@@ -117,7 +116,7 @@ impl Reader {
 
     #[inline(always)]
     pub(super) fn take(&mut self) -> Answer {
-        self.limit.keep();
+        self.quota.keep();
         if self.more.len() > 0 {
             let more = mem::take(&mut self.more).take().into_pieces();
             more.for_each(|piece| self.answer.body.push(piece));

@@ -2,92 +2,104 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 
 use crate::error::Refusal;
+use crate::model::Order;
 
 #[derive(Debug)]
-pub(crate) enum Schedule {
+pub(crate) struct Schedule {
+    queue: Queue,
+    order: Order,
+    /// The call whose error has ended the batch.
+    stopped_by: Option<usize>,
+}
+
+#[derive(Debug)]
+enum Queue {
     /// No call waits for another.
-    Flat(std::ops::Range<usize>),
+    Flat(Range<usize>),
     Graph {
         nodes: Vec<Node>,
-        /// Ranks and indexes of the calls whose parents have all ended.
-        ready: BinaryHeap<Reverse<(usize, usize)>>,
+        /// The calls whose parents have all ended.
+        ready: BinaryHeap<Reverse<Ranked>>,
     },
 }
 
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Ranked {
+    rank: usize,
+    call: usize,
+}
+
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Node {
-    parents: Vec<usize>,
+struct Node {
     children: Vec<usize>,
     failed_parent: Option<usize>,
+    /// How many parents have not ended.
     waiting: usize,
-    /// The place in request order, once parents are moved before their first child.
-    rank: Option<usize>,
-    seen: bool,
+    rank: usize,
 }
 
 impl Schedule {
-    /// `waits` holds pairs of a call and a parent. A cycle is refused.
-    pub(crate) fn new(calls: usize, waits: &[(usize, usize)]) -> Result<Self, Refusal> {
-        if waits.is_empty() {
-            return Ok(Self::Flat(0..calls));
-        }
-        let mut nodes = vec![Node::default(); calls];
-        for &(call, parent) in waits {
-            nodes[call].parents.push(parent);
-            nodes[call].waiting += 1;
-            nodes[parent].children.push(call);
-        }
-        let (mut ready, mut path, mut rank) = (BinaryHeap::new(), Vec::new(), 0);
-        for call in 0..calls {
-            if !nodes[call].seen {
-                path.push(call);
-            }
-            while let Some(&call) = path.last() {
-                nodes[call].seen = true;
-                match nodes[call].parents.pop() {
-                    Some(parent) if !nodes[parent].seen => path.push(parent),
-                    Some(parent) if nodes[parent].rank.is_some() => {}
-                    Some(parent) => {
-                        let message =
-                            format!("it is in a dependency cycle with call {}", parent + 1);
-                        return Err(Refusal::bad_dependency(message).in_call(call));
-                    }
-                    None => {
-                        nodes[call].rank = Some(rank);
-                        if nodes[call].waiting == 0 {
-                            ready.push(Reverse((rank, call)));
-                        }
-                        rank += 1;
-                        path.pop();
-                    }
-                }
-            }
-        }
-        Ok(Self::Graph { nodes, ready })
+    /// `parents` lists each call's parents, and may end early. A cycle is refused.
+    pub(crate) fn new(
+        calls: usize,
+        order: Order,
+        parents: Vec<Vec<usize>>,
+    ) -> Result<Self, Refusal> {
+        let queue = if parents.is_empty() {
+            Queue::Flat(0..calls)
+        } else {
+            graph(calls, parents)?
+        };
+        Ok(Self {
+            queue,
+            order,
+            stopped_by: None,
+        })
     }
 
-    /// A call whose parents have all ended, and one of them that failed, if any did.
     #[inline]
-    pub(super) fn next(&mut self) -> Option<(usize, Option<usize>)> {
-        match self {
-            Self::Flat(calls) => Some((calls.next()?, None)),
-            Self::Graph { nodes, ready } => {
-                let Reverse((_, call)) = ready.pop()?;
-                Some((call, nodes[call].failed_parent))
-            }
+    pub(super) fn is_sequential(&self) -> bool {
+        self.order != Order::Any
+    }
+
+    /// The first call whose parents have all ended.
+    #[inline]
+    pub(super) fn peek(&self) -> Option<usize> {
+        match &self.queue {
+            Queue::Flat(calls) => calls.clone().next(),
+            Queue::Graph { ready, .. } => ready.peek().map(|first| first.0.call),
         }
+    }
+
+    /// Takes the call that [`peek`](Self::peek) gave. Returns a call whose failure keeps it from
+    /// running, if there is one.
+    #[inline]
+    pub(super) fn take(&mut self) -> Option<usize> {
+        let failed_parent = match &mut self.queue {
+            Queue::Flat(calls) => {
+                calls.next();
+                None
+            }
+            Queue::Graph { nodes, ready } => nodes[ready.pop()?.0.call].failed_parent,
+        };
+        failed_parent.or(self.stopped_by)
     }
 
     #[inline]
     pub(super) fn is_parent(&self, call: usize) -> bool {
-        matches!(self, Self::Graph { nodes, .. } if !nodes[call].children.is_empty())
+        matches!(&self.queue, Queue::Graph { nodes, .. } if !nodes[call].children.is_empty())
     }
 
+    /// Lets what waits for this call, or for the group that starts with it, go on.
     #[inline]
-    pub(super) fn end(&mut self, call: usize, succeeded: bool) {
-        let Self::Graph { nodes, ready } = self else {
+    pub(super) fn end(&mut self, call: usize, succeeded: bool, is_error: bool) {
+        if is_error && self.order == Order::UntilError {
+            self.stopped_by.get_or_insert(call);
+        }
+        let Queue::Graph { nodes, ready } = &mut self.queue else {
             return;
         };
         for child in std::mem::take(&mut nodes[call].children) {
@@ -97,8 +109,64 @@ impl Schedule {
             }
             node.waiting -= 1;
             if node.waiting == 0 {
-                ready.push(Reverse((node.rank.unwrap_or(child), child)));
+                ready.push(Reverse(Ranked {
+                    rank: node.rank,
+                    call: child,
+                }));
             }
         }
     }
+}
+
+fn graph(calls: usize, mut parents: Vec<Vec<usize>>) -> Result<Queue, Refusal> {
+    parents.resize_with(calls, Vec::new);
+    let mut nodes = vec![Node::default(); calls];
+    let mut ready = BinaryHeap::new();
+    for (rank, call) in parents_first(&parents)?.into_iter().enumerate() {
+        nodes[call].rank = rank;
+        nodes[call].waiting = parents[call].len();
+        if parents[call].is_empty() {
+            ready.push(Reverse(Ranked { rank, call }));
+        }
+        for parent in std::mem::take(&mut parents[call]) {
+            nodes[parent].children.push(call);
+        }
+    }
+    Ok(Queue::Graph { nodes, ready })
+}
+
+/// The calls in request order, except that each parent is moved before its first child.
+fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusal> {
+    #[derive(Clone, Copy, PartialEq)]
+    enum Visit {
+        New,
+        OnPath,
+        Done,
+    }
+    let mut visits = vec![Visit::New; parents.len()];
+    let mut unvisited: Vec<_> = parents.iter().map(|parents| parents.iter()).collect();
+    let (mut sorted, mut path) = (Vec::with_capacity(parents.len()), Vec::new());
+    for start in 0..parents.len() {
+        if visits[start] == Visit::New {
+            path.push(start);
+        }
+        while let Some(&call) = path.last() {
+            visits[call] = Visit::OnPath;
+            let Some(&parent) = unvisited[call].next_back() else {
+                visits[call] = Visit::Done;
+                sorted.push(call);
+                path.pop();
+                continue;
+            };
+            match visits[parent] {
+                Visit::New => path.push(parent),
+                Visit::Done => {}
+                Visit::OnPath => {
+                    let message = format!("it is in a dependency cycle with call {}", parent + 1);
+                    return Err(Refusal::bad_dependency(message).in_call(call));
+                }
+            }
+        }
+    }
+    Ok(sorted)
 }

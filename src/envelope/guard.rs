@@ -4,15 +4,15 @@ use http::StatusCode;
 use http::header::{CONTENT_ENCODING, ORIGIN};
 use http::request::Parts;
 
-use crate::CallInfo;
-use crate::call::Hosts;
-use crate::config::Config;
-use crate::endpoint::Match;
+use super::endpoint::Match;
+use super::settings::Settings;
 use crate::error::{Refusal, quote};
+use crate::model::CallInfo;
+use crate::request::Hosts;
 use crate::wire::media::{FORM, FORM_DATA, MediaType};
 use crate::wire::{list, split_once};
 
-pub(super) fn admit(config: &Config, found: Match, envelope: &Parts) -> Result<(), Refusal> {
+pub(super) fn admit(settings: &Settings, found: Match, envelope: &Parts) -> Result<(), Refusal> {
     // Only behind a second `BatchLayer`, whose calls would multiply this one's.
     if envelope.extensions.get::<CallInfo>().is_some() {
         return Err(Refusal::nested_batch());
@@ -20,20 +20,26 @@ pub(super) fn admit(config: &Config, found: Match, envelope: &Parts) -> Result<(
     let media = MediaType::of(&envelope.headers);
     let no_preflight =
         media.is_absent() || [FORM, FORM_DATA, "text/plain"].iter().any(|m| media.is(m));
-    if no_preflight && is_cross_site(config, envelope) {
+    if no_preflight && is_cross_site(settings, envelope) {
         let message =
             "a form from another origin cannot be a batch, unless the server allows that origin";
         return Err(Refusal::forbidden(message).with_kind("CrossSiteBatch"));
     }
     let unsupported = |message| Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, message));
     if found.is_unsupported() {
-        let types = config.endpoints.media_types(envelope.uri.path()).join(", ");
+        let types = settings
+            .endpoints
+            .media_types(envelope.uri.path())
+            .join(", ");
         let found = quote(media.essence());
         return unsupported(format!(
             "the Content-Type is {found}, but a batch here is one of: {types}"
         ));
     }
-    let coding = (envelope.headers.get_all(CONTENT_ENCODING).iter())
+    let coding = envelope
+        .headers
+        .get_all(CONTENT_ENCODING)
+        .iter()
         .flat_map(|value| list(value.as_bytes()))
         .find(|coding| !coding.eq_ignore_ascii_case(b"identity"));
     match coding {
@@ -46,11 +52,13 @@ pub(super) fn admit(config: &Config, found: Match, envelope: &Parts) -> Result<(
     }
 }
 
-fn is_cross_site(config: &Config, envelope: &Parts) -> bool {
+fn is_cross_site(settings: &Settings, envelope: &Parts) -> bool {
     let header = |name| envelope.headers.get(name).map(|value| value.as_bytes());
     let origin = header(ORIGIN.as_str());
     let allowed = |origin: &[u8]| {
-        (config.allowed_origins.iter())
+        settings
+            .allowed_origins
+            .iter()
             .any(|allowed| allowed.as_bytes().eq_ignore_ascii_case(origin))
     };
     match (header("sec-fetch-site"), origin) {
@@ -60,7 +68,7 @@ fn is_cross_site(config: &Config, envelope: &Parts) -> bool {
         (None, Some(origin)) => !split_once(origin, b':')
             .and_then(|(_, rest)| rest.strip_prefix(b"//"))
             .is_some_and(|authority| {
-                Hosts::new(envelope, &config.public_hosts).contains_exactly(authority)
+                Hosts::new(envelope, &settings.requests.public_hosts).contains_exactly(authority)
             }),
         (None, None) => false,
     }

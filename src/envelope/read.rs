@@ -1,99 +1,160 @@
 //! Reads a request's body into one buffer, up to the limit.
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::Pin;
-use std::task::ready;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http::StatusCode;
 use http::header::CONTENT_LENGTH;
 use http::request::Parts;
-use http_body::{Body, Frame};
+use http_body::Frame;
 use http_body_util::LengthLimitError;
 
 use crate::body::{RequestBody, poll_bytes};
+use crate::dispatch::SendBody;
 use crate::error::{BoxError, Refusal};
-use crate::pace::Pace;
+use crate::runtime::{Deadline, Pace};
 use crate::wire::decimal;
 
-/// What has been read of a body.
-pub(super) struct Read<B> {
-    pub(super) bytes: Bytes,
-    trailers: Option<Frame<Bytes>>,
-    /// The rest of a body that is over the limit.
+/// A request's body, and what has been read of it.
+pub(super) struct Upload<B> {
+    /// `None` once it has ended.
     unread: Option<Pin<Box<B>>>,
+    buffer: Buffer,
+    trailers: Option<Frame<Bytes>>,
+    /// Why the rest cannot be read, if it cannot.
+    fault: Option<Refusal>,
+    pace: Pace,
 }
 
-impl<B> Read<B> {
-    pub(super) fn whole(self, limit: usize) -> Result<Bytes, Refusal> {
-        self.unread
-            .map_or(Ok(self.bytes), |_| Err(too_large(limit)))
+impl<B: SendBody> Upload<B> {
+    pub(super) fn new(head: &Parts, body: B, limit: usize) -> Self {
+        let header = head.headers.get(CONTENT_LENGTH);
+        let stated = header.and_then(|length| decimal(length.as_bytes()));
+        let hinted = body.size_hint().lower().try_into().unwrap_or(usize::MAX);
+        Self {
+            unread: Some(Box::pin(body)),
+            buffer: Buffer {
+                first: Bytes::new(),
+                joined: Vec::new(),
+                declared: hinted.max(stated.unwrap_or(0)),
+                limit,
+            },
+            trailers: None,
+            fault: None,
+            pace: Pace::default(),
+        }
+    }
+
+    /// The whole body of a batch.
+    pub(super) async fn read(mut self, deadline: Deadline) -> Result<Bytes, Refusal> {
+        let limit = self.buffer.limit;
+        if self.buffer.declared <= limit {
+            let arrived = deadline.race(poll_fn(|cx| self.poll_all(cx))).await;
+            arrived.ok_or_else(too_slow)?;
+        }
+        if let Some(fault) = self.fault {
+            return Err(fault);
+        }
+        if self.buffer.declared.max(self.buffer.len()) > limit {
+            let message = format!("the body is over the limit of {limit} bytes");
+            return Err(Refusal::too_large(message));
+        }
+        Ok(self.buffer.into_bytes())
+    }
+
+    /// Reads a body that may be the app's as far as the limit, and says what `shows_batch` makes
+    /// of that. One that breaks counts as a batch, to be refused.
+    pub(super) async fn is_batch(&mut self, shows_batch: impl Fn(&[u8]) -> bool) -> bool {
+        poll_fn(|cx| self.poll_all(cx)).await;
+        self.fault.is_some() || shows_batch(self.buffer.as_slice())
     }
 
     /// The body as it came, for a request that turned out to be no batch.
     pub(super) fn replay(self) -> RequestBody<B> {
-        let data = (!self.bytes.is_empty()).then(|| Frame::data(self.bytes));
+        let bytes = self.buffer.into_bytes();
+        let data = (!bytes.is_empty()).then(|| Frame::data(bytes));
         RequestBody::replayed(data.into_iter().chain(self.trailers).collect(), self.unread)
     }
-}
 
-pub(super) fn too_large(limit: usize) -> Refusal {
-    Refusal::too_large(format!("the body is over the limit of {limit} bytes"))
-}
-
-pub(super) fn declared_length(envelope: &Parts, body: &impl Body) -> usize {
-    let header = envelope.headers.get(CONTENT_LENGTH);
-    let header = header
-        .and_then(|length| decimal(length.as_bytes()))
-        .unwrap_or(0);
-    header.max(body.size_hint().lower().try_into().unwrap_or(usize::MAX))
-}
-
-/// Stops after the first frame that passes `limit`.
-pub(super) async fn read<B>(body: B, declared: usize, limit: usize) -> Result<Read<B>, Refusal>
-where
-    B: Body,
-    B::Error: Into<BoxError>,
-{
-    let (mut body, mut trailers, mut pace) = (Box::pin(body), None, Pace::default());
-    // A body of one frame is never copied.
-    let (mut first, mut joined, mut size) = (Bytes::new(), Vec::new(), 0);
-    while size <= limit {
-        let next = poll_fn(|cx| {
-            ready!(pace.poll_step(cx));
-            poll_bytes(body.as_mut(), cx).map_err(|error| broken(error.into(), size))
-        });
-        let Some(frame) = next.await else { break };
-        match frame?.into_data() {
-            Err(frame) => trailers = Some(frame),
-            Ok(data) if size == 0 => first = data,
-            Ok(data) if data.is_empty() => {}
-            Ok(data) => {
-                let needed = size + data.len();
-                if needed > joined.capacity() {
-                    // A declared length is believed only once a fair part of it has come.
-                    let believed = (needed..needed.saturating_mul(16)).contains(&declared);
-                    let capacity = if believed {
-                        declared
-                    } else {
-                        needed + needed / 4
-                    };
-                    joined.reserve_exact(capacity.min(limit).max(needed) - joined.len());
-                }
-                joined.extend_from_slice(&std::mem::take(&mut first));
-                joined.extend_from_slice(&data);
+    /// Ready at the body's end, at a fault, or after the first frame that passes the limit.
+    fn poll_all(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        while self.fault.is_none() && self.buffer.len() <= self.buffer.limit {
+            let Some(body) = &mut self.unread else { break };
+            ready!(self.pace.poll_step(cx));
+            match ready!(poll_bytes(body.as_mut(), cx)) {
+                None => self.unread = None,
+                Some(Err(error)) => self.fault = Some(broken(error.into(), self.buffer.len())),
+                Some(Ok(frame)) => match frame.into_data() {
+                    Ok(data) => self.buffer.push(data),
+                    Err(trailers) => self.trailers = Some(trailers),
+                },
             }
         }
-        size = first.len() + joined.len();
+        Poll::Ready(())
     }
-    Ok(Read {
-        bytes: if joined.is_empty() {
-            first
+}
+
+/// Joins frames. A body of one frame is never copied.
+struct Buffer {
+    first: Bytes,
+    joined: Vec<u8>,
+    declared: usize,
+    limit: usize,
+}
+
+impl Buffer {
+    fn len(&self) -> usize {
+        self.first.len() + self.joined.len()
+    }
+
+    fn as_slice(&self) -> &[u8] {
+        if self.joined.is_empty() {
+            &self.first
         } else {
-            joined.into()
-        },
-        trailers,
-        unread: (size > limit).then_some(body),
-    })
+            &self.joined
+        }
+    }
+
+    fn into_bytes(self) -> Bytes {
+        if self.joined.is_empty() {
+            self.first
+        } else {
+            self.joined.into()
+        }
+    }
+
+    fn push(&mut self, data: Bytes) {
+        if self.len() == 0 {
+            self.first = data;
+        } else if !data.is_empty() {
+            self.reserve(self.len() + data.len());
+            self.joined.extend_from_slice(&mem::take(&mut self.first));
+            self.joined.extend_from_slice(&data);
+        }
+    }
+
+    fn reserve(&mut self, needed: usize) {
+        if needed <= self.joined.capacity() {
+            return;
+        }
+        // A declared length is believed only once a fair part of it has come.
+        let is_believed = (needed..needed.saturating_mul(16)).contains(&self.declared);
+        let wanted = if is_believed {
+            self.declared
+        } else {
+            needed + needed / 4
+        };
+        let capacity = wanted.min(self.limit).max(needed);
+        self.joined.reserve_exact(capacity - self.joined.len());
+    }
+}
+
+fn too_slow() -> Refusal {
+    let message = "the deadline passed before the whole batch had arrived";
+    Refusal::new(StatusCode::REQUEST_TIMEOUT, message)
 }
 
 fn broken(error: BoxError, size: usize) -> Refusal {

@@ -4,67 +4,56 @@
 //! would freeze them with whatever permits and locks they hold.
 
 use std::future::poll_fn;
-use std::ops::ControlFlow;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
 use bytes::Bytes;
+use futures_channel::mpsc;
+use futures_util::{FutureExt, StreamExt};
 use http::Response;
-use http_body::Body;
-use http_body_util::BodyExt;
-use tokio::sync::mpsc;
+use http_body::{Body, Frame};
+use http_body_util::{BodyExt, StreamBody};
 use tracing::Instrument;
 
 use crate::body::ResponseBody;
-use crate::call::Outcome;
-use crate::config::Config;
 use crate::dispatch::Dispatcher;
 use crate::error::BoxError;
 use crate::format::{Encode, Reply, Slot};
-use crate::task::Task;
+use crate::model::Outcome;
+use crate::runtime::Task;
 use crate::wire::Writer;
 
 /// Output is sent once it is this long, or sooner if the next slot is not ready.
 const FLUSH: usize = 48 * 1024;
 
-/// Starts the streamed response, or hands its arguments back if streaming is off.
-pub(super) fn start<B>(
-    config: &Config,
+/// Starts the calls, and returns the response that their slots will arrive in.
+pub(super) fn encode<B>(
     mut dispatcher: Dispatcher,
-    mut reply: Reply,
-    service: &'static str,
-) -> ControlFlow<Response<ResponseBody<B>>, (Dispatcher, Reply)> {
-    let Some(window) = config.stream_window.filter(|_| reply.body().streams()) else {
-        return ControlFlow::Continue((dispatcher, reply));
+    reply: Reply,
+    window: usize,
+) -> Response<ResponseBody<B>> {
+    let (head, mut encoder) = reply.into_parts();
+    dispatcher.stream(window, encoder.long_bodies().is_some());
+    let (frames, received) = mpsc::channel(1);
+    let sender = Sender {
+        dispatcher,
+        frames,
+        out: Writer::default(),
     };
-    dispatcher.stream(window, reply.body_mut().long_bodies().is_some());
-    ControlFlow::Break(reply.map(|encoder| {
-        let (frames, mut received) = mpsc::channel(2);
-        let sender = Sender {
-            dispatcher,
-            frames,
-            out: Writer::default(),
-        };
-        let mut task = Some(Task::spawn(sender.run(encoder, service).in_current_span()));
-        ResponseBody::streamed(Box::pin(futures_util::stream::poll_fn(move |cx| {
-            if let Some(frame) = std::task::ready!(received.poll_recv(cx)) {
-                return Poll::Ready(Some(Ok(frame)));
-            }
-            // Only the task can say whether that was the whole answer.
-            let Some(running) = &mut task else {
-                return Poll::Ready(None);
-            };
-            let ended = std::task::ready!(std::pin::Pin::new(running).poll(cx));
-            task = None;
-            let error = ended
-                .unwrap_or_else(|_| Err("a call's body panicked".into()))
-                .err();
-            if let Some(error) = &error {
-                tracing::error!(%error, "a streamed batch broke off");
-            }
-            Poll::Ready(error.map(Err))
-        })))
-    }))
+    let task = Task::spawn(sender.run(encoder).in_current_span());
+    // Only the task can say whether the frames were the whole answer.
+    let fault = task.into_stream().filter_map(|ended| {
+        let error = ended
+            .unwrap_or_else(|| Err("a call's body panicked".into()))
+            .err();
+        if let Some(error) = &error {
+            tracing::error!(%error, "a streamed batch broke off");
+        }
+        std::future::ready(error.map(Err))
+    });
+    let frames = received.map(|data| Ok(Frame::data(data))).chain(fault);
+    Response::from_parts(head, ResponseBody::boxed(StreamBody::new(frames)))
 }
 
 struct Sender {
@@ -74,22 +63,9 @@ struct Sender {
 }
 
 impl Sender {
-    #[cfg_attr(not(feature = "axum"), allow(unused_variables))]
-    async fn run(mut self, mut encoder: Box<dyn Encode>, service: &str) -> Result<(), BoxError> {
+    async fn run(mut self, mut encoder: Box<dyn Encode>) -> Result<(), BoxError> {
         let batch = Arc::clone(self.dispatcher.batch());
-        #[cfg(feature = "axum")]
-        let mut placement = crate::axum::Placement::new(service);
-        loop {
-            let next = match poll_fn(|cx| Poll::Ready(self.dispatcher.poll_next(cx))).await {
-                Poll::Ready(next) => next,
-                Poll::Pending => {
-                    self.flush().await?;
-                    poll_fn(|cx| self.dispatcher.poll_next(cx)).await
-                }
-            };
-            let Some((index, outcome)) = next else { break };
-            #[cfg(feature = "axum")]
-            placement.see(&outcome);
+        while let Some((index, outcome)) = self.next().await? {
             let id = batch.ids.get(index);
             self.slot(&mut *encoder, Slot { index, id }, outcome)
                 .await?;
@@ -97,10 +73,19 @@ impl Sender {
                 self.flush().await?;
             }
         }
-        #[cfg(feature = "axum")]
-        placement.finish(|_, _| {});
-        encoder.finish(&mut self.out);
+        // The real head has left, and formats that stream do not change it.
+        let (mut head, ()) = Response::new(()).into_parts();
+        encoder.finish(&mut head, &mut self.out).await;
         self.flush().await
+    }
+
+    /// The next slot. What has been written is sent before waiting for it.
+    async fn next(&mut self) -> Result<Option<(usize, Outcome)>, BoxError> {
+        if let Poll::Ready(next) = poll_fn(|cx| Poll::Ready(self.dispatcher.poll_next(cx))).await {
+            return Ok(next);
+        }
+        self.flush().await?;
+        Ok(poll_fn(|cx| self.dispatcher.poll_next(cx)).await)
     }
 
     async fn slot(
@@ -128,10 +113,12 @@ impl Sender {
         const MISCOUNTED: &str = "a call's body is not as long as it said";
         loop {
             self.flush().await?;
-            let frame = self
-                .dispatcher
-                .alongside(tail.deadline.race(tail.body.frame()))
-                .await;
+            let mut next = pin!(tail.deadline.race(tail.body.frame()));
+            let frame = poll_fn(|cx| {
+                self.dispatcher.poll_in_flight(cx);
+                next.as_mut().poll(cx)
+            })
+            .await;
             let frame = frame.filter(|_| !tail.deadline.has_passed());
             let Some(frame) = frame.ok_or("the deadline passed within a call's body")? else {
                 break;
@@ -150,7 +137,11 @@ impl Sender {
 
     async fn flush(&mut self) -> Result<(), BoxError> {
         for frame in self.out.take().into_pieces() {
-            let sent = self.dispatcher.alongside(self.frames.send(frame)).await;
+            let room = poll_fn(|cx| {
+                self.dispatcher.poll_in_flight(cx);
+                self.frames.poll_ready(cx)
+            });
+            let sent = room.await.and_then(|()| self.frames.start_send(frame));
             sent.map_err(|_| "the client has gone")?;
         }
         Ok(())

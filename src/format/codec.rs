@@ -1,49 +1,27 @@
 //! What the layer asks of a format. A format does no I/O and knows nothing of tower.
 
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
-use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
+use futures_util::future::BoxFuture;
 
-use crate::call::{Answer, Outcome, Plan};
-use crate::error::{BoxError, Refusal};
-use crate::wire::Writer;
-use crate::wire::media::MediaType;
+use super::encode::Reply;
+use super::head::Head;
+use crate::error::Refusal;
+use crate::model::{Answer, Limits, Plan};
 
-/// The head of an envelope, or of a call that might be one.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Head<'a> {
-    pub(crate) method: &'a Method,
-    pub(crate) uri: &'a Uri,
-    pub(crate) headers: &'a HeaderMap,
-}
+/// Any of this module's formats. Each of them converts into it.
+#[derive(Clone, Debug)]
+pub struct Format(Arc<dyn Codec>);
 
-impl<'a> Head<'a> {
-    #[inline]
-    pub(crate) fn of_request<B>(request: &'a Request<B>) -> Self {
-        Self {
-            method: request.method(),
-            uri: request.uri(),
-            headers: request.headers(),
-        }
+impl Format {
+    pub(super) fn new(codec: impl Codec + 'static) -> Self {
+        Self(Arc::new(codec))
     }
 
-    pub(crate) fn of(parts: &'a Parts) -> Self {
-        Self {
-            method: &parts.method,
-            uri: &parts.uri,
-            headers: &parts.headers,
-        }
-    }
-
-    pub(crate) fn media_type(self) -> MediaType<'a> {
-        MediaType::of(self.headers)
-    }
-
-    pub(crate) fn query(self) -> &'a [u8] {
-        self.uri.query().unwrap_or_default().as_bytes()
+    pub(crate) fn codec(&self) -> &dyn Codec {
+        &*self.0
     }
 }
 
@@ -86,66 +64,20 @@ pub(crate) trait Codec: Debug + Send + Sync {
     }
 
     /// The response to an envelope that is refused.
-    fn refuse(&self, refusal: Refusal) -> Answer {
+    fn refuse(&self, _head: Head<'_>, refusal: Refusal) -> Answer {
         Answer::json_error(refusal)
     }
 
     fn claim(&self, head: Head<'_>) -> Claim;
 
-    /// Fills `plan`, and returns the response to write the outcomes into.
-    fn decode(&self, head: Head<'_>, body: &Bytes, plan: &mut Plan) -> Result<Reply, Refusal>;
+    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a>;
 }
 
-/// A response whose body is still to be encoded.
-pub(crate) type Reply = Response<Box<dyn Encode>>;
+/// An envelope that is being decoded. That may be long work, so it can yield.
+pub(crate) type Decoding<'a> = BoxFuture<'a, Result<Decoded, Refusal>>;
 
-pub(super) fn reply(content_type: HeaderValue, encoder: impl Encode + 'static) -> Reply {
-    let mut reply = Reply::new(Box::new(encoder));
-    reply.headers_mut().insert(CONTENT_TYPE, content_type);
-    reply
-}
-
-/// A call's place in the answer.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Slot<'a> {
-    pub(crate) index: usize,
-    pub(crate) id: Option<&'a [u8]>,
-}
-
-/// Writes the answer to one batch. It gets every slot once, in request order.
-pub(crate) trait Encode: Send {
-    fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer);
-
-    fn finish(&mut self, out: &mut Writer);
-
-    /// The way to send a long body piece by piece, if this encoder has one.
-    fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
-        None
-    }
-
-    /// Whether slots can be sent before the batch has ended.
-    fn streams(&self) -> bool {
-        false
-    }
-}
-
-pub(crate) trait EncodeLong: Send {
-    /// Starts the slot of an answer whose body is only begun, and writes none of that body.
-    /// `length` is the whole body's, if it is known.
-    fn open(
-        &mut self,
-        slot: Slot<'_>,
-        answer: &Answer,
-        length: Option<u64>,
-        out: &mut Writer,
-    ) -> Box<dyn EncodeBody>;
-}
-
-/// Writes the body of a slot that is open. An error ends the whole response.
-pub(crate) trait EncodeBody: Send {
-    fn piece(&mut self, piece: Bytes, out: &mut Writer) -> Result<(), BoxError>;
-
-    fn finish(&mut self, _out: &mut Writer) -> Result<(), BoxError> {
-        Ok(())
-    }
+pub(crate) struct Decoded {
+    pub(crate) plan: Plan,
+    /// The response to write the outcomes into.
+    pub(crate) reply: Reply,
 }

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use crate::body::Payload;
-use crate::call::{Answer, Draft};
 use crate::error::{Refusal, quote};
+use crate::model::{Answer, Draft};
 use crate::wire::Writer;
 use crate::wire::head::HeadError;
 use crate::wire::media::MediaType;

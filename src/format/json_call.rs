@@ -5,10 +5,10 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http::Method;
 
-use crate::call::Draft;
 use crate::error::{Refusal, quote};
+use crate::model::Draft;
 use crate::wire::head::{HeadError, MAX_HEADERS, header, share, trim};
-use crate::wire::json::{children, string};
+use crate::wire::json::{HEADER_SHAPES, children, read_headers, string, word};
 
 /// Reads one call. A field of the wrong JSON type refuses the batch. Text that makes no HTTP
 /// request refuses only the call.
@@ -37,7 +37,7 @@ impl<'a> CallReader<'a> {
 
     #[cold]
     pub(crate) fn bad(&self, field: &str, fault: &str) -> Refusal {
-        Refusal::malformed_batch(format!("`{field}` {fault}")).in_call(self.index)
+        bad_field(self.index, field, fault)
     }
 
     #[inline]
@@ -47,10 +47,7 @@ impl<'a> CallReader<'a> {
 
     /// A string, or the digits of a number.
     pub(crate) fn word(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
-        if json.starts_with(|c: char| c.is_ascii_digit() || c == '-') {
-            return Ok(json.into());
-        }
-        self.text(field, json)
+        word(json).ok_or_else(|| self.bad(field, "must be a string of valid Unicode"))
     }
 
     /// One word, or an array of them, each once.
@@ -99,35 +96,10 @@ impl<'a> CallReader<'a> {
 
     /// Reads `{"Name": "value"}`, `["Name: value"]` and `[{"name": ..., "value": ...}]`.
     pub(crate) fn headers(&mut self, json: &'a str) -> Result<(), Refusal> {
-        const SHAPES: &str =
-            r#"must be an object, or an array of "Name: value" or of {"name", "value"}"#;
-        if !json.starts_with(['[', '{']) {
-            return Err(self.bad("headers", SHAPES));
-        }
-        children(json, |key, item| {
-            if let Some(name) = key {
-                let value = self.word("headers", item)?;
-                self.header(name.as_bytes(), self.bytes(value));
-            } else if let Some(line) = string(item) {
-                let colon = line.find(':').ok_or_else(|| self.bad("headers", SHAPES))?;
-                let line = self.bytes(line);
-                self.header(&line[..colon], line.slice(colon + 1..));
-            } else {
-                let (mut name, mut value) = (None, None);
-                let read = children(item, |key, json| {
-                    match key.as_deref() {
-                        Some("name") => name = Some(json),
-                        Some("value") => value = Some(json),
-                        _ => {}
-                    }
-                    Ok(())
-                });
-                let (Ok(()), Some(name), Some(value)) = (read, name, value) else {
-                    return Err(self.bad("headers", SHAPES));
-                };
-                let (name, value) = (self.text("headers", name)?, self.word("headers", value)?);
-                self.header(name.as_bytes(), self.bytes(value));
-            }
+        let index = self.index;
+        let misshapen = || bad_field(index, "headers", HEADER_SHAPES);
+        read_headers(json, misshapen, |name, value| {
+            self.header(name.as_bytes(), self.bytes(value));
             Ok(())
         })
     }
@@ -148,4 +120,9 @@ impl<'a> CallReader<'a> {
     fn refuse(&mut self, refusal: Refusal) {
         self.fault.get_or_insert(refusal);
     }
+}
+
+#[cold]
+fn bad_field(index: usize, field: &str, fault: &str) -> Refusal {
+    Refusal::malformed_batch(format!("`{field}` {fault}")).in_call(index)
 }

@@ -1,10 +1,14 @@
-use bytes::Bytes;
+//! Google's multipart format.
 
-use super::codec::{EncodeBody, EncodeLong, reply};
+use bytes::Bytes;
+use http::response;
+
+use super::encode::{EncodeBody, EncodeLong, reply};
 use super::http_part::{put_answer, read_call};
-use super::{Claim, Codec, Encode, Format, Head, Reply, Slot};
-use crate::call::{Answer, Outcome, Plan, Root, TargetRules};
-use crate::error::{BoxError, Refusal};
+use super::{Claim, Codec, Decoded, Decoding, Encode, Format, Head, Slot};
+use crate::error::BoxError;
+use crate::format::Finishing;
+use crate::model::{Answer, Limits, Outcome, Plan, Root, TargetRules};
 use crate::wire::Writer;
 use crate::wire::media::{BINARY, MIXED};
 use crate::wire::message::{put_headers, put_part_head, put_status_line};
@@ -78,19 +82,24 @@ impl Codec for Multipart {
         Claim::batch_if(head.media_type().is(MIXED))
     }
 
-    fn decode(&self, head: Head<'_>, body: &Bytes, plan: &mut Plan) -> Result<Reply, Refusal> {
-        plan.targets = self.targets.clone();
-        plan.expect(body.len() / 64);
-        let mut parts = Parts::new(head.media_type(), body)?;
-        while let Some(part) = parts.next()? {
-            plan.next_index()?;
-            let mut head = PartHead::default();
-            let content = part.open(&mut head);
-            let call = read_call(body, part, &head, content);
-            plan.push(head.id.as_deref().filter(|id| !id.is_empty()), call);
-        }
-        let boundary = Boundary::random("batchresponse_")?;
-        Ok(reply(boundary.content_type(MIXED), Encoder(boundary)))
+    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
+        Box::pin(async move {
+            let mut plan = Plan::new(limits);
+            plan.targets = self.targets.clone();
+            plan.calls.reserve(body.len() / 64);
+            let mut parts = Parts::new(head.media_type(), &body)?;
+            while let Some(part) = parts.next()? {
+                plan.calls.next_index()?;
+                let mut head = PartHead::default();
+                let content = part.open(&mut head);
+                let call = read_call(&body, part, &head, content);
+                plan.calls
+                    .push(head.id.as_deref().filter(|id| !id.is_empty()), call);
+            }
+            let boundary = Boundary::random("batchresponse_")?;
+            let reply = reply(boundary.content_type(MIXED), Encoder(boundary));
+            Ok(Decoded { plan, reply })
+        })
     }
 }
 
@@ -114,9 +123,11 @@ impl Encode for Encoder {
         put_answer(out, &outcome.into_answer());
     }
 
-    fn finish(&mut self, out: &mut Writer) {
-        self.0.close(out);
-        out.put("\r\n");
+    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+        Box::pin(async {
+            self.0.close(out);
+            out.put("\r\n");
+        })
     }
 
     fn streams(&self) -> bool {

@@ -5,10 +5,11 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use memchr::memmem::Finder;
 
+use super::Writer;
 use super::head::{Fields, HeadError};
 use super::media::MediaType;
+use super::scan::BOM;
 use super::writer::hex;
-use super::{BOM, Writer};
 use crate::error::{Refusal, quote};
 
 /// RFC 2046 allows 70. The limit keeps the search for a delimiter cheap.

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::BOM;
+use super::scan::BOM;
 use crate::error::Refusal;
 
 /// Drops a byte-order mark and converts UTF-16. The text must start with an ASCII character, as

@@ -1,3 +1,5 @@
+//! Builds the bytes of a message.
+
 use std::mem;
 
 use bytes::{Bytes, BytesMut};

@@ -4,21 +4,14 @@ use std::net::SocketAddr;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, MatchedPath, OriginalUri, RawPathParams, Request};
-use axum::routing::get;
+use axum::routing::{any, any_service, get};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::net::TcpListener;
 use tower::limit::ConcurrencyLimitLayer;
 use tower::{Layer, ServiceBuilder, ServiceExt};
 use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::support::*;
-
-async fn listen() -> (TcpListener, SocketAddr) {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
-    (listener, address)
-}
 
 /// A batch and a lone request give the same URI and version, on HTTP/1.1 and HTTP/2.
 async fn assert_serves(address: SocketAddr) {
@@ -120,26 +113,85 @@ async fn a_rate_limiter_inside_counts_each_call_by_its_peer() {
 }
 
 #[tokio::test]
-async fn the_wrong_placement_says_how_to_fix_it() {
-    let logs = Logs::capture();
-    let app = Router::new()
-        .route("/a", get(echo))
-        .layer(BatchLayer::new());
-    send(&app, batch("/batch", ["GET /a"])).await;
-    let parts = send(&app, batch("/batch", ["GET /a"; 2])).await.parts();
-    assert!(
-        parts.iter().all(|part| part.status == 404
-            && part.text().contains("with_batch") == cfg!(debug_assertions))
-    );
-    assert_eq!(logs.finish().matches("with_batch").count(), 1);
+async fn each_wrong_placement_is_reported_once_and_no_slot_is_changed() {
+    let plain = || Router::new().route("/a", get(echo));
+    let lost = async || (http::StatusCode::NOT_FOUND, "lost");
+    for (app, slot) in [
+        (plain().layer(BatchLayer::new()), Some("")),
+        (
+            plain().fallback(lost).layer(BatchLayer::new()),
+            Some("lost"),
+        ),
+        (
+            plain().fallback("page").layer(BatchLayer::new()),
+            Some("page"),
+        ),
+        (
+            plain().route("/{*p}", any("any")).layer(BatchLayer::new()),
+            Some("any"),
+        ),
+        (plain().route_layer(BatchLayer::new()), None),
+        (
+            Router::new().route("/a", get(echo).layer(BatchLayer::new())),
+            None,
+        ),
+    ] {
+        let logs = Logs::capture();
+        for _ in 0..2 {
+            let answer = send(&app, batch("/batch", ["GET /a"])).await;
+            if let Some(slot) = slot {
+                assert_eq!(answer.parts()[0].text(), slot);
+            }
+            assert_eq!(send(&app, alone("GET", "/a")).await.status, 200);
+        }
+        assert_eq!(logs.finish().matches("with_batch").count(), 1);
+    }
+}
 
-    let right = Router::new()
-        .fallback_service(routes())
-        .layer(BatchLayer::new());
-    let parts = send(&right, batch("/batch", ["GET /status/404", "GET /a"]))
-        .await
-        .parts();
-    assert_eq!((parts[0].text(), parts[1].status), ("", 200));
+#[tokio::test]
+async fn a_right_placement_is_not_reported_and_keeps_its_404s() {
+    let held = || {
+        Router::new()
+            .fallback_service(routes())
+            .layer(BatchLayer::new())
+    };
+    let at_endpoint = any_service(routes()).layer(BatchLayer::new());
+    for (prefix, app) in [
+        ("", app(BatchLayer::new())),
+        ("", held()),
+        ("", routes().route("/batch", at_endpoint)),
+        ("/api", Router::new().nest("/api", held())),
+        ("/api", Router::new().nest_service("/api", held())),
+    ] {
+        let logs = Logs::capture();
+        for path in ["", "/", "/status/200", "/batch"] {
+            send(
+                &app,
+                alone("GET", &format!("http://api.test{prefix}{path}")),
+            )
+            .await;
+        }
+        let answer = send(&app, batch(&format!("{prefix}/batch"), ["GET status/404"])).await;
+        answer.parts()[0].assert_refused(404, "");
+        assert_eq!(answer.parts()[0].text(), "");
+        assert!(!logs.finish().contains("with_batch"));
+    }
+}
+
+#[test]
+fn a_debug_build_reports_a_wrong_placement_with_no_subscriber() {
+    const CHILD: &str = "PLACEMENT_CHILD";
+    if std::env::var_os(CHILD).is_some() {
+        let app = routes().layer(BatchLayer::new());
+        block_on(send(&app, alone("GET", "/status/200")));
+        return;
+    }
+    let output = std::process::Command::new(std::env::current_exe().unwrap())
+        .args(["--nocapture", "a_debug_build_reports_a_wrong_placement"])
+        .env(CHILD, "1")
+        .output();
+    let printed = String::from_utf8(output.unwrap().stderr).unwrap();
+    assert_eq!(printed.contains("with_batch"), cfg!(debug_assertions));
 }
 
 #[tokio::test]

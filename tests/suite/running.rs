@@ -12,17 +12,9 @@ use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::support::*;
 
-fn modes() -> [BatchLayer; 3] {
-    [
-        BatchLayer::new(),
-        BatchLayer::new().spawn_calls(),
-        BatchLayer::new().stream_answers(1000),
-    ]
-}
-
 #[tokio::test]
 async fn a_thousand_calls_meet_at_one_barrier_and_answer_in_order() {
-    for layer in modes() {
+    for layer in modes(BatchLayer::new()) {
         let barrier = Arc::new(tokio::sync::Barrier::new(1000));
         let app = Router::new().fallback(move |uri: http::Uri| async move {
             barrier.wait().await;
@@ -55,7 +47,7 @@ async fn concurrency_bounds_the_calls_in_flight() {
 
 #[tokio::test]
 async fn a_panic_or_a_broken_body_costs_one_slot_and_shows_no_internals() {
-    for layer in modes() {
+    for layer in modes(BatchLayer::new()) {
         let app = routes()
             .route(
                 "/broken",
@@ -74,7 +66,7 @@ async fn a_panic_or_a_broken_body_costs_one_slot_and_shows_no_internals() {
 
 #[tokio::test(start_paused = true)]
 async fn deadlines_cut_off_only_unfinished_calls() {
-    for layer in modes() {
+    for layer in modes(BatchLayer::new()) {
         let calls = ["/sleep/2", "/sleep/9", "/a"];
         let (whole, started) = counted(layer.clone().timeout(secs(3)).concurrency(1));
         assert_eq!(
@@ -102,7 +94,7 @@ async fn deadlines_cut_off_only_unfinished_calls() {
 
 #[tokio::test(start_paused = true)]
 async fn dropping_the_batch_cancels_calls_and_starts_no_more() {
-    for layer in modes() {
+    for layer in modes(BatchLayer::new()) {
         let steps = Counter::default();
         let counter = steps.clone();
         let app = Router::new().fallback(move || async move {
@@ -134,7 +126,7 @@ async fn a_long_run_of_ready_calls_yields() {
 
 #[tokio::test]
 async fn spans_and_reports_show_each_call_and_no_secret() {
-    for layer in modes() {
+    for layer in modes(BatchLayer::new()) {
         let (logs, reports) = (Logs::capture(), Arc::new(Mutex::new(Vec::new())));
         let sink = reports.clone();
         let app = app(layer.on_call(move |call| {
@@ -270,7 +262,7 @@ async fn a_long_streamed_body_arrives_whole_or_breaks_the_response() {
 #[tokio::test]
 async fn each_call_waits_until_the_service_is_ready() {
     use tower::{Layer, Service, ServiceExt};
-    for layer in modes() {
+    for layer in modes(BatchLayer::new()) {
         let (mock, mut handle) = tower_test::mock::pair::<_, http::Response<String>>();
         let mut service = layer.layer(mock);
         service.ready().await.unwrap();
@@ -346,7 +338,7 @@ async fn a_service_that_panics_before_it_returns_a_future_costs_one_slot() {
         assert_ne!(request.uri(), "/panic");
         std::future::ready(Ok::<_, String>(http::Response::new(String::new())))
     });
-    for layer in modes() {
+    for layer in modes(BatchLayer::new()) {
         let answers = gets(layer.layer(service), ["/a", "/panic", "/a"]).await;
         assert_eq!(statuses(answers), [200, 500, 200]);
     }

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Response, StatusCode};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
+use tokio::net::TcpListener;
 use tower::ServiceExt;
 use tower_http_batch::client::BatchRequest;
 use tower_http_batch::{BatchLayer, RouterExt};
@@ -104,6 +105,30 @@ pub(crate) fn post(uri: &str, media: &str, body: impl Into<Body>) -> Request {
         .header("host", "api.test")
         .header("content-type", media);
     request.body(body.into()).unwrap()
+}
+
+pub(crate) async fn listen() -> (TcpListener, std::net::SocketAddr) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    (listener, address)
+}
+
+/// A request with no body.
+pub(crate) fn alone(method: &str, uri: &str) -> Request {
+    let request = http::Request::builder().method(method).uri(uri);
+    request
+        .header("host", "api.test")
+        .body(Body::empty())
+        .unwrap()
+}
+
+/// `layer` in each way that it can run calls.
+pub(crate) fn modes(layer: BatchLayer) -> [BatchLayer; 3] {
+    [
+        layer.clone(),
+        layer.clone().spawn_calls(),
+        layer.stream_answers(1000),
+    ]
 }
 
 pub(crate) fn with(mut request: Request, headers: &[(&'static str, &str)]) -> Request {

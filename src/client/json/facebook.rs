@@ -49,7 +49,7 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
                 Some(_) => STANDARD.decode(&*body).map_err(|_| bad_base64(index))?,
                 None => body.into_owned().into_bytes(),
             };
-            Ok::<_, Refusal>(answer(source, index, code, headers)?.map(|_| body.into()))
+            Ok::<_, Refusal>(answer(index, code, headers)?.map(|_| body.into()))
         };
         slots.push((None, (json != "null").then(read).transpose()?));
         Ok(())

@@ -9,9 +9,9 @@ use http::{Response, StatusCode};
 
 use super::{Call, Error};
 use crate::error::Refusal;
-use crate::format::json_call::CallReader;
 use crate::wire::Writer;
-use crate::wire::json::children;
+use crate::wire::head::{header, trim};
+use crate::wire::json::{HEADER_SHAPES, children, read_headers};
 
 fn as_text<'a>(index: usize, what: &str, bytes: &'a [u8]) -> Result<&'a str, Error> {
     std::str::from_utf8(bytes).map_err(|_| {
@@ -46,17 +46,21 @@ fn members<'a, const N: usize>(
 }
 
 fn answer(
-    source: &Bytes,
     index: usize,
     status: Option<&str>,
     headers: Option<&str>,
 ) -> Result<Response<Bytes>, Refusal> {
-    let mut reader = CallReader::new(source, index);
+    let bad = |fault: &str| Refusal::malformed_batch(fault).in_call(index);
     let mut answer = Response::new(Bytes::new());
     let status = StatusCode::from_bytes(status.unwrap_or_default().as_bytes());
-    *answer.status_mut() = status.map_err(|_| reader.bad("status", "is not a status code"))?;
-    headers.map_or(Ok(()), |json| reader.headers(json))?;
-    answer.headers_mut().extend(reader.finish()?.headers);
+    *answer.status_mut() = status.map_err(|_| bad("`status` is not a status code"))?;
+    let misshapen = || bad(&format!("`headers` {HEADER_SHAPES}"));
+    read_headers(headers.unwrap_or("{}"), misshapen, |name, value| {
+        let value = Bytes::copy_from_slice(trim(value.as_bytes()));
+        let (name, value) = header(name.as_bytes(), value)?;
+        let added = answer.headers_mut().try_append(name, value);
+        added.map(drop).map_err(|_| bad("it has too many headers"))
+    })?;
     Ok(answer)
 }
 

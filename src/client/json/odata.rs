@@ -8,9 +8,9 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use super::{answer, as_text, bad_base64, members, open};
 use crate::client::{Call, Error, Slot};
 use crate::error::Refusal;
-use crate::format::json_answer::{put_header_object, try_put_inline};
-use crate::format::odata::{ENCODING, decode_base64};
+use crate::wire::json::odata::{ENCODING, decode_base64};
 use crate::wire::json::{children, string};
+use crate::wire::json::{put_header_object, try_put_inline};
 use crate::wire::media::{BINARY, MediaType};
 use crate::wire::{Writer, text};
 
@@ -56,7 +56,7 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
         let index = slots.len();
         let [id, status, headers, body, encoding] =
             members(json, ["id", "status", "headers", "body", ENCODING])?;
-        let answer = answer(source, index, status, headers)?;
+        let answer = answer(index, status, headers)?;
         let media = MediaType::of(answer.headers());
         let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
         let is_text = encoding.map_or(media.is_text(), |encoding| encoding == "\"text\"");

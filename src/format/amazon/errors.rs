@@ -2,10 +2,10 @@
 
 use http::StatusCode;
 
-use super::XML;
 use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
-use crate::call::Answer;
+use super::operation::XML;
 use crate::error::Refusal;
+use crate::model::Answer;
 use crate::wire::Writer;
 use crate::wire::xml::{Scope, missing, put_text};
 

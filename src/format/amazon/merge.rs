@@ -2,13 +2,15 @@
 
 use bytes::Bytes;
 use http::StatusCode;
+use http::response;
 
-use super::Operation;
 use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
 use super::errors::{put_failure, put_refusal};
-use crate::call::Outcome;
+use super::operation::Operation;
 use crate::error::Refusal;
+use crate::format::Finishing;
 use crate::format::{Encode, Slot};
+use crate::model::Outcome;
 use crate::wire::Writer;
 use crate::wire::xml::{self, Scope, missing};
 
@@ -61,38 +63,40 @@ impl Encode for Encoder {
         });
     }
 
-    fn finish(&mut self, out: &mut Writer) {
-        let levels = if self.soap { 4 } else { 2 };
-        let texts: Vec<_> = (self.results.iter())
-            .map(|result| xml::to_utf8(&result.as_ref().ok()?.1).ok())
-            .collect();
-        let documents: Vec<_> = (texts.iter())
-            .map(|text| std::str::from_utf8(text.as_ref()?).ok())
-            .map(|text| xml::parse(text?, levels, |_, _| Ok(())).ok())
-            .collect();
-        let roots = (documents.iter()).map(|document| Root::of(document.as_ref()?, self.soap));
-        let calls: Vec<_> = (self.results.iter().zip(roots))
-            .map(|(result, root)| Call { result, root })
-            .collect();
+    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+        Box::pin(async {
+            let levels = if self.soap { 4 } else { 2 };
+            let texts: Vec<_> = (self.results.iter())
+                .map(|result| xml::to_utf8(&result.as_ref().ok()?.1).ok())
+                .collect();
+            let documents: Vec<_> = (texts.iter())
+                .map(|text| std::str::from_utf8(text.as_ref()?).ok())
+                .map(|text| xml::parse(text?, levels, |_, _| Ok(())).ok())
+                .collect();
+            let roots = (documents.iter()).map(|document| Root::of(document.as_ref()?, self.soap));
+            let calls: Vec<_> = (self.results.iter().zip(roots))
+                .map(|(result, root)| Call { result, root })
+                .collect();
 
-        out.put(DECLARATION);
-        let scope = match self.soap {
-            true => open_soap(out, documents.iter().flatten()),
-            false => Scope::new(),
-        };
-        if let [first, _, ..] = &self.operations[..] {
-            let root = calls.iter().find_map(Call::data);
-            let own = root.map(|root| root.element.namespace(&root.inner()));
-            let namespace = own.unwrap_or(&first.namespace);
-            let scope = open(out, "MultiOperationResponse", namespace, &scope);
-            self.put_operations(out, &calls, &scope);
-            out.put("</MultiOperationResponse>");
-        } else {
-            self.put_operations(out, &calls, &scope);
-        }
-        if self.soap {
-            out.put(SOAP_END);
-        }
+            out.put(DECLARATION);
+            let scope = match self.soap {
+                true => open_soap(out, documents.iter().flatten()),
+                false => Scope::new(),
+            };
+            if let [first, _, ..] = &self.operations[..] {
+                let root = calls.iter().find_map(Call::data);
+                let own = root.map(|root| root.element.namespace(&root.inner()));
+                let namespace = own.unwrap_or(&first.namespace);
+                let scope = open(out, "MultiOperationResponse", namespace, &scope);
+                self.put_operations(out, &calls, &scope);
+                out.put("</MultiOperationResponse>");
+            } else {
+                self.put_operations(out, &calls, &scope);
+            }
+            if self.soap {
+                out.put(SOAP_END);
+            }
+        })
     }
 }
 

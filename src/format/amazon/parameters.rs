@@ -2,15 +2,17 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use http::Method;
 use http::header::CONTENT_TYPE;
 
-use super::query::has_form;
-use super::{Operation, Options, SHARED, own_path};
+use super::operation::{Operation, SHARED, own_path};
+use super::options::Options;
 use crate::body::Payload;
-use crate::call::{Draft, Plan};
 use crate::error::{Refusal, quote};
 use crate::format::Head;
+use crate::model::{Draft, Plan};
 use crate::wire::form::{self, Pair};
+use crate::wire::media::FORM;
 use crate::wire::{decimal, list, split_once, xml};
 
 /// For each call, and for each kind of shared parameter.
@@ -79,13 +81,13 @@ pub(super) fn split(
             continue;
         }
         sorted.add(key, options, place, pair)?;
-        plan.admit(sorted.calls)?;
+        plan.calls.admit(sorted.calls)?;
     }
     if keys > 1 {
         return Err(not_once());
     }
 
-    plan.query = Some(Vec::new());
+    plan.targets.query = Some(Vec::new());
     let each = sorted.operations.into_iter().map(|operation| {
         let (name, calls) = (operation.name, operation.calls.len());
         if let Some(gap) = (1..=calls.max(1)).find(|index| !operation.calls.contains_key(index)) {
@@ -107,7 +109,7 @@ pub(super) fn split(
                 own,
             ];
             let draft = call(head, sets, plan)?;
-            plan.push(None, Ok(draft));
+            plan.calls.push(None, Ok(draft));
         }
         Ok(Operation {
             name,
@@ -217,4 +219,8 @@ fn call(head: Head<'_>, sets: [&[Parameter]; 5], plan: &mut Plan) -> Result<Draf
         body: Payload::new(body.into()),
         ..Draft::default()
     })
+}
+
+pub(super) fn has_form(head: Head<'_>) -> bool {
+    head.method == Method::POST && head.media_type().is(FORM)
 }

@@ -1,10 +1,13 @@
-use bytes::Bytes;
-use http::Method;
+//! The public type of the query format.
 
-use super::{Options, errors, parameters};
-use crate::call::{Answer, Plan};
+use bytes::Bytes;
+
+use super::errors;
+use super::options::Options;
+use super::parameters::{self, has_form};
 use crate::error::Refusal;
-use crate::format::{Claim, Codec, Format, Head, Reply};
+use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
+use crate::model::{Answer, Limits, Plan};
 use crate::wire::media::FORM;
 
 /// Amazon's indexed parameters, in a GET query or a POST form.
@@ -98,25 +101,25 @@ impl Codec for Query {
         parameters::is_batch(self.key, [head.query(), body])
     }
 
-    fn decode(&self, head: Head<'_>, body: &Bytes, plan: &mut Plan) -> Result<Reply, Refusal> {
-        if !has_form(head) && !body.is_empty() {
-            return Err(Refusal::malformed_batch(
-                "a batch's body must be a urlencoded form in a POST",
-            ));
-        }
-        let operations = parameters::split(self.key, self.options, head, body, plan)?;
-        Ok(self.options.reply(operations, false))
+    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
+        Box::pin(async move {
+            let mut plan = Plan::new(limits);
+            if !has_form(head) && !body.is_empty() {
+                return Err(Refusal::malformed_batch(
+                    "a batch's body must be a urlencoded form in a POST",
+                ));
+            }
+            let operations = parameters::split(self.key, self.options, head, &body, &mut plan)?;
+            let reply = self.options.reply(operations, false);
+            Ok(Decoded { plan, reply })
+        })
     }
 
-    fn refuse(&self, refusal: Refusal) -> Answer {
+    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> Answer {
         if self.options.json {
             Answer::json_error(refusal)
         } else {
             errors::refusal(refusal, false)
         }
     }
-}
-
-pub(super) fn has_form(head: Head<'_>) -> bool {
-    head.method == Method::POST && head.media_type().is(FORM)
 }

@@ -1,12 +1,15 @@
+//! The public type of the SOAP format.
+
 use bytes::Bytes;
 use quick_xml::Reader;
 use quick_xml::events::Event;
 
+use super::errors;
+use super::options::Options;
 use super::split::{MULTI, split};
-use super::{Options, errors};
-use crate::call::{Answer, Plan};
 use crate::error::Refusal;
-use crate::format::{Claim, Codec, Format, Head, Reply};
+use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
+use crate::model::{Answer, Limits, Plan};
 use crate::wire::text;
 
 /// Amazon's SOAP 1.1 batches: an operation with `Shared` and repeated `Request` elements, or
@@ -84,12 +87,22 @@ impl Codec for Soap {
         shows_batch(body)
     }
 
-    fn decode(&self, head: Head<'_>, body: &Bytes, plan: &mut Plan) -> Result<Reply, Refusal> {
-        let operations = split(self.options, self.shares_credentials, head, body, plan)?;
-        Ok(self.options.reply(operations, true))
+    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
+        Box::pin(async move {
+            let mut plan = Plan::new(limits);
+            let operations = split(
+                self.options,
+                self.shares_credentials,
+                head,
+                &body,
+                &mut plan,
+            )?;
+            let reply = self.options.reply(operations, true);
+            Ok(Decoded { plan, reply })
+        })
     }
 
-    fn refuse(&self, refusal: Refusal) -> Answer {
+    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> Answer {
         errors::refusal(refusal, true)
     }
 }

@@ -7,11 +7,12 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::document::Root;
-use super::{Operation, Options, SHARED, own_path};
+use super::operation::{Operation, SHARED, XML, own_path};
+use super::options::Options;
 use crate::body::Payload;
-use crate::call::{Budget, Draft, Plan};
 use crate::error::Refusal;
 use crate::format::Head;
+use crate::model::{Draft, ExpansionBudget, Plan};
 use crate::wire::xml::{Element, Scope, missing};
 use crate::wire::{Writer, text, xml};
 
@@ -39,10 +40,10 @@ pub(super) fn split(
                 method: Method::POST,
                 target: target.clone(),
                 headers: headers.clone(),
-                body: template.envelope(request, &mut plan.budget)?,
+                body: template.envelope(request, &plan.budget)?,
                 ..Draft::default()
             };
-            plan.push(None, Ok(draft));
+            plan.calls.push(None, Ok(draft));
         }
         Ok(Operation {
             name: operation.local_name().to_owned(),
@@ -69,7 +70,7 @@ fn read<'a>(text: &'a str, options: Options, plan: &Plan) -> Result<Element<'a>,
                 if in_operation > options.calls {
                     return Err(options.too_many_calls(operation.local_name()));
                 }
-                plan.admit(in_all)?;
+                plan.calls.admit(in_all)?;
             }
             _ => {}
         }
@@ -161,7 +162,11 @@ impl<'a> Template<'a> {
     }
 
     /// The envelope that holds `request` alone.
-    fn envelope(&self, request: &Element<'_>, budget: &mut Budget) -> Result<Payload, Refusal> {
+    fn envelope(
+        &self,
+        request: &Element<'_>,
+        budget: &ExpansionBudget,
+    ) -> Result<Payload, Refusal> {
         let (document, none) = (self.document, Scope::new());
         // Children that the call overrides are not copied, but they are looked at.
         for child in self.sources.iter().flat_map(|(_, children)| children) {
@@ -220,6 +225,6 @@ fn headers(head: Head<'_>, name: &str, all: &[&Element<'_>]) -> Vec<(HeaderName,
             HeaderValue::from_bytes(renamed.as_bytes()).ok()?,
         ))
     });
-    let media = (CONTENT_TYPE, HeaderValue::from_static(super::XML));
+    let media = (CONTENT_TYPE, HeaderValue::from_static(XML));
     [media].into_iter().chain(action).collect()
 }

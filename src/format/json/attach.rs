@@ -4,8 +4,8 @@ use http::header::CONTENT_TYPE;
 use percent_encoding::percent_encode_byte;
 
 use super::carrier::Upload;
-use crate::call::{Budget, Draft};
 use crate::error::Refusal;
+use crate::model::{Draft, ExpansionBudget};
 use crate::wire::json::{children, string};
 use crate::wire::media::{FORM, FORM_DATA};
 use crate::wire::mime::Boundary;
@@ -14,7 +14,7 @@ use crate::wire::{Writer, form};
 pub(super) fn attach(
     draft: &mut Draft,
     files: Vec<Upload>,
-    budget: &mut Budget,
+    budget: &ExpansionBudget,
 ) -> Result<(), Refusal> {
     // A boundary for each call, as a parent's answer may reveal the parent's.
     let (mut boundary, mut out) = (Boundary::random("batchform_")?, Writer::default());

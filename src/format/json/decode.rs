@@ -10,9 +10,9 @@ use super::references::Late;
 use super::repair::repair;
 use super::template;
 use crate::body::Payload;
-use crate::call::Plan;
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;
+use crate::model::Plan;
 use crate::wire::json::{Fields, ListError, read_list, string};
 use crate::wire::media::{FORM, JSON};
 use crate::wire::{form, text};
@@ -34,10 +34,10 @@ const FIELDS: [&str; 9] = [
 pub(super) fn decode(carrier: &mut Carrier, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
     let batch = carrier.batch.take().ok_or_else(no_batch)?;
     let source = text::to_utf8(&batch)?;
-    plan.expect(source.len() / 32);
+    plan.calls.reserve(source.len() / 32);
     let links = match read(&source, carrier, plan) {
         Err(ListError::Syntax(error)) if error.is_syntax() => {
-            plan.clear();
+            plan.calls.clear();
             let (repaired, moved) = repair(&source);
             read(&repaired.into(), carrier, plan).map_err(|error| explain(error, moved, carrier))
         }
@@ -113,7 +113,7 @@ fn read_call<'a>(
     plan: &mut Plan,
     all: &mut Vec<Links>,
 ) -> Result<(), Refusal> {
-    let index = plan.next_index()?;
+    let index = plan.calls.next_index()?;
     let mut call = CallReader::new(source, index);
     call.target("relative_url", url)?;
     method.map_or(Ok(()), |json| call.method(json))?;
@@ -137,7 +137,7 @@ fn read_call<'a>(
             return Err(call.bad("omit_response_on_success", "must be true or false"));
         };
         let files = match files {
-            Some(json) => attached_files(&call, json, uploads, &mut plan.budget)?,
+            Some(json) => attached_files(&call, json, uploads, &plan.budget)?,
             None => Vec::new(),
         };
         all.push(Links {
@@ -147,7 +147,8 @@ fn read_call<'a>(
             late: Late { refers, files },
         });
     }
-    plan.push(name.as_deref().map(str::as_bytes), call.finish());
+    plan.calls
+        .push(name.as_deref().map(str::as_bytes), call.finish());
     Ok(())
 }
 

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use serde_json::value::RawValue;
 
 use super::path::{self, Step};
-use crate::call::Budget;
 use crate::error::Refusal;
+use crate::model::ExpansionBudget;
 use crate::wire::json::children;
 
 pub(super) const REFERENCES: &str = "references";
@@ -43,7 +43,7 @@ impl Node {
     pub(super) fn select(
         &self,
         steps: &[Step<'_>],
-        budget: &mut Budget,
+        budget: &ExpansionBudget,
     ) -> Result<Vec<&Self>, Refusal> {
         let mut found = vec![self];
         for step in steps {
@@ -85,7 +85,7 @@ impl Node {
         Ok(found)
     }
 
-    fn open(&self, budget: &mut Budget) -> Result<Inside, Refusal> {
+    fn open(&self, budget: &ExpansionBudget) -> Result<Inside, Refusal> {
         let mut inside = Inside::default();
         let parsed = children(
             std::str::from_utf8(&self.json).unwrap_or_default(),

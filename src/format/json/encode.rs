@@ -2,16 +2,16 @@
 
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
+use http::response;
 
-use crate::call::{Answer, Outcome};
 use crate::error::BoxError;
-use crate::format::codec::{EncodeBody, EncodeLong};
-use crate::format::json_answer::{
-    put_header_name, put_header_object, put_header_value, try_put_inline,
-};
+use crate::format::Finishing;
 use crate::format::{Encode, Slot};
+use crate::format::{EncodeBody, EncodeLong};
+use crate::model::{Answer, Outcome};
 use crate::wire::Writer;
 use crate::wire::head::is_hop_by_hop;
+use crate::wire::json::{put_header_name, put_header_object, put_header_value, try_put_inline};
 use crate::wire::media::MediaType;
 
 const BASE64_END: &str = r#"","body_encoding":"base64"}"#;
@@ -22,6 +22,20 @@ pub(super) struct Encoder {
     pub(super) lemric: bool,
     /// Whether each call's successful answer is left out. It may end early.
     pub(super) omitted: Vec<bool>,
+}
+
+/// The result array with its defaults, for other formats to answer with.
+#[cfg(feature = "amazon")]
+pub(crate) fn plain_reply() -> crate::format::Reply {
+    let encoder = Encoder {
+        headers: true,
+        lemric: false,
+        omitted: Vec::new(),
+    };
+    crate::format::encode::reply(
+        http::HeaderValue::from_static(crate::wire::media::JSON),
+        encoder,
+    )
 }
 
 impl Encoder {
@@ -77,8 +91,10 @@ impl Encode for Encoder {
         }
     }
 
-    fn finish(&mut self, out: &mut Writer) {
-        out.put("]");
+    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+        Box::pin(async {
+            out.put("]");
+        })
     }
 
     fn streams(&self) -> bool {

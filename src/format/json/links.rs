@@ -5,9 +5,9 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use super::carrier::{Upload, Uploads};
 use super::references::{Late, Substitution};
 use super::template;
-use crate::call::{Budget, Plan};
 use crate::error::{Refusal, quote};
 use crate::format::json_call::CallReader;
+use crate::model::{ExpansionBudget, Plan};
 use crate::wire::list;
 
 /// Most calls have none.
@@ -24,7 +24,7 @@ pub(super) fn attached_files<'a>(
     call: &CallReader<'a>,
     json: &'a str,
     uploads: &Uploads,
-    budget: &mut Budget,
+    budget: &ExpansionBudget,
 ) -> Result<Vec<Upload>, Refusal> {
     const FIELD: &str = "attached_files";
     let lists = call.words(FIELD, json)?;
@@ -49,7 +49,7 @@ pub(super) fn attached_files<'a>(
 /// it is empty if none is.
 pub(super) fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
     let mut names = HashMap::new();
-    for (name, index) in plan.ids.iter() {
+    for (name, index) in plan.calls.ids.iter() {
         if let Some(first) = names.insert(name, index) {
             let message = format!("the `name` {} is also call {}'s", quote(name), first + 1);
             return Err(Refusal::bad_dependency(message).in_call(index));
@@ -72,7 +72,7 @@ pub(super) fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusa
         for name in &links.depends_on {
             parents.insert(find("`depends_on`", name.as_bytes())?);
         }
-        if let (true, Ok(draft)) = (links.late.refers, &plan.calls[index]) {
+        if let (true, Ok(draft)) = (links.late.refers, &plan.calls.list[index]) {
             for text in template::texts(draft) {
                 for reference in template::find(&text) {
                     let parent = find("a reference", &reference.name)?;
@@ -82,9 +82,11 @@ pub(super) fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusa
             }
         }
         omit[index] = links.omit.or(omit[index]);
-        for parent in parents {
+        for &parent in &parents {
             omit[parent].get_or_insert(true);
-            plan.waits.push((index, parent));
+        }
+        if !parents.is_empty() {
+            plan.flow.set_parents(index, parents);
         }
         substitution.late.insert(index, links.late);
     }

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
@@ -12,8 +13,8 @@ use super::document::{Node, REFERENCES};
 use super::place::Place;
 use super::template::{self, Reference};
 use crate::body::Payload;
-use crate::call::{Answer, Budget, Draft, References};
 use crate::error::{Refusal, quote};
+use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
 use crate::wire::uri::{dot_segments, split_target};
 use crate::wire::{Writer, head};
 
@@ -39,11 +40,22 @@ impl References for Substitution {
         }
     }
 
-    fn fill(
+    fn is_incomplete(&self, index: usize) -> bool {
+        self.late.contains_key(&index)
+    }
+
+    fn fill(&mut self, index: usize, mut draft: Draft, budget: Arc<ExpansionBudget>) -> Filling {
+        let filled = self.complete(index, &mut draft, &budget);
+        Box::pin(std::future::ready(filled.map(|()| draft)))
+    }
+}
+
+impl Substitution {
+    fn complete(
         &mut self,
         index: usize,
         draft: &mut Draft,
-        budget: &mut Budget,
+        budget: &ExpansionBudget,
     ) -> Result<(), Refusal> {
         let Some(late) = self.late.remove(&index) else {
             return Ok(());
@@ -57,15 +69,13 @@ impl References for Substitution {
             attach(draft, late.files, budget)
         }
     }
-}
 
-impl Substitution {
     pub(super) fn want(&mut self, name: Vec<u8>, parent: usize) {
         self.names.insert(name, parent);
         self.parents.entry(parent).or_default();
     }
 
-    fn substitute(&self, draft: &mut Draft, budget: &mut Budget) -> Result<(), Refusal> {
+    fn substitute(&self, draft: &mut Draft, budget: &ExpansionBudget) -> Result<(), Refusal> {
         // No escape keeps a value from being a dot segment.
         let mut written = draft.target.to_vec();
         template::find(&draft.target).for_each(|reference| written[reference.span].fill(b'x'));
@@ -94,7 +104,7 @@ impl Substitution {
         &self,
         text: &Bytes,
         mut place: Place,
-        budget: &mut Budget,
+        budget: &ExpansionBudget,
     ) -> Result<Bytes, Refusal> {
         let (mut out, mut done) = (Writer::default(), 0);
         for reference in template::find(text) {
@@ -121,7 +131,7 @@ impl Substitution {
     fn select(
         &self,
         reference: &Reference,
-        budget: &mut Budget,
+        budget: &ExpansionBudget,
         bad: impl Fn(&str) -> Refusal,
     ) -> Result<Vec<&Node>, Refusal> {
         let steps = super::path::parse(&reference.path).ok_or_else(|| {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use memchr::memmem;
 use percent_encoding::percent_decode;
 
-use crate::call::Draft;
+use crate::model::Draft;
 use crate::wire::strip_prefix_ignore_case;
 
 #[derive(Debug)]

@@ -2,28 +2,25 @@
 
 use std::ops::Range;
 
-use base64::Engine;
-use base64::engine::general_purpose::{
-    STANDARD, STANDARD_PAD_INDIFFERENT, URL_SAFE, URL_SAFE_PAD_INDIFFERENT,
-};
+use base64::engine::general_purpose::{STANDARD, URL_SAFE};
 use bytes::Bytes;
 use http::HeaderValue;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::response;
 
 use super::links::link;
 use crate::body::Payload;
-use crate::call::{Outcome, Plan};
 use crate::error::Refusal;
-use crate::format::codec::reply;
-use crate::format::json_answer::{put_header_object, try_put_inline};
+use crate::format::Finishing;
+use crate::format::encode::reply;
 use crate::format::json_call::CallReader;
 use crate::format::{Encode, Reply, Slot};
+use crate::model::{Outcome, Plan};
+use crate::wire::json::odata::{ENCODING, decode_base64};
 use crate::wire::json::{Fields, ListError, read_list};
+use crate::wire::json::{put_header_object, try_put_inline};
 use crate::wire::media::{BINARY, JSON, MediaType};
 use crate::wire::{Writer, text};
-
-/// The annotation on a body that could not be written as its media type asks.
-pub(crate) const ENCODING: &str = "@batch.bodyEncoding";
 
 const FIELDS: [&str; 9] = [
     "id",
@@ -52,7 +49,7 @@ pub(super) fn decode(body: &Bytes, graph: bool, plan: &mut Plan) -> Result<Reply
         group,
         condition,
     ]: Fields<'_, 9>| {
-        let index = plan.next_index()?;
+        let index = plan.calls.next_index()?;
         let mut call = CallReader::new(&source, index);
         if condition.is_some() {
             return Err(call.bad("if", "is not supported"));
@@ -71,15 +68,15 @@ pub(super) fn decode(body: &Bytes, graph: bool, plan: &mut Plan) -> Result<Reply
         }
         if let Some(json) = group {
             let name = call.bytes(call.word("atomicityGroup", json)?);
-            match plan.groups.last_mut() {
+            match plan.flow.groups.last_mut() {
                 Some(open) if open.end == index && groups.last() == Some(&name) => open.end += 1,
                 _ => {
-                    plan.groups.push(index..index + 1);
+                    plan.flow.groups.push(index..index + 1);
                     groups.push(name);
                 }
             }
         }
-        plan.push(Some(id.as_bytes()), call.finish());
+        plan.calls.push(Some(id.as_bytes()), call.finish());
         Ok(())
     };
     match read_list(json, "requests", FIELDS, read_call, |_, _| {}) {
@@ -97,7 +94,7 @@ pub(super) fn decode(body: &Bytes, graph: bool, plan: &mut Plan) -> Result<Reply
         }
     }
     link(plan, &groups, &depends_on, graph)?;
-    let groups = plan.groups.iter().cloned().zip(groups).rev().collect();
+    let groups = plan.flow.groups.iter().cloned().zip(groups).rev().collect();
     Ok(reply(
         HeaderValue::from_static(JSON),
         Encoder { groups, graph },
@@ -121,14 +118,6 @@ fn read_body<'a>(call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal
     };
     call.draft.body = Payload::new(body);
     Ok(())
-}
-
-/// Reads either alphabet, padded or not.
-pub(crate) fn decode_base64(text: &str) -> Option<Bytes> {
-    let decoded = URL_SAFE_PAD_INDIFFERENT
-        .decode(text)
-        .or_else(|_| STANDARD_PAD_INDIFFERENT.decode(text));
-    decoded.ok().map(Bytes::from)
 }
 
 struct Encoder {
@@ -189,7 +178,9 @@ impl Encode for Encoder {
         out.put("}");
     }
 
-    fn finish(&mut self, out: &mut Writer) {
-        out.put("]}");
+    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+        Box::pin(async {
+            out.put("]}");
+        })
     }
 }

@@ -1,14 +1,15 @@
 //! Ids, dependencies and `$id` references, which both forms share.
 
 use std::borrow::Cow;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
 use http::{HeaderName, HeaderValue};
 
-use crate::call::{Answer, Budget, Draft, Plan, References, group_of};
 use crate::error::{Refusal, quote};
+use crate::model::{Answer, Draft, ExpansionBudget, Filling, Plan, References, group_of};
 use crate::wire::form;
 use crate::wire::uri::split_target;
 
@@ -33,6 +34,7 @@ struct Links {
     /// The call that each `$id` stands for, as it is spelled there.
     calls: HashMap<Vec<u8>, usize>,
     parents: HashMap<usize, Parent>,
+    referring: HashSet<usize>,
 }
 
 #[derive(Debug, Default)]
@@ -52,11 +54,11 @@ pub(super) fn link(
 ) -> Result<(), Refusal> {
     let mut names = Names {
         any_case: graph,
-        calls: HashMap::with_capacity(plan.ids.len()),
+        calls: HashMap::with_capacity(plan.calls.ids.len()),
     };
-    let groups = groups.iter().zip(&plan.groups);
+    let groups = groups.iter().zip(&plan.flow.groups);
     let groups = groups.map(|(name, group)| (&name[..], group.end - 1));
-    for (name, call) in plan.ids.iter().chain(groups) {
+    for (name, call) in plan.calls.ids.iter().chain(groups) {
         if names.calls.insert(names.key(name), call).is_some() {
             let message = format!(
                 "{} is used twice as an id, or names a group whose calls are not adjacent",
@@ -65,8 +67,8 @@ pub(super) fn link(
             return Err(Refusal::bad_dependency(message).in_call(call));
         }
     }
-    let first = |call| group_of(&plan.groups, call).map_or(call, |group| group.start);
-    let mut waits = BTreeSet::new();
+    let first = |call| group_of(&plan.flow.groups, call).map_or(call, |group| group.start);
+    let mut waits = BTreeMap::<usize, BTreeSet<usize>>::new();
     let mut wait = |call: usize, name: &[u8]| {
         let bad = |fault| {
             Refusal::bad_dependency(format!("it depends on {}, which {fault}", quote(name)))
@@ -77,7 +79,7 @@ pub(super) fn link(
         if parent >= call && (same_group || !graph) {
             return Err(bad("does not come before it"));
         } else if !same_group {
-            waits.insert((first(call), first(parent)));
+            waits.entry(first(call)).or_default().insert(first(parent));
         }
         Ok(parent)
     };
@@ -87,7 +89,7 @@ pub(super) fn link(
         }
     }
     let mut links = Links::default();
-    for (call, draft) in plan.calls.iter().enumerate() {
+    for (call, draft) in plan.calls.list.iter().enumerate() {
         let Ok(draft) = draft else { continue };
         let tags = draft
             .headers
@@ -97,9 +99,12 @@ pub(super) fn link(
             let parent = wait(call, name)?;
             links.calls.insert(name.to_vec(), parent);
             links.parents.entry(parent).or_default();
+            links.referring.insert(call);
         }
     }
-    plan.waits.extend(waits);
+    for (call, parents) in waits {
+        plan.flow.set_parents(call, parents);
+    }
     if !links.parents.is_empty() {
         plan.references = Some(Box::new(links));
     }
@@ -156,9 +161,13 @@ impl Links {
 }
 
 impl References for Links {
-    fn started(&mut self, index: usize, path: [&str; 2]) {
+    fn is_incomplete(&self, call: usize) -> bool {
+        self.referring.contains(&call)
+    }
+
+    fn resolved(&mut self, index: usize, prefix: &str, rest: &str) {
         if let Some(parent) = self.parents.get_mut(&index) {
-            parent.path = path.concat();
+            parent.path = [prefix, rest].concat();
         }
     }
 
@@ -169,7 +178,14 @@ impl References for Links {
         }
     }
 
-    fn fill(&mut self, _: usize, draft: &mut Draft, budget: &mut Budget) -> Result<(), Refusal> {
+    fn fill(&mut self, _: usize, mut draft: Draft, budget: Arc<ExpansionBudget>) -> Filling {
+        let filled = self.complete(&mut draft, &budget);
+        Box::pin(std::future::ready(filled.map(|()| draft)))
+    }
+}
+
+impl Links {
+    fn complete(&self, draft: &mut Draft, budget: &ExpansionBudget) -> Result<(), Refusal> {
         for (header, value) in &mut draft.headers {
             if let Some(name) = in_header(header, value) {
                 *value = self.header(name, "ETag", |parent| &parent.etag)?.1.clone();

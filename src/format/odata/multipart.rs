@@ -3,14 +3,16 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use http::response;
 use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::links::link;
-use crate::call::{Answer, Order, Outcome, Plan};
 use crate::error::Refusal;
-use crate::format::codec::reply;
+use crate::format::Finishing;
+use crate::format::encode::reply;
 use crate::format::http_part::{put_answer, read_call};
 use crate::format::{Encode, Head, Reply, Slot};
+use crate::model::{Answer, Order, Outcome, Plan};
 use crate::wire::Writer;
 use crate::wire::media::{MIXED, MediaType};
 use crate::wire::message::put_part_head;
@@ -32,12 +34,13 @@ pub(super) fn decode(
     let is_on = |value: &[u8]| !value.eq_ignore_ascii_case(b"false") && value != b"\"false\"";
     let continues =
         (CONTINUE_ON_ERROR.into_iter()).find(|name| prefers(head.headers, name).is_some_and(is_on));
-    plan.order = if is_v4 && continues.is_none() {
+    plan.flow.order = if is_v4 && continues.is_none() {
         Order::UntilError
     } else {
         Order::Sequential
     };
     let sets = plan
+        .flow
         .groups
         .iter()
         .rev()
@@ -46,7 +49,7 @@ pub(super) fn decode(
         boundary: Boundary::random("batchresponse_")?,
         sets: sets.collect::<Result<_, Refusal>>()?,
         held: Vec::new(),
-        until_error: plan.order == Order::UntilError,
+        until_error: plan.flow.order == Order::UntilError,
         stopped: false,
     };
     let mut reply = reply(encoder.boundary.content_type(MIXED), encoder);
@@ -65,7 +68,7 @@ fn read_parts(
     plan: &mut Plan,
 ) -> Result<(), Refusal> {
     while let Some(mut part) = parts.next()? {
-        let index = plan.next_index()?;
+        let index = plan.calls.next_index()?;
         let mut head = PartHead::default();
         let content = part.open(&mut head);
         let media = MediaType::new(&head.content_type);
@@ -80,7 +83,7 @@ fn read_parts(
             if plan.calls.len() == index {
                 return Err(bad("is empty"));
             }
-            plan.groups.push(index..plan.calls.len());
+            plan.flow.groups.push(index..plan.calls.len());
             continue;
         }
         part.count_from(source);
@@ -91,7 +94,8 @@ fn read_parts(
             Some(id.as_bytes().to_vec().into())
         };
         let id = head.id.or_else(inner);
-        plan.push(id.as_deref().filter(|id| !id.is_empty()), call);
+        plan.calls
+            .push(id.as_deref().filter(|id| !id.is_empty()), call);
     }
     Ok(())
 }
@@ -158,8 +162,10 @@ impl Encode for Encoder {
         }
     }
 
-    fn finish(&mut self, out: &mut Writer) {
-        self.boundary.close(out);
-        out.put("\r\n");
+    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+        Box::pin(async {
+            self.boundary.close(out);
+            out.put("\r\n");
+        })
     }
 }

@@ -1,0 +1,56 @@
+//! The calls that have started and are waiting, and how many more may join them.
+
+use std::task::{Context, Poll};
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+
+use crate::error::Refusal;
+use crate::model::{Draft, Outcome};
+
+/// What a call that had to wait has come to.
+pub(crate) enum Progress {
+    /// Its references are filled in, so it can be launched.
+    Filled(usize, Result<Draft, Refusal>),
+    Ended(usize, Outcome),
+}
+
+pub(super) struct Running {
+    /// Made when the first call waits. Many batches have none that does.
+    calls: Option<FuturesUnordered<BoxFuture<'static, Progress>>>,
+    concurrency: usize,
+}
+
+impl Running {
+    pub(super) fn new(concurrency: usize) -> Self {
+        Self {
+            calls: None,
+            concurrency,
+        }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.calls.as_ref().map_or(0, FuturesUnordered::len)
+    }
+
+    /// Whether one more may start, beside these and `others` that count as running.
+    #[inline]
+    pub(super) fn has_room(&self, others: usize) -> bool {
+        self.len() + others < self.concurrency
+    }
+
+    pub(super) fn push(&mut self, call: BoxFuture<'static, Progress>) {
+        self.calls.get_or_insert_default().push(call);
+    }
+
+    /// Pending if no call is running, too.
+    #[inline]
+    pub(super) fn poll_progress(&mut self, cx: &mut Context<'_>) -> Poll<Progress> {
+        match self.calls.as_mut().map(|calls| calls.poll_next_unpin(cx)) {
+            Some(Poll::Ready(Some(progress))) => Poll::Ready(progress),
+            _ => Poll::Pending,
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The life of one transaction, in a task of its own so that nothing can cancel the app's hook.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_channel::oneshot;
+use futures_util::FutureExt;
+use http::Extensions;
+use http::request::Parts;
+use tracing::Instrument;
+
+use crate::error::{BoxError, Refusal};
+use crate::model::{AnyTransaction, AnyTransactions};
+use crate::runtime::Task;
+
+const UNKNOWN: &str = "the group failed and so did its rollback: its changes may remain";
+
+/// An open transaction. Dropping it rolls it back.
+pub(super) struct Transaction {
+    /// For the group's calls.
+    pub(super) extensions: Extensions,
+    commit: oneshot::Sender<()>,
+    task: Task<Result<(), &'static str>>,
+}
+
+impl Transaction {
+    /// `None` if the hook fails.
+    pub(super) async fn begin(
+        hook: Arc<dyn AnyTransactions>,
+        envelope: Arc<Parts>,
+    ) -> Option<Self> {
+        let (began, extensions) = oneshot::channel();
+        let (commit, decision) = oneshot::channel();
+        let life = async move {
+            let Some(transaction) = attempt("begin", hook.begin(envelope)).await else {
+                return Ok(());
+            };
+            // If the batch is gone, so is `commit`, and that means rollback.
+            drop(began.send(transaction.extensions()));
+            conclude(transaction, decision.await.is_ok()).await
+        };
+        let task = Task::spawn(life.in_current_span()).detached();
+        Some(Self {
+            extensions: extensions.await.ok()?,
+            commit,
+            task,
+        })
+    }
+
+    /// Commits or rolls back. The refusal says what became of the work if that failed.
+    pub(super) async fn end(self, commits: bool) -> Result<(), Refusal> {
+        drop(self.extensions);
+        if commits {
+            let _ = self.commit.send(());
+        } else {
+            drop(self.commit);
+        }
+        let ended = self.task.await.unwrap_or(Err(UNKNOWN));
+        ended.map_err(Refusal::internal)
+    }
+}
+
+async fn conclude(transaction: Box<dyn AnyTransaction>, commits: bool) -> Result<(), &'static str> {
+    if commits && attempt("commit", transaction.commit()).await.is_some() {
+        return Ok(());
+    }
+    match attempt("rollback", transaction.rollback()).await {
+        None => Err(UNKNOWN),
+        Some(()) if commits => Err("the group's commit failed"),
+        Some(()) => Ok(()),
+    }
+}
+
+/// Logs an error or a panic.
+async fn attempt<T>(step: &str, work: impl Future<Output = Result<T, BoxError>>) -> Option<T> {
+    let error = match AssertUnwindSafe(work).catch_unwind().await {
+        Ok(Ok(value)) => return Some(value),
+        Ok(Err(error)) => error,
+        Err(_) => "it panicked".into(),
+    };
+    tracing::error!(step, %error, "a transaction hook failed");
+    None
+}

@@ -1,0 +1,185 @@
+//! Which requests are batches. Nothing here allocates for a request that is none.
+
+use http::{Method, Request};
+use percent_encoding::{percent_decode, percent_decode_str};
+
+use crate::body::Payload;
+use crate::format::{Claim, Codec, Format, Head};
+use crate::request::Recognise;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Endpoints {
+    list: Vec<Endpoint>,
+    takes_get: bool,
+    /// The [`initial`] of each endpoint, which rules out most other paths at once.
+    initials: u64,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Endpoint {
+    /// What follows each slash, decoded. `None` stands for a `{param}`.
+    segments: Vec<Option<Vec<u8>>>,
+    format: Format,
+}
+
+/// The endpoint that a request is for, and what its format makes of the request's head.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Match {
+    index: usize,
+    claim: Claim,
+}
+
+impl Match {
+    /// Whether only the body can tell if this is a batch.
+    pub(crate) fn needs_body(self) -> bool {
+        self.claim == Claim::DependsOnBody
+    }
+
+    pub(crate) fn is_unsupported(self) -> bool {
+        self.claim == Claim::WrongMediaType
+    }
+}
+
+impl Endpoints {
+    #[track_caller]
+    pub(crate) fn add(&mut self, path: &str, format: Format) {
+        assert!(
+            path.starts_with('/') && !path.contains(['?', '#']),
+            "a batch endpoint is a path that starts with `/`, not `{path}`"
+        );
+        let mut segments: Vec<Option<Vec<u8>>> = Vec::new();
+        for segment in path.split('/').skip(1) {
+            let name = segment.strip_prefix('{').and_then(|s| s.strip_suffix('}'));
+            assert!(
+                !name.unwrap_or(segment).contains(['{', '}']) && !segment.starts_with("{*"),
+                "a `{{param}}` stands for one whole segment, unlike in the batch endpoint `{path}`"
+            );
+            let literal = || percent_decode_str(segment).collect();
+            segments.push(name.is_none().then(literal));
+        }
+        self.takes_get |= format.codec().takes_get();
+        self.initials |= match &segments[0] {
+            Some(literal) if !literal.is_empty() => initial(literal) | initial(b"%"),
+            Some(_) => initial(b"") | initial(b"/"),
+            None => u64::MAX,
+        };
+        self.list.push(Endpoint { segments, format });
+    }
+
+    pub(crate) fn get(&self, found: Match) -> &Endpoint {
+        &self.list[found.index]
+    }
+
+    #[inline]
+    pub(crate) fn recognise(&self, head: Head<'_>) -> Option<Match> {
+        let method =
+            *head.method == Method::POST || (self.takes_get && *head.method == Method::GET);
+        let initial = || initial(head.uri.path().as_bytes().get(1..).unwrap_or_default());
+        if method && self.initials & initial() != 0 {
+            self.search(head)
+        } else {
+            None
+        }
+    }
+
+    /// The endpoint added last wins, so that a default can be replaced.
+    fn search(&self, head: Head<'_>) -> Option<Match> {
+        let (path, mut unsupported, mut shared) = (head.uri.path(), None, false);
+        for (index, endpoint) in self.list.iter().enumerate().rev() {
+            if !endpoint.matches(path)
+                || (head.method == Method::GET && !endpoint.codec().takes_get())
+            {
+                continue;
+            }
+            let claim = endpoint.codec().claim(head);
+            match claim {
+                Claim::NoBatch => shared = true,
+                Claim::Batch | Claim::DependsOnBody => return Some(Match { index, claim }),
+                // A path with parameters may well be a route of the app's.
+                Claim::WrongMediaType if endpoint.segments.contains(&None) => {}
+                Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
+            }
+        }
+        unsupported.filter(|_| !shared)
+    }
+
+    /// Whether `path` is an endpoint's, whatever else a request there is like.
+    pub(crate) fn has_path(&self, path: &str) -> bool {
+        self.list.iter().any(|endpoint| endpoint.matches(path))
+    }
+
+    /// The media types that the formats at `path` read.
+    pub(crate) fn media_types(&self, path: &str) -> Vec<&'static str> {
+        let mut types = Vec::new();
+        for endpoint in self.list.iter().filter(|endpoint| endpoint.matches(path)) {
+            for media in endpoint.codec().media_types() {
+                if !types.contains(media) {
+                    types.push(*media);
+                }
+            }
+        }
+        types
+    }
+}
+
+impl Recognise for Endpoints {
+    fn is_batch(&self, call: &Request<Payload>) -> bool {
+        let head = Head::of_request(call);
+        self.recognise(head).is_some_and(|found| {
+            let codec = self.get(found).codec();
+            !found.needs_body() || codec.is_batch(head, &call.body().to_bytes())
+        })
+    }
+}
+
+impl Endpoint {
+    pub(crate) fn codec(&self) -> &dyn Codec {
+        self.format.codec()
+    }
+
+    /// The values of the path's parameters, as a path. `None` if it has none.
+    pub(crate) fn captures(&self, path: &str) -> Option<String> {
+        let captures: String = path
+            .split('/')
+            .skip(1)
+            .zip(&self.segments)
+            .filter(|(_, pattern)| pattern.is_none())
+            .flat_map(|(segment, _)| ["/", segment])
+            .collect();
+        (!captures.is_empty()).then_some(captures)
+    }
+
+    #[inline]
+    fn matches(&self, path: &str) -> bool {
+        let rest = self
+            .segments
+            .iter()
+            .try_fold(path.as_bytes(), |rest, pattern| {
+                let rest = rest.strip_prefix(b"/")?;
+                match pattern {
+                    Some(literal) => literal.iter().copied().try_fold(rest, strip_byte),
+                    None => match memchr::memchr(b'/', rest).unwrap_or(rest.len()) {
+                        0 => None,
+                        end => Some(&rest[end..]),
+                    },
+                }
+            });
+        rest.is_some_and(<[u8]>::is_empty)
+    }
+}
+
+/// One bit for the first byte of `text`. Several bytes share each bit.
+#[inline]
+fn initial(text: &[u8]) -> u64 {
+    1 << text.first().map_or(0, |byte| byte % 64)
+}
+
+/// Takes `wanted` off the start of a segment. Some clients write `$batch` as `%24batch`.
+#[inline]
+fn strip_byte(path: &[u8], wanted: u8) -> Option<&[u8]> {
+    match path {
+        [b'%', _, _, rest @ ..] if percent_decode(&path[..3]).eq([wanted]) => Some(rest),
+        [byte, rest @ ..] if *byte == wanted && wanted != b'/' => Some(rest),
+        _ => None,
+    }
+}

@@ -1,0 +1,164 @@
+//! The five steps of a batch: read, decode, check, dispatch and encode.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Request, Response};
+use tracing::{Instrument, Level, Span};
+
+use super::endpoint::Match;
+use super::read::Upload;
+use super::settings::Settings;
+use super::{check, guard, stream, whole};
+use crate::body::{RequestBody, ResponseBody};
+use crate::dispatch::{Dispatcher, Inner, Launcher, Schedule, SendBody, Work, launcher};
+use crate::error::Refusal;
+use crate::format::{Codec, Decoded, Head};
+use crate::model::Plan;
+use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam};
+use crate::runtime::Deadline;
+
+pub(crate) enum Served<ReqBody, ResBody> {
+    Batch(Response<ResponseBody<ResBody>>),
+    /// The body showed that the request is the app's.
+    NoBatch(Request<RequestBody<ReqBody>>),
+}
+
+/// Serves a request whose head matches an endpoint. Its calls go to clones of `inner`.
+pub(crate) async fn serve<S, ReqBody, ResBody>(
+    settings: &Settings,
+    found: Match,
+    seam: Seam,
+    inner: S,
+    request: Request<ReqBody>,
+) -> Served<ReqBody, ResBody>
+where
+    S: Inner<ReqBody, ResBody>,
+    ReqBody: SendBody,
+    ResBody: SendBody,
+{
+    let deadline = Deadline::default().or_after(settings.timeout);
+    let codec = settings.endpoints.get(found).codec();
+    let (head, body) = request.into_parts();
+    let mut upload = Upload::new(&head, body, settings.limits.request_bytes);
+
+    // A body that may be the app's is read first, and no rule of the layer's applies until then.
+    let shows_batch = |body: &[u8]| codec.is_batch(Head::of(&head), body);
+    if found.needs_body() && !upload.is_batch(shows_batch).await {
+        return Served::NoBatch(Request::from_parts(head, upload.replay()));
+    }
+
+    let span = tracing::span!(
+        Level::INFO,
+        "batch",
+        format = codec.name(),
+        calls = tracing::field::Empty
+    );
+    let envelope = Envelope {
+        settings,
+        found,
+        codec,
+        head: Arc::new(head),
+        seam,
+        deadline,
+        span: span.clone(),
+    };
+    let launch = launcher(inner, settings.dispatch.max_response_bytes);
+    let answered = envelope.answer(upload, launch).instrument(span).await;
+    Served::Batch(answered.unwrap_or_else(|refusal| envelope.refuse(refusal)))
+}
+
+/// A request that is known to be a batch.
+struct Envelope<'a> {
+    settings: &'a Settings,
+    found: Match,
+    codec: &'a dyn Codec,
+    head: Arc<Parts>,
+    seam: Seam,
+    deadline: Deadline,
+    span: Span,
+}
+
+impl Envelope<'_> {
+    /// If this refuses the batch, no call has run.
+    async fn answer<B>(
+        &self,
+        upload: Upload<impl SendBody>,
+        launch: Launcher,
+    ) -> Result<Response<ResponseBody<B>>, Refusal> {
+        let settings = self.settings;
+
+        // 1. Read.
+        guard::admit(settings, self.found, &self.head)?;
+        let body = upload.read(self.deadline).await?;
+
+        // 2. Decode.
+        let head = Head::of(&self.head);
+        let Decoded { plan, reply } = self.codec.decode(head, body, settings.limits).await?;
+
+        // 3. Check.
+        let mut work = self.prepare(plan)?;
+        check::run(&settings.check_batch, &mut work.calls, self.deadline).await?;
+
+        // 4. Dispatch.
+        let dispatcher = Dispatcher::new(&settings.dispatch, work, launch);
+
+        // 5. Encode, which pulls each outcome from the dispatcher.
+        Ok(match settings.stream_window {
+            Some(window) if reply.body().streams() => stream::encode(dispatcher, reply, window),
+            _ => whole::encode(dispatcher, reply).await,
+        })
+    }
+
+    /// Hands each part of `plan` to the code that will need it.
+    fn prepare(&self, plan: Plan) -> Result<Work, Refusal> {
+        let Plan {
+            calls: drafts,
+            flow,
+            targets,
+            references,
+            budget,
+        } = plan;
+        if drafts.list.is_empty() {
+            return Err(Refusal::malformed_batch("the batch has no calls"));
+        }
+        self.span.record("calls", drafts.len());
+        let schedule = Schedule::new(drafts.len(), flow.order, flow.parents)?;
+        let origin = Origin {
+            envelope: Arc::clone(&self.head),
+            format: self.codec.name(),
+            api: if targets.one_api {
+                self.api()
+            } else {
+                ApiRule::Any
+            },
+            endpoints: self.settings.endpoints.clone(),
+            seam: self.seam,
+        };
+        let builder = RequestBuilder::new(&self.settings.requests, origin, targets, drafts.ids);
+        Ok(Work {
+            calls: Calls::new(drafts.list, builder, references, budget)?,
+            schedule,
+            groups: flow.groups,
+            transactions: flow.transactions,
+            deadline: self.deadline,
+        })
+    }
+
+    /// The API that the endpoint's parameters name, if it has any.
+    fn api(&self) -> ApiRule {
+        let endpoint = self.settings.endpoints.get(self.found);
+        let captures = endpoint.captures(self.head.uri.path());
+        captures.map_or(ApiRule::OfFirstCall, ApiRule::Under)
+    }
+
+    fn refuse<B>(&self, refusal: Refusal) -> Response<ResponseBody<B>> {
+        let _entered = self.span.enter();
+        // The message is left out, as it may quote the client.
+        let status = refusal.status().as_u16();
+        tracing::info!(status, kind = refusal.kind(), "a batch was refused");
+        self.codec
+            .refuse(Head::of(&self.head), refusal)
+            .into_response()
+    }
+}

@@ -1,0 +1,39 @@
+//! All settings of a layer, which documents them. Each step is handed its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::endpoint::Endpoints;
+use crate::dispatch::DispatchSettings;
+use crate::model::{CheckBatch, Hooks, Limits};
+use crate::request::RequestSettings;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) endpoints: Arc<Endpoints>,
+    pub(crate) allowed_origins: Vec<String>,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) limits: Limits,
+    pub(crate) requests: Arc<RequestSettings>,
+    pub(crate) check_batch: Hooks<CheckBatch>,
+    pub(crate) dispatch: Arc<DispatchSettings>,
+    pub(crate) stream_window: Option<usize>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            endpoints: Arc::default(),
+            allowed_origins: Vec::new(),
+            timeout: None,
+            limits: Limits {
+                calls: 1000,
+                request_bytes: 16 << 20,
+            },
+            requests: Arc::default(),
+            check_batch: Hooks::default(),
+            dispatch: Arc::default(),
+            stream_window: None,
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! What the query and SOAP formats share.
+
+use http::HeaderValue;
+
+use super::merge;
+use super::operation::{Operation, XML};
+use crate::error::{Refusal, quote};
+use crate::format::Reply;
+use crate::format::encode::reply;
+
+/// What the presets of both formats set.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Options {
+    pub(super) calls: usize,
+    pub(super) operations: usize,
+    pub(super) json: bool,
+}
+
+impl Options {
+    pub(super) const ALEXA: Self = Self {
+        calls: 30,
+        operations: 1,
+        json: false,
+    };
+    pub(super) const ECS: Self = Self {
+        calls: 2,
+        operations: 2,
+        json: false,
+    };
+
+    pub(super) fn admit_operations(self, count: usize) -> Result<(), Refusal> {
+        if count <= self.operations {
+            return Ok(());
+        }
+        let message = format!(
+            "the batch has more operations than the limit of {}",
+            self.operations
+        );
+        Err(Refusal::malformed_batch(message).with_kind("TooManyOperations"))
+    }
+
+    pub(super) fn too_many_calls(self, operation: impl AsRef<[u8]>) -> Refusal {
+        let message = format!(
+            "{} has more calls than the limit of {}",
+            quote(operation),
+            self.calls
+        );
+        Refusal::malformed_batch(message).with_kind("TooManyCalls")
+    }
+
+    pub(super) fn reply(self, operations: Vec<Operation>, soap: bool) -> Reply {
+        if self.json {
+            return crate::format::json::plain_reply();
+        }
+        reply(
+            HeaderValue::from_static(XML),
+            merge::Encoder::new(operations, soap),
+        )
+    }
+}

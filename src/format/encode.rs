@@ -1,0 +1,70 @@
+//! How a format writes the answer to one batch.
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::CONTENT_TYPE;
+use http::response::Parts;
+use http::{HeaderValue, Response};
+
+use crate::error::BoxError;
+use crate::model::{Answer, Outcome};
+use crate::wire::Writer;
+
+/// A response whose body is still to be encoded.
+pub(crate) type Reply = Response<Box<dyn Encode>>;
+
+pub(super) fn reply(content_type: HeaderValue, encoder: impl Encode + 'static) -> Reply {
+    let mut reply = Reply::new(Box::new(encoder));
+    reply.headers_mut().insert(CONTENT_TYPE, content_type);
+    reply
+}
+
+/// A call's place in the answer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Slot<'a> {
+    pub(crate) index: usize,
+    pub(crate) id: Option<&'a [u8]>,
+}
+
+/// The rest of an encoder's work, which can yield.
+pub(crate) type Finishing<'a> = BoxFuture<'a, ()>;
+
+/// Writes the answer to one batch. It gets every slot once, in request order.
+pub(crate) trait Encode: Send {
+    fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer);
+
+    /// Writes what follows the last slot. An encoder that does not [stream](Self::streams) may
+    /// still change the response's `head`.
+    fn finish<'a>(&'a mut self, head: &'a mut Parts, out: &'a mut Writer) -> Finishing<'a>;
+
+    /// The way to send a long body piece by piece, if this encoder has one.
+    fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
+        None
+    }
+
+    /// Whether slots can be sent before the batch has ended.
+    fn streams(&self) -> bool {
+        false
+    }
+}
+
+pub(crate) trait EncodeLong: Send {
+    /// Starts the slot of an answer whose body is only begun, and writes none of that body.
+    /// `length` is the whole body's, if it is known.
+    fn open(
+        &mut self,
+        slot: Slot<'_>,
+        answer: &Answer,
+        length: Option<u64>,
+        out: &mut Writer,
+    ) -> Box<dyn EncodeBody>;
+}
+
+/// Writes the body of a slot that is open. An error ends the whole response.
+pub(crate) trait EncodeBody: Send {
+    fn piece(&mut self, piece: Bytes, out: &mut Writer) -> Result<(), BoxError>;
+
+    fn finish(&mut self, _out: &mut Writer) -> Result<(), BoxError> {
+        Ok(())
+    }
+}

@@ -1,0 +1,41 @@
+//! A request's head, as a format sees it.
+
+use http::request::Parts;
+use http::{HeaderMap, Method, Request, Uri};
+
+use crate::wire::media::MediaType;
+
+/// The head of an envelope, or of a call that might be one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Head<'a> {
+    pub(crate) method: &'a Method,
+    pub(crate) uri: &'a Uri,
+    pub(crate) headers: &'a HeaderMap,
+}
+
+impl<'a> Head<'a> {
+    #[inline]
+    pub(crate) fn of_request<B>(request: &'a Request<B>) -> Self {
+        Self {
+            method: request.method(),
+            uri: request.uri(),
+            headers: request.headers(),
+        }
+    }
+
+    pub(crate) fn of(parts: &'a Parts) -> Self {
+        Self {
+            method: &parts.method,
+            uri: &parts.uri,
+            headers: &parts.headers,
+        }
+    }
+
+    pub(crate) fn media_type(self) -> MediaType<'a> {
+        MediaType::of(self.headers)
+    }
+
+    pub(crate) fn query(self) -> &'a [u8] {
+        self.uri.query().unwrap_or_default().as_bytes()
+    }
+}

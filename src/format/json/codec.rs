@@ -1,0 +1,116 @@
+//! The format's public type and its presets.
+
+use bytes::Bytes;
+use http::HeaderValue;
+
+use super::encode::Encoder;
+use super::{carrier, decode};
+use crate::error::Refusal;
+use crate::format::encode::reply;
+use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
+use crate::model::{Limits, Plan, Root};
+use crate::wire::form;
+use crate::wire::media::{FORM, FORM_DATA, JSON};
+
+/// The JSON format of Facebook's Graph API and of lemric/batch-request.
+///
+/// A batch is an array of `{"method", "relative_url", "body", ...}`, as the body or in a `batch`
+/// field of an object, a form or the query. The answer is an array of `{"code", "headers",
+/// "body"}`. A call can wait for another with `depends_on`, and use its answer with
+/// `{result=name:$.path}`.
+///
+/// ```
+/// use tower_http_batch::{BatchLayer, format::Json};
+///
+/// let layer = BatchLayer::empty().endpoint("/v26.0/", Json::new().require_access_token());
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Json {
+    root: Root,
+    lemric: bool,
+    require_token: bool,
+}
+
+impl Json {
+    /// Answers as Facebook does: bodies are strings, and headers an array that is on by default.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Answers as lemric's PHP code does: JSON bodies are inline, and headers an object that is
+    /// left out unless the batch asks for it.
+    pub fn lemric() -> Self {
+        Self {
+            lemric: true,
+            ..Self::default()
+        }
+    }
+
+    /// Resolves both `/a` and `a` under `path`, as [`Multipart::root`](crate::format::Multipart::root)
+    /// does.
+    pub fn root(mut self, path: &str) -> Self {
+        self.root = Root::path(path);
+        self
+    }
+
+    /// Refuses a batch that has no top-level `access_token`, with 400. The token is not checked.
+    pub fn require_access_token(mut self) -> Self {
+        self.require_token = true;
+        self
+    }
+}
+
+impl From<Json> for Format {
+    fn from(format: Json) -> Self {
+        Self::new(format)
+    }
+}
+
+impl Codec for Json {
+    fn name(&self) -> &'static str {
+        "json"
+    }
+
+    fn media_types(&self) -> &'static [&'static str] {
+        &[JSON, FORM, FORM_DATA]
+    }
+
+    fn claim(&self, head: Head<'_>) -> Claim {
+        let media = head.media_type();
+        let in_query = || form::pairs(head.query()).any(|pair| pair.split().0 == b"batch");
+        let no_carrier = media.is_absent() || media.is_text();
+        Claim::batch_if(
+            media.is_json() || media.is(FORM) || media.is(FORM_DATA) || (no_carrier && in_query()),
+        )
+    }
+
+    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
+        Box::pin(async move {
+            let mut plan = Plan::new(limits);
+            plan.targets.root = self.root.clone();
+            let mut carrier = carrier::Carrier::read(head, &body)?;
+            let omitted = decode::decode(&mut carrier, &mut plan)?;
+            match carrier.access_token.as_deref() {
+                None | Some([]) if self.require_token => {
+                    let message = "the batch needs a top-level `access_token`";
+                    return Err(Refusal::malformed_batch(message).with_kind("MissingAccessToken"));
+                }
+                None | Some([]) => {}
+                Some(token) => {
+                    let pair = format!("{}={}", carrier::TOKEN, form::encode(token));
+                    form::append(&mut carrier.query, pair.as_bytes());
+                }
+            }
+            let headers = carrier.include_headers()?.unwrap_or(!self.lemric);
+            plan.targets.query = Some(carrier.query);
+            let encoder = Encoder {
+                headers,
+                lemric: self.lemric,
+                omitted,
+            };
+            let reply = reply(HeaderValue::from_static(JSON), encoder);
+            Ok(Decoded { plan, reply })
+        })
+    }
+}

@@ -1,0 +1,51 @@
+//! A call as the client wrote it.
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Method};
+
+use crate::body::Payload;
+use crate::wire::head::{HeadError, MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::wire::media::MediaType;
+
+/// A call as the client wrote it, before it inherits anything.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Draft {
+    pub(crate) method: Method,
+    pub(crate) target: Bytes,
+    /// Whether a path is from the host's root whatever the endpoint's root, as a `Location` is.
+    pub(crate) from_host: bool,
+    pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
+    pub(crate) body: Payload,
+    /// A parameter that the call sets in its body, and so does not inherit in its query.
+    pub(crate) sets: Option<&'static str>,
+}
+
+impl Draft {
+    pub(crate) fn header(&self, wanted: &HeaderName) -> Option<&HeaderValue> {
+        let found = self.headers.iter().find(|(name, _)| name == wanted);
+        found.map(|(_, value)| value)
+    }
+
+    pub(crate) fn set_header(&mut self, name: HeaderName, value: HeaderValue) {
+        self.headers.retain(|(other, _)| *other != name);
+        self.headers.push((name, value));
+    }
+
+    pub(crate) fn media_type(&self) -> MediaType<'_> {
+        let value = self.header(&http::header::CONTENT_TYPE);
+        value.map_or_else(MediaType::default, |value| MediaType::new(value.as_bytes()))
+    }
+
+    #[inline]
+    pub(crate) fn check_head(&self) -> Result<(), HeadError> {
+        let sizes = self.headers.iter();
+        let sizes = sizes.map(|(name, value)| name.as_str().len() + value.len());
+        if self.headers.len() > MAX_HEADERS {
+            Err(HeadError::TooMany)
+        } else if self.target.len() + sizes.sum::<usize>() > MAX_HEAD_BYTES {
+            Err(HeadError::TooLarge)
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What a handler can learn of the batch that its request came in.
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::Uri;
+
+use super::ids::Ids;
+
+/// A request extension on every call of a batch, and on no other request.
+///
+/// ```
+/// use axum::Extension;
+/// use tower_http_batch::CallInfo;
+///
+/// async fn handler(call: Option<Extension<CallInfo>>) -> String {
+///     match call {
+///         Some(call) => format!("call {} of {}", call.index() + 1, call.batch_size()),
+///         None => "sent alone".to_owned(),
+///     }
+/// }
+/// ```
+#[derive(Clone)]
+pub struct CallInfo {
+    pub(crate) index: usize,
+    pub(crate) batch: Arc<BatchInfo>,
+}
+
+/// What all calls of a batch have in common.
+#[derive(Debug)]
+pub(crate) struct BatchInfo {
+    pub(crate) format: &'static str,
+    pub(crate) uri: Uri,
+    pub(crate) ids: Ids,
+}
+
+impl CallInfo {
+    /// The call's place in the batch, from 0.
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
+    /// The id that the client gave the call, as written: its `Content-ID`, `name` or `id`.
+    ///
+    /// `None` if there is none, or if it is not UTF-8.
+    pub fn id(&self) -> Option<&str> {
+        std::str::from_utf8(self.batch.ids.get(self.index)?).ok()
+    }
+
+    /// The number of calls in the batch.
+    pub fn batch_size(&self) -> usize {
+        self.batch.ids.len()
+    }
+
+    /// The envelope's URI with its query, which is what a signature on the batch covers.
+    ///
+    /// It includes the prefix of an axum router that the layer is nested in.
+    pub fn batch_uri(&self) -> &Uri {
+        &self.batch.uri
+    }
+}
+
+// The URI is left out, as its query may hold a token.
+impl fmt::Debug for CallInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CallInfo")
+            .field("index", &self.index)
+            .field("id", &self.id())
+            .field("batch_size", &self.batch_size())
+            .finish_non_exhaustive()
+    }
+}

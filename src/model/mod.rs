@@ -1,0 +1,31 @@
+//! What the formats, the dispatcher and the user's hooks all speak of: calls, plans and outcomes.
+
+mod budget;
+mod decoded;
+mod draft;
+mod flow;
+mod hooks;
+mod ids;
+mod info;
+mod outcome;
+mod plan;
+mod references;
+mod report;
+mod targets;
+mod transactions;
+
+pub(crate) use budget::ExpansionBudget;
+pub use decoded::DecodedBatch;
+pub(crate) use draft::Draft;
+pub(crate) use flow::{Order, group_of};
+pub(crate) use hooks::{CheckBatch, CheckCall, Hooks, OnCall};
+pub(crate) use ids::Ids;
+pub(crate) use info::BatchInfo;
+pub use info::CallInfo;
+pub(crate) use outcome::{Answer, Outcome, Tail};
+pub(crate) use plan::{Limits, Plan};
+pub(crate) use references::{Filling, References};
+pub use report::CallReport;
+pub(crate) use targets::{Root, TargetRules};
+pub use transactions::Transactions;
+pub(crate) use transactions::{AnyTransaction, AnyTransactions};

@@ -1,0 +1,129 @@
+//! What goes into a slot.
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http_body_util::combinators::UnsyncBoxBody;
+
+use crate::body::{Payload, ResponseBody};
+use crate::error::{BoxError, Refusal};
+use crate::runtime::Deadline;
+use crate::wire::{Writer, media};
+
+#[derive(Debug)]
+pub(crate) enum Outcome {
+    /// The service answered, with any status.
+    Answered(Answer),
+    /// The layer answers: the call is bad, a check refused it, or the service failed.
+    Refused(Refusal),
+    /// A deadline cut the call off or passed before it started, or another call's failure kept
+    /// it from running or undid it.
+    Unanswered(Refusal),
+}
+
+impl Outcome {
+    pub(crate) fn timed_out(index: usize, started: bool) -> Self {
+        let message = if started {
+            "the deadline passed while the call ran"
+        } else {
+            "the deadline passed before the call started"
+        };
+        let refusal = Refusal::of(StatusCode::GATEWAY_TIMEOUT, "DeadlineExceeded", message);
+        Self::Unanswered(refusal.in_call(index))
+    }
+
+    pub(crate) fn skipped(index: usize, parent: usize) -> Self {
+        let why = format!("it depends on call {}, which failed", parent + 1);
+        Self::Unanswered(Refusal::new(StatusCode::FAILED_DEPENDENCY, why).in_call(index))
+    }
+
+    /// The service failed. The cause goes to the log and never to the client.
+    pub(crate) fn failed(index: usize) -> Self {
+        Self::Refused(Refusal::internal("the server failed while serving it").in_call(index))
+    }
+
+    #[inline]
+    pub(crate) fn status(&self) -> StatusCode {
+        match self {
+            Self::Answered(answer) => answer.status,
+            Self::Refused(refusal) | Self::Unanswered(refusal) => refusal.status(),
+        }
+    }
+
+    /// What the layer says in place of the service, if it does.
+    #[inline]
+    pub(crate) fn refusal(&self) -> Option<&Refusal> {
+        match self {
+            Self::Answered(_) => None,
+            Self::Refused(refusal) | Self::Unanswered(refusal) => Some(refusal),
+        }
+    }
+
+    /// Whether calls that depend on this one may run.
+    #[inline]
+    pub(crate) fn is_success(&self) -> bool {
+        matches!(self, Self::Answered(answer) if answer.status.is_success())
+    }
+
+    /// A redirect or a 304 is neither a success nor an error.
+    pub(crate) fn is_error(&self) -> bool {
+        !matches!(self, Self::Answered(answer) if answer.status.as_u16() < 400)
+    }
+
+    /// The service's answer, or the layer's own in JSON.
+    #[inline(always)]
+    pub(crate) fn into_answer(self) -> Answer {
+        match self {
+            Self::Answered(answer) => answer,
+            Self::Refused(refusal) | Self::Unanswered(refusal) => Answer::json_error(refusal),
+        }
+    }
+}
+
+/// A response with its body read.
+#[derive(Debug, Default)]
+pub(crate) struct Answer {
+    pub(crate) status: StatusCode,
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: Payload,
+    /// In a streamed batch, the part of a long body that is still to be read.
+    pub(crate) tail: Option<Box<Tail>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Tail {
+    pub(crate) body: UnsyncBoxBody<Bytes, BoxError>,
+    pub(crate) deadline: Deadline,
+}
+
+impl Answer {
+    pub(crate) fn json_error(refusal: Refusal) -> Self {
+        let mut out = Writer::default();
+        out.put(r#"{"error":{"code":"#);
+        out.number(refusal.status().as_u16());
+        out.put(r#","type":"#).json_string(refusal.kind());
+        out.put(r#","message":"#).json_string(refusal.message());
+        Self::refusing(refusal, media::JSON, out.put("}}").take())
+    }
+
+    /// The status and headers of `refusal`, with a body that says the same.
+    pub(crate) fn refusing(refusal: Refusal, content_type: &'static str, body: Payload) -> Self {
+        let status = refusal.status();
+        let mut headers = refusal.into_headers();
+        headers.remove(CONTENT_LENGTH);
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        Self {
+            status,
+            headers,
+            body,
+            tail: None,
+        }
+    }
+
+    pub(crate) fn into_response<B>(self) -> Response<ResponseBody<B>> {
+        let mut response = Response::new(ResponseBody::whole(self.body));
+        *response.status_mut() = self.status;
+        *response.headers_mut() = self.headers;
+        response
+    }
+}

@@ -1,0 +1,149 @@
+//! From a draft to a request: its target, what it inherits, and the rules that it must pass.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Extensions, Method, Request, Uri};
+
+use super::api::ApiRule;
+use super::headers::InheritedHeaders;
+use super::mount::{Mount, Seam};
+use super::settings::RequestSettings;
+use super::target::Resolver;
+use crate::body::Payload;
+use crate::error::Refusal;
+use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules};
+
+/// Tells a call that is itself a batch.
+pub(crate) trait Recognise: Send + Sync {
+    fn is_batch(&self, call: &Request<Payload>) -> bool;
+}
+
+/// Where a batch's calls come from.
+pub(crate) struct Origin {
+    pub(crate) envelope: Arc<Parts>,
+    /// The name of the envelope's format.
+    pub(crate) format: &'static str,
+    pub(crate) api: ApiRule,
+    pub(crate) endpoints: Arc<dyn Recognise>,
+    pub(crate) seam: Seam,
+}
+
+/// Builds the requests of one batch.
+pub(crate) struct RequestBuilder {
+    origin: Origin,
+    batch: Arc<BatchInfo>,
+    resolver: Resolver,
+    headers: InheritedHeaders,
+    extensions: Extensions,
+    mount: Mount,
+}
+
+impl RequestBuilder {
+    pub(crate) fn new(
+        settings: &Arc<RequestSettings>,
+        origin: Origin,
+        targets: TargetRules,
+        ids: Ids,
+    ) -> Self {
+        let envelope = &origin.envelope;
+        let mut extensions = roomy();
+        extensions.extend(envelope.extensions.clone());
+        let mut mount = (origin.seam)(&mut extensions);
+        let original_uri = mount.original_uri.take();
+        let batch = BatchInfo {
+            format: origin.format,
+            uri: original_uri.unwrap_or_else(|| envelope.uri.clone()),
+            ids,
+        };
+        Self {
+            batch: Arc::new(batch),
+            resolver: Resolver::new(settings, envelope, &mount.prefix, targets),
+            headers: InheritedHeaders::new(envelope, settings),
+            extensions,
+            mount,
+            origin,
+        }
+    }
+
+    pub(crate) fn batch(&self) -> &Arc<BatchInfo> {
+        &self.batch
+    }
+
+    pub(crate) fn envelope(&self) -> &Arc<Parts> {
+        &self.origin.envelope
+    }
+
+    /// What proxies and outer routers strip from a path.
+    pub(super) fn prefix(&self) -> &str {
+        self.resolver.prefix()
+    }
+
+    /// The length of the query that each call inherits.
+    pub(super) fn inherited_query_len(&self) -> usize {
+        self.resolver.inherited_query_len()
+    }
+
+    /// Makes the empty `request` that of `draft`. It is filled in place, as it is costly to move.
+    #[inline]
+    pub(super) fn build(
+        &mut self,
+        index: usize,
+        draft: Draft,
+        request: &mut Request<Payload>,
+    ) -> Result<(), Refusal> {
+        draft.check_head()?;
+        if draft.method == Method::CONNECT {
+            return Err(Refusal::malformed_call("CONNECT cannot be batched"));
+        }
+        let target = self
+            .resolver
+            .resolve(draft.target, draft.from_host, draft.sets)?;
+        self.resolver.set(request.uri_mut(), target)?;
+        self.origin.api.admit(request.uri().path())?;
+        let length = draft.body.len();
+        *request.headers_mut() = self.headers.merge(draft.headers, &draft.method, length)?;
+        *request.method_mut() = draft.method;
+        *request.version_mut() = self.origin.envelope.version;
+        *request.body_mut() = draft.body;
+        if self.origin.endpoints.is_batch(request) {
+            return Err(Refusal::nested_batch());
+        }
+
+        let mut extensions = self.extensions.clone();
+        if let Some(note) = self.mount.note_original_uri {
+            note(&mut extensions, self.before_stripping(request.uri())?);
+        }
+        let batch = Arc::clone(&self.batch);
+        extensions.insert(CallInfo { index, batch });
+        *request.extensions_mut() = extensions;
+        Ok(())
+    }
+
+    /// `uri` as the outermost router would have seen it.
+    #[inline]
+    fn before_stripping(&self, uri: &Uri) -> Result<Uri, Refusal> {
+        let mut original = uri.clone();
+        if !self.mount.prefix.is_empty() {
+            let rest = uri.path_and_query().map_or("/", |rest| rest.as_str());
+            let whole = [&self.mount.prefix, rest].concat();
+            self.resolver.set(&mut original, whole.into())?;
+        }
+        Ok(original)
+    }
+}
+
+/// An empty map with room for a router's extensions and ours. Its clones keep that room, which
+/// saves each call a rehash. `Extensions` has no `with_capacity`.
+fn roomy() -> Extensions {
+    static ROOMY: std::sync::LazyLock<Extensions> = std::sync::LazyLock::new(|| {
+        let mut extensions = Extensions::new();
+        extensions.insert(0u8);
+        extensions.insert(0u16);
+        extensions.insert(0u32);
+        extensions.insert(0u64);
+        extensions.clear();
+        extensions
+    });
+    ROOMY.clone()
+}

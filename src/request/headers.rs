@@ -1,0 +1,127 @@
+//! Which headers a call inherits, and which it may set.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use http::header::{ACCEPT, CONNECTION, CONTENT_LENGTH};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+use super::settings::RequestSettings;
+use crate::wire::head::{HeadError, is_hop_by_hop};
+use crate::wire::list;
+use crate::wire::media::MediaType;
+use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
+
+/// The envelope's headers that its calls start from.
+#[derive(Debug)]
+pub(super) struct InheritedHeaders {
+    headers: HeaderMap,
+    settings: Arc<RequestSettings>,
+}
+
+impl InheritedHeaders {
+    pub(super) fn new(envelope: &Parts, settings: &Arc<RequestSettings>) -> Self {
+        let of_connection: HashSet<HeaderName> = envelope
+            .headers
+            .get_all(CONNECTION)
+            .iter()
+            .flat_map(|value| list(value.as_bytes()))
+            .filter_map(|name| HeaderName::from_bytes(name).ok())
+            .collect();
+        let mut headers = HeaderMap::new();
+        for (name, value) in &envelope.headers {
+            // A client must not be able to hide a proxy's header by naming it in `Connection`.
+            let hidden = of_connection.contains(name) && !settings.pinned.contains(name);
+            if hidden || is_never_sent(name) || is_of_envelope(name) {
+                continue;
+            }
+            let value = if name == ACCEPT {
+                let only_multipart =
+                    list(value.as_bytes()).all(|range| MediaType::new(range).is_multipart());
+                (!only_multipart).then(|| value.clone())
+            } else if name == "prefer" {
+                without_batch_preferences(value)
+            } else {
+                Some(value.clone())
+            };
+            if let Some(value) = value {
+                // This cannot overflow: the envelope's map holds all of these.
+                let _ = headers.try_append(name, value);
+            }
+        }
+        Self {
+            headers,
+            settings: Arc::clone(settings),
+        }
+    }
+
+    /// The headers of a call that sets `own` and has a body of `length` bytes.
+    #[inline(always)]
+    pub(super) fn merge(
+        &self,
+        mut own: Vec<(HeaderName, HeaderValue)>,
+        method: &Method,
+        length: usize,
+    ) -> Result<HeaderMap, HeadError> {
+        let mut headers = self.headers.clone();
+        let mut sized = length > 0 || matches!(*method, Method::POST | Method::PUT | Method::PATCH);
+        if own.is_empty() && !sized {
+            return Ok(headers);
+        }
+        own.retain(|(name, _)| {
+            sized |= name == CONTENT_LENGTH;
+            name != CONTENT_LENGTH && !is_never_sent(name) && !self.settings.pinned.contains(name)
+        });
+        for (name, _) in &own {
+            headers.remove(name);
+        }
+        let length = sized.then(|| (CONTENT_LENGTH, HeaderValue::from(length)));
+        let too_many = |_| HeadError::TooMany;
+        headers.try_reserve(own.len() + 1).map_err(too_many)?;
+        for (name, value) in own.into_iter().chain(length) {
+            headers.try_append(name, value).map_err(too_many)?;
+        }
+        Ok(headers)
+    }
+}
+
+/// Dropped from the envelope and from the call. A compressed slot would crash common clients.
+fn is_never_sent(name: &HeaderName) -> bool {
+    is_hop_by_hop(name)
+        || matches!(
+            name.as_str(),
+            "accept-encoding" | "expect" | "proxy-authorization"
+        )
+}
+
+/// Describes the envelope's body, or would fold all the batch's writes into one.
+fn is_of_envelope(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name.starts_with("content-")
+        || matches!(
+            name,
+            "digest"
+                | "repr-digest"
+                | "idempotency-key"
+                | "x-idempotency-key"
+                | "repeatability-request-id"
+        )
+}
+
+fn without_batch_preferences(value: &HeaderValue) -> Option<HeaderValue> {
+    let of_call = |item: &&[u8]| {
+        let (name, _) = preference(item);
+        let mut of_batch = CONTINUE_ON_ERROR.into_iter().chain(["respond-async"]);
+        !of_batch.any(|of_batch| name.eq_ignore_ascii_case(of_batch.as_bytes()))
+    };
+    let kept: Vec<_> = value
+        .as_bytes()
+        .split(|&byte| byte == b',')
+        .filter(of_call)
+        .collect();
+    match kept.join(&b',').trim_ascii() {
+        [] => None,
+        kept => HeaderValue::from_bytes(kept).ok(),
+    }
+}

@@ -1,0 +1,193 @@
+//! From the target that a client wrote to the URI that the service sees.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{StatusCode, Uri};
+
+use super::hosts::Hosts;
+use super::query::InheritedQuery;
+use super::settings::RequestSettings;
+use crate::error::{Refusal, quote};
+use crate::model::{Root, TargetRules};
+use crate::wire::head::HeadError;
+use crate::wire::strip_prefix_ignore_case;
+use crate::wire::uri::{
+    IN_PATH, IN_QUERY, dot_segments, escape, is_plain, remove_dot_segments, split_target,
+};
+
+/// Resolves the targets of one batch.
+#[derive(Debug)]
+pub(super) struct Resolver {
+    settings: Arc<RequestSettings>,
+    envelope: Arc<Parts>,
+    /// What proxies and outer routers strip from a path before the layer sees it.
+    prefix: String,
+    root: Root,
+    paths_only: bool,
+    query: InheritedQuery,
+    hosts: Option<Hosts>,
+    scratch: Vec<u8>,
+    /// Holds the URIs that are not slices of the envelope, many to one allocation.
+    arena: BytesMut,
+}
+
+impl Resolver {
+    pub(super) fn new(
+        settings: &Arc<RequestSettings>,
+        envelope: &Arc<Parts>,
+        mount: &str,
+        rules: TargetRules,
+    ) -> Self {
+        let own_query = || envelope.uri.query().unwrap_or_default().into();
+        Self {
+            settings: Arc::clone(settings),
+            envelope: Arc::clone(envelope),
+            prefix: [&settings.public_prefix, mount].concat(),
+            root: rules.root,
+            paths_only: rules.paths_only,
+            query: InheritedQuery(rules.query.unwrap_or_else(own_query)),
+            hosts: None,
+            scratch: Vec::new(),
+            arena: BytesMut::new(),
+        }
+    }
+
+    pub(super) fn inherited_query_len(&self) -> usize {
+        self.query.0.len()
+    }
+
+    pub(super) fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    /// The path and query that `target` stands for.
+    ///
+    /// `sets` is a parameter that the call does not inherit, beside those in its query.
+    #[inline(always)]
+    pub(super) fn resolve(
+        &mut self,
+        target: Bytes,
+        from_host: bool,
+        sets: Option<&str>,
+    ) -> Result<Bytes, Refusal> {
+        let as_written = target.starts_with(b"/")
+            && matches!(self.root, Root::Standard)
+            && self.prefix.is_empty()
+            && self.query.0.is_empty()
+            && is_plain(&target);
+        if as_written {
+            Ok(target)
+        } else {
+            self.rewrite(&target, from_host, sets)
+        }
+    }
+
+    /// Sets `uri` to `path_and_query`, with the envelope's scheme and authority if it has them.
+    #[inline(always)]
+    pub(super) fn set(&self, uri: &mut Uri, path_and_query: Bytes) -> Result<(), Refusal> {
+        // All else that `http` refuses has been escaped.
+        let path_and_query =
+            PathAndQuery::from_maybe_shared(path_and_query).map_err(|_| HeadError::TooLarge)?;
+        let envelope = &self.envelope.uri;
+        if envelope.scheme().is_none() {
+            *uri = path_and_query.into();
+            return Ok(());
+        }
+        let mut parts = http::uri::Parts::default();
+        parts.scheme = envelope.scheme().cloned();
+        parts.authority = envelope.authority().cloned();
+        parts.path_and_query = Some(path_and_query);
+        *uri =
+            Uri::from_parts(parts).map_err(|error| Refusal::malformed_call(error.to_string()))?;
+        Ok(())
+    }
+
+    fn rewrite(
+        &mut self,
+        target: &Bytes,
+        from_host: bool,
+        sets: Option<&str>,
+    ) -> Result<Bytes, Refusal> {
+        let (mut path, query) = split_target(target);
+        let local = self.strip_origin(path)?;
+        path = local.unwrap_or(path);
+        let own_path = self.envelope.uri.path();
+        let base = match &self.root {
+            _ if local.is_some() || from_host => None,
+            Root::Standard if path.starts_with(b"/") => None,
+            Root::Path(root) => Some(&**root),
+            Root::Standard | Root::Directory => {
+                own_path.rfind('/').map(|slash| &own_path[..=slash])
+            }
+        };
+
+        let uri = &mut self.scratch;
+        uri.clear();
+        match base {
+            Some(base) => {
+                escape(uri, self.prefix.as_bytes(), IN_PATH);
+                escape(uri, base.as_bytes(), IN_PATH);
+            }
+            None => uri.push(b'/'),
+        }
+        escape(uri, path.strip_prefix(b"/").unwrap_or(path), IN_PATH);
+        if dot_segments(uri) > 0 {
+            *uri = remove_dot_segments(uri);
+        }
+        match uri.strip_prefix(self.prefix.as_bytes()) {
+            Some([]) => uri.push(b'/'),
+            Some([b'/', ..]) => {}
+            _ => return Err(outside(uri, &self.prefix)),
+        }
+        if let Some(query) = query {
+            uri.push(b'?');
+            escape(uri, query, IN_QUERY);
+        }
+        self.query.extend(uri, query, sets);
+
+        let uri = &uri[self.prefix.len()..];
+        if target.ends_with(uri) {
+            return Ok(target.slice(target.len() - uri.len()..));
+        }
+        if self.arena.capacity() < uri.len() {
+            self.arena = BytesMut::with_capacity(uri.len().max(1000));
+        }
+        self.arena.extend_from_slice(uri);
+        Ok(self.arena.split().freeze())
+    }
+
+    /// The path of a full URL on this host, or `None` if `url` is only a path.
+    fn strip_origin<'a>(&mut self, url: &'a [u8]) -> Result<Option<&'a [u8]>, Refusal> {
+        let scheme = url.iter().position(|byte| !byte.is_ascii_alphanumeric());
+        if !scheme.is_some_and(|end| url[end..].starts_with(b"://")) {
+            return Ok(None);
+        }
+        let refuse = |why| Err(Refusal::malformed_call(format!("{} {why}", quote(url))));
+        if self.paths_only {
+            return refuse("is a full URL, and this endpoint takes only paths");
+        }
+        let Some(rest) = strip_prefix_ignore_case(url, "http://")
+            .or_else(|| strip_prefix_ignore_case(url, "https://"))
+        else {
+            return refuse("is not an HTTP URL");
+        };
+        let (authority, path) = rest.split_at(memchr::memchr(b'/', rest).unwrap_or(rest.len()));
+        let hosts = self
+            .hosts
+            .get_or_insert_with(|| Hosts::new(&self.envelope, &self.settings.public_hosts));
+        if !hosts.contains(authority) {
+            return refuse("is not on the host that the batch was sent to");
+        }
+        Ok(Some(path))
+    }
+}
+
+#[cold]
+fn outside(path: &[u8], prefix: &str) -> Refusal {
+    let (path, prefix) = (quote(path), quote(prefix));
+    let message = format!("{path} is not under {prefix}, where this batch endpoint serves");
+    Refusal::new(StatusCode::NOT_FOUND, message)
+}

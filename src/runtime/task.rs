@@ -1,0 +1,54 @@
+//! Work that goes on while its owner is not polled.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+#[cfg(feature = "tokio")]
+use tracing::instrument::WithSubscriber;
+
+/// A tokio task that logs to its owner's subscriber. It gives `None` if it panicked.
+///
+/// Only settings that need the feature `tokio` lead here. Without it, the owner polls the work.
+pub(crate) struct Task<T> {
+    #[cfg(feature = "tokio")]
+    handle: tokio::task::JoinHandle<T>,
+    #[cfg(not(feature = "tokio"))]
+    handle: futures_util::future::BoxFuture<'static, Result<T, std::convert::Infallible>>,
+    ends_with_owner: bool,
+}
+
+impl<T: Send + 'static> Task<T> {
+    /// Starts a task that is aborted when this handle is dropped.
+    pub(crate) fn spawn(work: impl Future<Output = T> + Send + 'static) -> Self {
+        Self {
+            #[cfg(feature = "tokio")]
+            handle: tokio::spawn(work.with_current_subscriber()),
+            #[cfg(not(feature = "tokio"))]
+            handle: Box::pin(async { Ok(work.await) }),
+            ends_with_owner: true,
+        }
+    }
+
+    /// Lets the task run to its end even if this handle is dropped.
+    pub(crate) fn detached(mut self) -> Self {
+        self.ends_with_owner = false;
+        self
+    }
+}
+
+impl<T> Future for Task<T> {
+    type Output = Option<T>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
+        Pin::new(&mut self.handle).poll(cx).map(Result::ok)
+    }
+}
+
+impl<T> Drop for Task<T> {
+    fn drop(&mut self) {
+        if self.ends_with_owner {
+            #[cfg(feature = "tokio")]
+            self.handle.abort();
+        }
+    }
+}

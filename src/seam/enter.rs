@@ -1,0 +1,21 @@
+//! The one place where a host's state is taken out of what calls inherit.
+
+use http::Extensions;
+
+use crate::request::Mount;
+
+/// The layer's [`Seam`](crate::request::Seam).
+pub(crate) fn enter(extensions: &mut Extensions) -> Mount {
+    // Only the envelope has a connection to upgrade.
+    #[cfg(feature = "hyper")]
+    extensions.remove::<hyper::upgrade::OnUpgrade>();
+    mount(extensions)
+}
+
+#[cfg(feature = "axum")]
+use super::routing::mount;
+
+#[cfg(not(feature = "axum"))]
+fn mount(_: &mut Extensions) -> Mount {
+    Mount::default()
+}

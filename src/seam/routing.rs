@@ -1,0 +1,130 @@
+//! The state that axum's routers leave in a request's extensions.
+//!
+//! Each router adds to the state that it finds. Most of it has private types, so it can be neither
+//! removed nor made here. It can be overwritten with what a small router makes for the purpose.
+
+use std::sync::LazyLock;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{MatchedPath, NestedPath, OriginalUri};
+use axum::routing::{MethodRouter, any};
+use futures_util::FutureExt;
+use http::{Extensions, Request, Response};
+use tower_service::Service;
+
+use crate::request::Mount;
+
+/// Leaves in `extensions` only the routing state that a call sent alone would have here.
+pub(super) fn mount(extensions: &mut Extensions) -> Mount {
+    if extensions.get::<MatchedPath>().is_some() {
+        unroute(extensions);
+    }
+    let prefix = prefix(extensions);
+    let original_uri = extensions.remove::<OriginalUri>().map(|uri| uri.0);
+    let note: fn(&mut Extensions, _) = |extensions, uri| _ = extensions.insert(OriginalUri(uri));
+    Mount {
+        prefix,
+        note_original_uri: original_uri.is_some().then_some(note),
+        original_uri,
+    }
+}
+
+/// Whether a router has picked a route for `request`, and not only stripped a prefix.
+pub(super) fn was_routed<B>(request: &Request<B>) -> bool {
+    let Some(matched) = request.extensions().get::<MatchedPath>() else {
+        return false;
+    };
+    // `nest_service` has routes of its own for the bare prefix.
+    let nested = request.extensions().get::<NestedPath>();
+    nested.is_none() || matched.as_str().trim_end_matches('/') != pattern(request.extensions())
+}
+
+/// Takes back the match of a route, so that another router can route the request as if it were the
+/// first under the prefix. It then sees the prefix's captures alone, and its `MatchedPath` starts
+/// with the prefix's pattern.
+pub(crate) fn unroute(extensions: &mut Extensions) {
+    static NO_CAPTURES: LazyLock<Extensions> =
+        LazyLock::new(|| state(router().route("/", echo()), "/"));
+    // The only way to make the private note of a `nest_service` empty is to use its private name.
+    static NO_PREFIX: LazyLock<Extensions> = LazyLock::new(|| {
+        let tail = "/{*__private__axum_nest_tail_param}";
+        state(router().route(tail, echo()), "/any")
+    });
+
+    let matched = extensions.remove::<MatchedPath>();
+    if !pattern(extensions).is_empty() {
+        let nesting = router().nest_service(pattern(extensions), echo());
+        extensions.extend(state(nesting, &(prefix(extensions) + "/any")));
+        return;
+    }
+    // A route without a `MatchedPath` is one of `nest_service`.
+    if matched.is_none() {
+        extensions.extend(NO_PREFIX.clone());
+    }
+    if matched.is_none_or(|matched| matched.as_str().contains('{')) {
+        extensions.extend(NO_CAPTURES.clone());
+    }
+}
+
+/// The `MatchedPath` of the route `/`, where that is not the prefix's pattern and a slash. `nest`
+/// leaves the slash out, and `nest_service` does not.
+pub(crate) fn nested_root(extensions: &Extensions) -> Option<MatchedPath> {
+    let nested = extensions.get::<NestedPath>()?.as_str();
+    let mut at_root = extensions.clone();
+    at_root.remove::<MatchedPath>();
+    let plain = route(router().route("/", echo()), "/", at_root).remove::<MatchedPath>()?;
+    if plain.as_str().trim_end_matches('/') == pattern(extensions) {
+        return None;
+    }
+    let path = prefix(extensions) + if nested.ends_with('/') { "/" } else { "" };
+    route(router().route(nested, echo()), &path, Extensions::new()).remove()
+}
+
+/// The pattern of what `nest` has stripped, without a slash at its end.
+fn pattern(extensions: &Extensions) -> &str {
+    let nested = extensions.get::<NestedPath>();
+    nested.map_or("", |nested| nested.as_str().trim_end_matches('/'))
+}
+
+/// The part of the original path that `nest` has stripped.
+fn prefix(extensions: &Extensions) -> String {
+    let depth = pattern(extensions).matches('/').count();
+    let original = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
+    let end = original.match_indices('/').nth(depth);
+    original[..end.map_or(original.len(), |(at, _)| at)].to_owned()
+}
+
+fn router() -> Router {
+    Router::new().without_v07_checks()
+}
+
+/// Answers with the request's extensions.
+fn echo() -> MethodRouter {
+    any(async |request: Request<Body>| {
+        let mut response = Response::new(Body::empty());
+        *response.extensions_mut() = request.into_parts().0.extensions;
+        response
+    })
+}
+
+/// The private part of the state that `router` gives a request for `path`.
+fn state(router: Router, path: &str) -> Extensions {
+    let mut state = route(router, path, Extensions::new());
+    state.remove::<OriginalUri>();
+    state.remove::<MatchedPath>();
+    state.remove::<NestedPath>();
+    state
+}
+
+/// What `router`, whose routes [`echo`], makes of these extensions.
+fn route(mut router: Router, path: &str, extensions: Extensions) -> Extensions {
+    let Ok(mut request) = Request::get(path).body(Body::empty()) else {
+        return Extensions::new();
+    };
+    *request.extensions_mut() = extensions;
+    match router.call(request).now_or_never() {
+        Some(Ok(response)) => response.into_parts().0.extensions,
+        _ => Extensions::new(),
+    }
+}

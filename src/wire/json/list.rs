@@ -1,0 +1,148 @@
+//! Reads a list of calls in one pass.
+
+use std::fmt;
+
+use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::walk::{Key, stop_on};
+use crate::error::Refusal;
+
+/// Why a list of calls cannot be read.
+#[derive(Debug)]
+pub(crate) enum ListError {
+    Syntax(serde_json::Error),
+    Refused(Refusal),
+}
+
+/// The values of an object's known fields. A `null` counts as absent.
+pub(crate) type Fields<'a, const N: usize> = [Option<&'a str>; N];
+
+/// Reads, in one pass, an array of objects, or an object that has one under `key`.
+///
+/// `visit` gets each object's `fields`, and stops the reading by failing. `other` gets the outer
+/// object's other members. Returns whether the array was there.
+pub(crate) fn read_list<'a, const N: usize>(
+    json: &'a str,
+    key: &str,
+    fields: [&str; N],
+    mut visit: impl FnMut(Fields<'a, N>) -> Result<(), Refusal>,
+    mut other: impl FnMut(&str, &'a str),
+) -> Result<bool, ListError> {
+    let mut list = List {
+        key,
+        fields,
+        visit: &mut visit,
+        other: &mut other,
+        found: false,
+        stop: None,
+    };
+    let mut reader = serde_json::Deserializer::from_str(json);
+    match reader
+        .deserialize_any(Outer(&mut list))
+        .and_then(|()| reader.end())
+    {
+        Ok(()) => Ok(list.found),
+        Err(error) => Err(list
+            .stop
+            .map_or(ListError::Syntax(error), ListError::Refused)),
+    }
+}
+
+struct List<'l, 'de, const N: usize> {
+    key: &'l str,
+    fields: [&'l str; N],
+    visit: &'l mut dyn FnMut(Fields<'de, N>) -> Result<(), Refusal>,
+    other: &'l mut dyn FnMut(&str, &'de str),
+    found: bool,
+    stop: Option<Refusal>,
+}
+
+struct Outer<T>(T);
+struct Array<T>(T);
+struct Object<T>(T, usize);
+
+impl<'de, const N: usize> Visitor<'de> for Outer<&mut List<'_, 'de, N>> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "an array, or an object with `{}`", self.0.key)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<(), A::Error> {
+        Array(self.0).visit_seq(items)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
+        while let Some(Key(key)) = members.next_key()? {
+            if key != self.0.key {
+                (self.0.other)(&key, members.next_value::<&RawValue>()?.get());
+            } else if self.0.found {
+                return Err(de::Error::custom(format_args!("`{key}` is given twice")));
+            } else {
+                members.next_value_seed(Array(&mut *self.0))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<'de, const N: usize> DeserializeSeed<'de> for Array<&mut List<'_, 'de, N>> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_seq(self)
+    }
+}
+
+impl<'de, const N: usize> Visitor<'de> for Array<&mut List<'_, 'de, N>> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}` to be an array", self.0.key)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        self.0.found = true;
+        let mut number = 1;
+        while items
+            .next_element_seed(Object(&mut *self.0, number))?
+            .is_some()
+        {
+            number += 1;
+        }
+        Ok(())
+    }
+}
+
+impl<'de, const N: usize> DeserializeSeed<'de> for Object<&mut List<'_, 'de, N>> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_map(self)
+    }
+}
+
+impl<'de, const N: usize> Visitor<'de> for Object<&mut List<'_, 'de, N>> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "call {} to be an object", self.1)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
+        let Object(list, number) = self;
+        let mut values = [None; N];
+        while let Some((Key(key), value)) = members.next_entry::<_, &RawValue>()? {
+            let field = list.fields.iter().position(|&field| field == key);
+            if let Some(field) = field.filter(|_| value.get() != "null") {
+                if values[field].replace(value.get()).is_some() {
+                    return Err(de::Error::custom(format_args!(
+                        "call {number} has `{key}` twice"
+                    )));
+                }
+            }
+        }
+        stop_on(&mut list.stop, (list.visit)(values))
+    }
+}

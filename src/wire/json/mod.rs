@@ -1,0 +1,15 @@
+//! JSON, as the formats and the client read and write it.
+
+mod headers;
+mod lexer;
+mod list;
+#[cfg(feature = "odata")]
+pub(crate) mod odata;
+mod walk;
+mod write;
+
+pub(crate) use headers::{HEADER_SHAPES, read_headers};
+pub(crate) use lexer::Lexer;
+pub(crate) use list::{Fields, ListError, read_list};
+pub(crate) use walk::{children, string, word};
+pub(crate) use write::{put_header_name, put_header_object, put_header_value, try_put_inline};
