@@ -6,16 +6,12 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::Full;
 use hyper::body::Incoming;
+use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
-use hyper_util::service::TowerToHyperService;
-use tower::ServiceBuilder;
-use tower_http_batch::{BatchLayer, RequestBody};
+use tower_http_batch::BatchLayer;
 
-/// Behind the layer, a request's body is hyper's or a call's.
-async fn hello(
-    request: Request<RequestBody<Incoming>>,
-) -> Result<Response<Full<Bytes>>, Infallible> {
+async fn hello(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
     Ok(Response::new(
         format!("Hello from {}", request.uri().path()).into(),
     ))
@@ -23,9 +19,7 @@ async fn hello(
 
 #[tokio::main]
 async fn main() -> std::io::Result<()> {
-    let service = ServiceBuilder::new()
-        .layer(BatchLayer::new())
-        .service_fn(hello);
+    let service = BatchLayer::new().wrap_hyper(service_fn(hello));
 
     let address = std::env::args().nth(1).unwrap_or("127.0.0.1:0".into());
     let listener = tokio::net::TcpListener::bind(address).await?;
@@ -35,7 +29,7 @@ async fn main() -> std::io::Result<()> {
     );
     loop {
         let (stream, _) = listener.accept().await?;
-        let service = TowerToHyperService::new(service.clone());
+        let service = service.clone();
         tokio::spawn(async move {
             let server = Builder::new(TokioExecutor::new());
             if let Err(error) = server.serve_connection(TokioIo::new(stream), service).await {

@@ -165,16 +165,19 @@ impl BatchLayer {
     /// Adds a check that sees each call just before it runs, and may refuse it in its slot.
     ///
     /// The call is as the service would get it: dot segments resolved, references filled in,
-    /// headers inherited.
+    /// headers inherited. Under axum's `nest`, and behind a [`public_prefix`](Self::public_prefix),
+    /// the path is without the prefix.
+    ///
+    /// The path keeps its escapes and doubled slashes, and a service may read `//admin` or
+    /// `/%61dmin` as `/admin`. So list what is allowed, and not what is denied. To keep calls from
+    /// one route however they spell it, put a [`NoBatchLayer`](crate::NoBatchLayer) on it.
     ///
     /// ```
     /// use tower_http_batch::{BatchLayer, Refusal};
     ///
-    /// let layer = BatchLayer::new().check_call(|call| {
-    ///     if call.uri().path().starts_with("/admin") {
-    ///         return Err(Refusal::forbidden("admin calls cannot be batched"));
-    ///     }
-    ///     Ok(())
+    /// let layer = BatchLayer::new().check_call(|call| match call.uri().path() {
+    ///     "/items" | "/orders" => Ok(()),
+    ///     _ => Err(Refusal::forbidden("only items and orders can be batched")),
     /// });
     /// ```
     pub fn check_call<F>(mut self, check: F) -> Self
@@ -244,7 +247,19 @@ impl BatchLayer {
         self
     }
 
-    /// Makes calls take this header from the envelope alone.
+    /// Moves the calls' `Set-Cookie` headers out of their slots and into the response's head, in
+    /// call order, so that a browser stores them.
+    ///
+    /// By default they stay in the slots, where the page's script can read them and the browser
+    /// does not. Other calls of the same batch do not get the new cookies. The head has to wait
+    /// for the last call, so this turns `stream_answers` off.
+    pub fn forward_cookies(mut self) -> Self {
+        self.settings().forward_cookies = true;
+        self
+    }
+
+    /// Makes calls take this header from the envelope alone. A name that ends in `*`, such as
+    /// `x-user-*`, pins every name that starts so.
     ///
     /// Pin each header that a proxy or an outer layer sets and the app trusts. `Host`,
     /// `Origin`, `Sec-*`, `Forwarded`, `X-Forwarded-*`, `X-Real-IP` and the usual address and
@@ -311,6 +326,11 @@ impl BatchLayer {
         );
         self.settings().allowed_origins.push(origin.to_owned());
         self
+    }
+
+    #[cfg(feature = "axum")]
+    pub(crate) fn endpoint_paths(&self) -> impl Iterator<Item = &[crate::envelope::Segment]> {
+        self.settings.endpoints.paths()
     }
 
     fn settings(&mut self) -> &mut Settings {

@@ -53,8 +53,11 @@ mod envelope;
 mod error;
 pub mod format;
 mod future;
+#[cfg(feature = "hyper-service")]
+mod hyper;
 mod layer;
 mod model;
+mod no_batch;
 mod request;
 mod runtime;
 mod seam;
@@ -66,8 +69,11 @@ pub use self::axum::{BatchRouter, BatchRouterFuture, RouterExt};
 pub use self::body::{Payload, RequestBody, ResponseBody};
 pub use self::error::Refusal;
 pub use self::future::ResponseFuture;
+#[cfg(feature = "hyper-service")]
+pub use self::hyper::HyperBatch;
 pub use self::layer::BatchLayer;
 pub use self::model::{CallInfo, CallReport, DecodedBatch};
+pub use self::no_batch::{NoBatch, NoBatchFuture, NoBatchLayer};
 pub use self::service::Batch;
 
 #[cfg(doctest)]

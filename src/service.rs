@@ -14,6 +14,7 @@ use crate::envelope::{self, Match, Served, Settings};
 use crate::error::BoxError;
 use crate::format::Head;
 use crate::future::{Intercepted, ResponseFuture};
+use crate::request::Seam;
 use crate::seam::{self, PlacementWarning};
 
 /// A service that serves batch requests by calling `S`, and passes all others on to it.
@@ -86,7 +87,12 @@ where
             // The readied instance may hold a permit that the calls need, so it is dropped.
             self.inner = self.inner.clone();
             let otherwise = self.inner.clone();
-            return ResponseFuture::intercepted(self.intercept(found, request, otherwise));
+            return ResponseFuture::intercepted(self.intercept(
+                found,
+                seam::enter,
+                request,
+                otherwise,
+            ));
         }
         if let Some(warning) = &self.suspect {
             let path = request.uri().path();
@@ -110,6 +116,7 @@ impl<S> Batch<S> {
     pub(crate) fn intercept<ReqBody: SendBody, ResBody: SendBody>(
         &self,
         found: Match,
+        seam: Seam,
         request: Request<ReqBody>,
         mut otherwise: impl Inner<ReqBody, ResBody, Error = S::Error>,
     ) -> Intercepted<ResBody, S::Error>
@@ -118,7 +125,7 @@ impl<S> Batch<S> {
     {
         let (settings, inner) = (Arc::clone(&self.settings), self.inner.clone());
         Box::pin(async move {
-            let served = envelope::serve(&settings, found, seam::enter, inner, request).await;
+            let served = envelope::serve(&settings, found, seam, inner, request).await;
             let request = match served {
                 Served::Batch(response) => return Ok(response),
                 Served::NoBatch(request) => request,

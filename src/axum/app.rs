@@ -5,6 +5,8 @@ use std::task::{Context, Poll};
 
 use axum::Router;
 use axum::body::Body;
+use axum::extract::MatchedPath;
+use axum::middleware::map_request;
 use axum::routing::future::RouteFuture;
 use http::{Request, Response};
 use http_body::Body as _;
@@ -14,7 +16,36 @@ use crate::body::{RequestBody, ResponseBody};
 
 /// Hands the router its own body type, which it would otherwise box again.
 #[derive(Clone, Debug)]
-pub(super) struct App(pub(super) Router);
+pub(super) struct App {
+    pub(super) router: Router,
+    /// The same, for a call to the route `/` that has a [`NestedRoot`].
+    at_nested_root: Option<Router>,
+}
+
+/// What `nest` would have made the `MatchedPath` of the route `/`.
+#[derive(Clone)]
+pub(super) struct NestedRoot(pub(super) MatchedPath);
+
+impl App {
+    pub(super) fn new(router: Router) -> Self {
+        Self {
+            // Without `with_state`, a router builds its layers anew for each call, limits included.
+            router: router.with_state(()),
+            at_nested_root: None,
+        }
+    }
+
+    /// Heeds a [`NestedRoot`]. The app must have a route.
+    pub(super) fn heed_nested_root(&mut self) {
+        let relabel = async |mut request: Request<Body>| {
+            if let Some(NestedRoot(matched)) = request.extensions_mut().remove() {
+                request.extensions_mut().insert(matched);
+            }
+            request
+        };
+        self.at_nested_root = Some(self.router.clone().route_layer(map_request(relabel)));
+    }
+}
 
 impl Service<Request<RequestBody<Body>>> for App {
     type Response = Response<Body>;
@@ -28,7 +59,11 @@ impl Service<Request<RequestBody<Body>>> for App {
 
     #[inline]
     fn call(&mut self, request: Request<RequestBody<Body>>) -> Self::Future {
-        self.0.call(request.map(request_body))
+        let router = match &mut self.at_nested_root {
+            Some(router) if request.uri().path() == "/" => router,
+            _ => &mut self.router,
+        };
+        router.call(request.map(request_body))
     }
 }
 

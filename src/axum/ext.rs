@@ -2,15 +2,18 @@
 
 use axum::Router;
 
+use super::routes;
 use super::service::BatchRouter;
 use crate::BatchLayer;
 
 /// Adds batching to an axum [`Router`].
 pub trait RouterExt: sealed::Sealed + Sized {
-    /// Wraps the whole router in `layer`.
+    /// Gives the router a route for each endpoint of `layer`. The calls of a batch go to a clone
+    /// of the router as it is now.
     ///
-    /// Call it after `with_state` and after the last route. Layers added before it see each
-    /// call, and layers added after it see the envelope. The result can be nested.
+    /// Call it after `with_state` and after the last route that calls should reach. Layers added
+    /// before it see each call, and layers added after it see the envelope. The result is still
+    /// the app's own router, so it can be nested, merged and given more routes and a fallback.
     ///
     /// ```
     /// use axum::{Router, extract::State, routing::get};
@@ -34,8 +37,7 @@ pub trait RouterExt: sealed::Sealed + Sized {
 
     /// Like [`with_batch`](Self::with_batch), but gives a service and not a router.
     ///
-    /// A router can hold another only as its fallback, so under `with_batch` every request is
-    /// routed twice. This spares that, where nothing is to be nested or layered on afterwards.
+    /// The service looks at each request before the router does, so it adds no routes.
     ///
     /// ```no_run
     /// use axum::{Router, ServiceExt, routing::get};
@@ -58,9 +60,7 @@ impl<S> RouterExt for Router<S> {
     where
         Self: sealed::HasState,
     {
-        // Routes of the app's in this router would be quicker to reach. But under `nest` they
-        // would give a request sent alone another `MatchedPath` than a call.
-        Router::new().fallback_service(self.into_batch_service(layer))
+        routes::add_endpoints(sealed::HasState::into_router(self), &layer)
     }
 
     fn into_batch_service(self, layer: BatchLayer) -> BatchRouter

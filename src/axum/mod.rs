@@ -2,7 +2,11 @@
 
 mod app;
 mod ext;
+mod future;
+mod routes;
+mod seat;
 mod service;
 
 pub use ext::RouterExt;
-pub use service::{BatchRouter, BatchRouterFuture};
+pub use future::BatchRouterFuture;
+pub use service::BatchRouter;

@@ -52,6 +52,21 @@ impl<B> RequestBody<B> {
     }
 }
 
+#[cfg(feature = "hyper-service")]
+impl<B: Body> RequestBody<B> {
+    /// The length, if the body is all in memory and has no trailers.
+    pub(crate) fn len_in_memory(&self) -> Option<usize> {
+        match &self.kind {
+            Kind::Call { payload } => Some(payload.len()),
+            Kind::Replayed { read, unread: None } => read
+                .iter()
+                .map(|frame| frame.data_ref().map(Bytes::len))
+                .sum(),
+            _ => None,
+        }
+    }
+}
+
 impl<B: Body> Body for RequestBody<B> {
     type Data = Bytes;
     type Error = B::Error;

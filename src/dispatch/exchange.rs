@@ -86,7 +86,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
                 }
                 ExchangeProj::Calling { future } => {
                     let (head, body) = ready!(future.poll(cx)).map_err(Fault::error)?.into_parts();
-                    if !reader.head(head) {
+                    if !reader.head(head)? {
                         self.set(Self::Idle);
                     } else if reader.leaves_long_body() {
                         let body = ResponseBody::original(body).boxed_unsync();

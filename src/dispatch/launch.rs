@@ -158,7 +158,9 @@ fn abandon(mut exchange: Pin<&mut impl Default>, index: usize, fault: Fault) -> 
         Fault::Error(error) => tracing::error!(index, %error, "a call failed"),
         Fault::Panic => tracing::error!(index, "a call panicked"),
         Fault::Deadline => return Outcome::timed_out(index, true),
-        Fault::TooLarge(refusal) => return Outcome::Refused(refusal.in_call(index)),
+        Fault::TooLarge(refusal) | Fault::Refused(refusal) => {
+            return Outcome::Refused(refusal.in_call(index));
+        }
     }
     Outcome::failed(index)
 }

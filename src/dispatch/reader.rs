@@ -5,8 +5,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::Method;
 use http::response::Parts;
+use http::{Method, StatusCode};
 use http_body::Body;
 use http_body_util::combinators::UnsyncBoxBody;
 
@@ -14,7 +14,7 @@ use super::bounds::SendBody;
 use super::quota::AnswerQuota;
 use crate::body::{Payload, poll_bytes};
 use crate::error::{BoxError, Refusal};
-use crate::model::{Answer, Tail};
+use crate::model::{Answer, RefusedInside, Tail};
 use crate::runtime::{Deadline, Pace};
 use crate::wire::Writer;
 
@@ -27,6 +27,8 @@ pub(super) enum Fault {
     Panic,
     Deadline,
     TooLarge(Refusal),
+    /// A `NoBatchLayer` kept it from its route.
+    Refused(Refusal),
 }
 
 impl Fault {
@@ -73,9 +75,15 @@ impl Reader {
 
     /// Takes the response's head. Returns whether HTTP lets a body follow it.
     #[inline(always)]
-    pub(super) fn head(&mut self, head: Parts) -> bool {
-        (self.answer.status, self.answer.headers) = (head.status, head.headers);
-        !self.is_head && !matches!(head.status.as_u16(), ..200 | 204 | 304)
+    pub(super) fn head(&mut self, head: Parts) -> Result<bool, Fault> {
+        if head.status == StatusCode::FORBIDDEN {
+            if let Some(RefusedInside(refusal)) = head.extensions.get() {
+                return Err(Fault::Refused(refusal.clone()));
+            }
+        }
+        self.answer.status = head.status;
+        self.answer.headers = head.headers;
+        Ok(!self.is_head && !matches!(head.status.as_u16(), ..200 | 204 | 304))
     }
 
     /// Reads all of `body`, within the limit that the batch's answers share.

@@ -17,9 +17,23 @@ pub(crate) struct Endpoints {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Endpoint {
-    /// What follows each slash, decoded. `None` stands for a `{param}`.
-    segments: Vec<Option<Vec<u8>>>,
+    segments: Vec<Segment>,
     format: Format,
+}
+
+/// What follows a slash in an endpoint's path.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Segment {
+    /// With its escapes decoded.
+    Literal(Vec<u8>),
+    /// The name in a `{param}`.
+    Parameter(String),
+}
+
+impl Segment {
+    fn is_parameter(&self) -> bool {
+        matches!(self, Self::Parameter(_))
+    }
 }
 
 /// The endpoint that a request is for, and what its format makes of the request's head.
@@ -47,21 +61,24 @@ impl Endpoints {
             path.starts_with('/') && !path.contains(['?', '#']),
             "a batch endpoint is a path that starts with `/`, not `{path}`"
         );
-        let mut segments: Vec<Option<Vec<u8>>> = Vec::new();
+        let mut segments = Vec::new();
         for segment in path.split('/').skip(1) {
             let name = segment.strip_prefix('{').and_then(|s| s.strip_suffix('}'));
             assert!(
                 !name.unwrap_or(segment).contains(['{', '}']) && !segment.starts_with("{*"),
                 "a `{{param}}` stands for one whole segment, unlike in the batch endpoint `{path}`"
             );
-            let literal = || percent_decode_str(segment).collect();
-            segments.push(name.is_none().then(literal));
+            segments.push(match name {
+                Some("") => Segment::Parameter(format!("_{}", segments.len())),
+                Some(name) => Segment::Parameter(name.to_owned()),
+                None => Segment::Literal(percent_decode_str(segment).collect()),
+            });
         }
         self.takes_get |= format.codec().takes_get();
         self.initials |= match &segments[0] {
-            Some(literal) if !literal.is_empty() => initial(literal) | initial(b"%"),
-            Some(_) => initial(b"") | initial(b"/"),
-            None => u64::MAX,
+            Segment::Literal(text) if text.is_empty() => initial(b"") | initial(b"/"),
+            Segment::Literal(text) => initial(text) | initial(b"%"),
+            Segment::Parameter(_) => u64::MAX,
         };
         self.list.push(Endpoint { segments, format });
     }
@@ -96,11 +113,16 @@ impl Endpoints {
                 Claim::NoBatch => shared = true,
                 Claim::Batch | Claim::DependsOnBody => return Some(Match { index, claim }),
                 // A path with parameters may well be a route of the app's.
-                Claim::WrongMediaType if endpoint.segments.contains(&None) => {}
+                Claim::WrongMediaType if endpoint.segments.iter().any(Segment::is_parameter) => {}
                 Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
             }
         }
         unsupported.filter(|_| !shared)
+    }
+
+    #[cfg(feature = "axum")]
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &[Segment]> {
+        self.list.iter().map(|endpoint| &endpoint.segments[..])
     }
 
     /// Whether `path` is an endpoint's, whatever else a request there is like.
@@ -143,7 +165,7 @@ impl Endpoint {
             .split('/')
             .skip(1)
             .zip(&self.segments)
-            .filter(|(_, pattern)| pattern.is_none())
+            .filter(|(_, pattern)| pattern.is_parameter())
             .flat_map(|(segment, _)| ["/", segment])
             .collect();
         (!captures.is_empty()).then_some(captures)
@@ -157,8 +179,9 @@ impl Endpoint {
             .try_fold(path.as_bytes(), |rest, pattern| {
                 let rest = rest.strip_prefix(b"/")?;
                 match pattern {
-                    Some(literal) => literal.iter().copied().try_fold(rest, strip_byte),
-                    None => match memchr::memchr(b'/', rest).unwrap_or(rest.len()) {
+                    Segment::Literal(text) => text.iter().copied().try_fold(rest, strip_byte),
+                    Segment::Parameter(_) => match memchr::memchr(b'/', rest).unwrap_or(rest.len())
+                    {
                         0 => None,
                         end => Some(&rest[end..]),
                     },

@@ -1,6 +1,7 @@
 //! Takes one envelope through the steps of a batch. Start at [`serve`](fn@serve).
 
 mod check;
+mod cookies;
 mod endpoint;
 mod guard;
 mod read;
@@ -10,5 +11,7 @@ mod stream;
 mod whole;
 
 pub(crate) use endpoint::Match;
+#[cfg(feature = "axum")]
+pub(crate) use endpoint::Segment;
 pub(crate) use serve::{Served, serve};
 pub(crate) use settings::Settings;

@@ -104,9 +104,10 @@ impl Envelope<'_> {
         let dispatcher = Dispatcher::new(&settings.dispatch, work, launch);
 
         // 5. Encode, which pulls each outcome from the dispatcher.
+        let can_stream = reply.body().streams() && !settings.forward_cookies;
         Ok(match settings.stream_window {
-            Some(window) if reply.body().streams() => stream::encode(dispatcher, reply, window),
-            _ => whole::encode(dispatcher, reply).await,
+            Some(window) if can_stream => stream::encode(dispatcher, reply, window),
+            _ => whole::encode(dispatcher, reply, settings.forward_cookies).await,
         })
     }
 

@@ -18,6 +18,7 @@ pub(crate) struct Settings {
     pub(crate) check_batch: Hooks<CheckBatch>,
     pub(crate) dispatch: Arc<DispatchSettings>,
     pub(crate) stream_window: Option<usize>,
+    pub(crate) forward_cookies: bool,
 }
 
 impl Default for Settings {
@@ -34,6 +35,7 @@ impl Default for Settings {
             check_batch: Hooks::default(),
             dispatch: Arc::default(),
             stream_window: None,
+            forward_cookies: false,
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::Response;
 
+use super::cookies;
 use crate::body::ResponseBody;
 use crate::dispatch::Dispatcher;
 use crate::format::{Reply, Slot};
@@ -14,11 +15,15 @@ use crate::wire::Writer;
 pub(super) async fn encode<B>(
     mut dispatcher: Dispatcher,
     reply: Reply,
+    forward_cookies: bool,
 ) -> Response<ResponseBody<B>> {
     let (mut head, mut encoder) = reply.into_parts();
     let batch = Arc::clone(dispatcher.batch());
     let mut out = Writer::expecting(batch.ids.len().saturating_mul(256));
-    while let Some((index, outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
+    while let Some((index, mut outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
+        if let Some(answer) = outcome.answer_mut().filter(|_| forward_cookies) {
+            cookies::forward(&mut answer.headers, &mut head.headers);
+        }
         let id = batch.ids.get(index);
         encoder.slot(Slot { index, id }, outcome, &mut out);
     }

@@ -22,7 +22,7 @@ pub(crate) use hooks::{CheckBatch, CheckCall, Hooks, OnCall};
 pub(crate) use ids::Ids;
 pub(crate) use info::BatchInfo;
 pub use info::CallInfo;
-pub(crate) use outcome::{Answer, Outcome, Tail};
+pub(crate) use outcome::{Answer, Outcome, RefusedInside, Tail};
 pub(crate) use plan::{Limits, Plan};
 pub(crate) use references::{Filling, References};
 pub use report::CallReport;

@@ -50,6 +50,15 @@ impl Outcome {
         }
     }
 
+    /// The service's answer, if the slot shows it.
+    #[inline]
+    pub(crate) fn answer_mut(&mut self) -> Option<&mut Answer> {
+        match self {
+            Self::Answered(answer) => Some(answer),
+            _ => None,
+        }
+    }
+
     /// What the layer says in place of the service, if it does.
     #[inline]
     pub(crate) fn refusal(&self) -> Option<&Refusal> {
@@ -127,3 +136,8 @@ impl Answer {
         response
     }
 }
+
+/// A response extension that says that the layer, and not the service, has made the response. The
+/// slot then shows the refusal in its format's own shape.
+#[derive(Clone)]
+pub(crate) struct RefusedInside(pub(crate) Refusal);

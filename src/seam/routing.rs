@@ -67,18 +67,12 @@ pub(crate) fn unroute(extensions: &mut Extensions) {
     }
 }
 
-/// The `MatchedPath` of the route `/`, where that is not the prefix's pattern and a slash. `nest`
-/// leaves the slash out, and `nest_service` does not.
+/// The `MatchedPath` that `nest` gives the route `/`. Alone among routes, it is not the prefix's
+/// pattern followed by the route's own.
 pub(crate) fn nested_root(extensions: &Extensions) -> Option<MatchedPath> {
     let nested = extensions.get::<NestedPath>()?.as_str();
-    let mut at_root = extensions.clone();
-    at_root.remove::<MatchedPath>();
-    let plain = route(router().route("/", echo()), "/", at_root).remove::<MatchedPath>()?;
-    if plain.as_str().trim_end_matches('/') == pattern(extensions) {
-        return None;
-    }
     let path = prefix(extensions) + if nested.ends_with('/') { "/" } else { "" };
-    route(router().route(nested, echo()), &path, Extensions::new()).remove()
+    route(router().route(nested, echo()), &path).remove()
 }
 
 /// The pattern of what `nest` has stripped, without a slash at its end.
@@ -110,19 +104,18 @@ fn echo() -> MethodRouter {
 
 /// The private part of the state that `router` gives a request for `path`.
 fn state(router: Router, path: &str) -> Extensions {
-    let mut state = route(router, path, Extensions::new());
+    let mut state = route(router, path);
     state.remove::<OriginalUri>();
     state.remove::<MatchedPath>();
     state.remove::<NestedPath>();
     state
 }
 
-/// What `router`, whose routes [`echo`], makes of these extensions.
-fn route(mut router: Router, path: &str, extensions: Extensions) -> Extensions {
-    let Ok(mut request) = Request::get(path).body(Body::empty()) else {
+/// The state that `router`, whose routes [`echo`], gives a request for `path`.
+fn route(mut router: Router, path: &str) -> Extensions {
+    let Ok(request) = Request::get(path).body(Body::empty()) else {
         return Extensions::new();
     };
-    *request.extensions_mut() = extensions;
     match router.call(request).now_or_never() {
         Some(Ok(response)) => response.into_parts().0.extensions,
         _ => Extensions::new(),

@@ -54,14 +54,19 @@ fn another_path_or_method_is_the_apps() {
 
 #[test]
 fn an_endpoint_is_found_however_its_path_is_escaped() {
-    for (path, ran) in [
-        ("/%24batch", 2),
-        ("/$b%61tc%68", 2),
-        ("/%2524batch", 1),
-        ("/$batch%", 1),
+    use tower::ServiceExt;
+    // `with_batch` serves an envelope only from a route, and axum has one for each spelling.
+    for (path, by_service, by_route) in [
+        ("/%24batch", true, true),
+        ("/$b%61tc%68", true, false),
+        ("/%2524batch", false, false),
+        ("/$batch%", false, false),
     ] {
-        let request = post(path, MIXED, Format::ODataMultipart.calls(2));
-        assert_eq!(run(request).1, ran, "{path}");
+        let request = || post(path, MIXED, Format::ODataMultipart.calls(2));
+        assert_eq!(run(request()).1 == 2, by_route, "{path}");
+        let service = routes().into_batch_service(every_format());
+        let answer = block_on(async { read(service.oneshot(request()).await.unwrap()).await });
+        assert_eq!(answer.text().starts_with("--batchresponse"), by_service);
     }
 }
 

@@ -129,3 +129,14 @@ async fn calls_get_outer_extensions_and_their_place_but_no_upgrade_handle() {
         "ann 1 Some(\"x\") 2 /batch?s=1 false"
     );
 }
+
+#[tokio::test]
+async fn a_pinned_prefix_pins_every_name_that_starts_so() {
+    let call = "GET /a\r\nX-User-Id: forged\r\nx_user_role: forged\r\nX-Users: own";
+    let request = with(batch("/batch", [call]), &[("x-user-id", "7")]);
+    let answer = send(&app(BatchLayer::new().pin_header("X-User-*")), request).await;
+    assert_eq!(
+        answer.parts()[0].json()["headers"],
+        json!({"host": "api.test", "x-user-id": "7", "x-users": "own"})
+    );
+}

@@ -6,6 +6,8 @@ mod client;
 mod equivalence;
 mod formats;
 mod guards;
+#[cfg(feature = "hyper-service")]
+mod hyper_service;
 mod inherit;
 mod json;
 mod limits;
@@ -17,6 +19,8 @@ mod references;
 mod refusals;
 mod running;
 mod scheduling;
+mod seat;
+mod sessions;
 mod shapes;
 mod soak;
 mod support;

@@ -1,0 +1,87 @@
+//! The services that `with_batch` puts on a router's routes.
+
+use std::convert::Infallible;
+use std::task::{Context, Poll};
+
+use axum::Router;
+use axum::body::Body;
+use axum::routing::future::RouteFuture;
+use bytes::Bytes;
+use http::{Extensions, Request, Response};
+use tower_service::Service;
+
+use super::app::{App, NestedRoot};
+use super::future::BatchRouterFuture;
+use crate::Batch;
+use crate::body::RequestBody;
+use crate::dispatch::Inner;
+use crate::error::BoxError;
+use crate::request::{Mount, Seam};
+use crate::seam::{self, routing};
+
+/// Serves the batches that come to a route, and hands all other requests to `otherwise`.
+#[derive(Clone)]
+pub(super) struct Seat<S> {
+    pub(super) batch: Batch<App>,
+    pub(super) seam: Seam,
+    pub(super) otherwise: S,
+}
+
+impl<S> Service<Request<Body>> for Seat<S>
+where
+    S: Service<Request<Body>, Future = RouteFuture<Infallible>>,
+    S: Inner<Body, Body> + Service<Request<RequestBody<Body>>, Error = Infallible>,
+{
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BatchRouterFuture;
+
+    /// axum's routes and routers are always ready.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let Some(found) = self.batch.recognise(&request) else {
+            return BatchRouterFuture::passed(self.otherwise.call(request));
+        };
+        let otherwise = self.otherwise.clone();
+        BatchRouterFuture::intercepted(self.batch.intercept(found, self.seam, request, otherwise))
+    }
+}
+
+/// The seam of an envelope that came by a route, which its calls did not.
+pub(super) fn enter(extensions: &mut Extensions) -> Mount {
+    routing::unroute(extensions);
+    seam::enter(extensions)
+}
+
+/// The same, for an app that has the route `/`.
+pub(super) fn enter_with_root(extensions: &mut Extensions) -> Mount {
+    if let Some(matched) = routing::nested_root(extensions) {
+        extensions.insert(NestedRoot(matched));
+    }
+    enter(extensions)
+}
+
+/// Gives the app a request that is no batch, as if no route had been added for its path.
+#[derive(Clone)]
+pub(super) struct Onward(pub(super) Router);
+
+impl<B> Service<Request<B>> for Onward
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = RouteFuture<Infallible>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        routing::unroute(request.extensions_mut());
+        self.0.call(request)
+    }
+}

@@ -1,0 +1,62 @@
+//! A hyper service, as the layer calls it.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+use hyper::body::Incoming;
+
+use super::incoming::{Fed, incoming};
+use crate::body::{RequestBody, ResponseBody};
+use crate::dispatch::SendBody;
+use crate::error::Refusal;
+use crate::model::Answer;
+
+/// Hands the service an `Incoming` in place of a body that the layer has read.
+#[derive(Debug)]
+pub(super) struct Adapter<S>(pub(super) Arc<S>);
+
+impl<S> Clone for Adapter<S> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<S, B> tower_service::Service<Request<RequestBody<Incoming>>> for Adapter<S>
+where
+    S: hyper::service::Service<Request<Incoming>, Response = Response<B>, Future: Send>,
+    S: Send + Sync + 'static,
+    B: SendBody,
+{
+    type Response = Response<ResponseBody<B>>;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Self::Response, S::Error>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<RequestBody<Incoming>>) -> Self::Future {
+        let service = Arc::clone(&self.0);
+        Box::pin(async move {
+            let (head, body) = request.into_parts();
+            let (body, mut feed) = match incoming(body).await {
+                Ok(opened) => opened,
+                Err(error) => {
+                    tracing::error!(%error, "a body could not be handed to the hyper service");
+                    let refusal = Refusal::internal("the server failed while serving it");
+                    return Ok(Answer::json_error(refusal).into_response());
+                }
+            };
+            let response = feed
+                .beside(service.call(Request::from_parts(head, body)))
+                .await?;
+            let response = response.map(ResponseBody::original);
+            if feed.has_ended() {
+                return Ok(response);
+            }
+            Ok(response.map(|body| ResponseBody::boxed(Fed { body, feed })))
+        })
+    }
+}

@@ -1,0 +1,360 @@
+//! `with_batch` keeps the app as it is.
+
+use axum::Router;
+use axum::extract::{MatchedPath, OriginalUri, RawPathParams, Request};
+use axum::middleware::{Next, from_fn};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get, post as on_post};
+use http::StatusCode;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::subsequence;
+use tower_http_batch::format::{Json, Multipart};
+use tower_http_batch::{BatchLayer, NoBatchLayer, RouterExt};
+
+use crate::support::*;
+
+/// Shows the routing state, and the layers that were passed.
+async fn show(
+    OriginalUri(original): OriginalUri,
+    params: RawPathParams,
+    request: Request,
+) -> String {
+    let matched = request.extensions().get().map(MatchedPath::as_str);
+    let layers = Vec::from_iter(request.headers().get_all("x-layer"));
+    let params = Vec::from_iter(&params);
+    // A call to a bare prefix has a slash after it.
+    let original = original.path().trim_end_matches('/');
+    format!(
+        "{original} {} {matched:?} {params:?} {layers:?}",
+        request.uri()
+    )
+}
+
+/// Adds its name and the `MatchedPath` that it sees to the response.
+async fn trace(name: &str, request: Request, next: Next) -> Response {
+    let matched = request.extensions().get().map(MatchedPath::as_str);
+    let note = format!("{name} {matched:?}").parse().unwrap();
+    let mut response = next.run(request).await;
+    response.headers_mut().append("x-passed", note);
+    response
+}
+
+async fn guard(request: Request, next: Next) -> Response {
+    if request.headers().contains_key("authorization") {
+        next.run(request).await
+    } else {
+        StatusCode::UNAUTHORIZED.into_response()
+    }
+}
+
+/// A step in building an app.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Step {
+    Layer,
+    RouteLayer,
+    Guard,
+    Fallback,
+    Merge,
+    MoreMethods,
+    Nest,
+    NestService,
+}
+
+#[derive(Clone, Debug)]
+struct Recipe {
+    routes: Vec<&'static str>,
+    before: Vec<Step>,
+    after: Vec<Step>,
+}
+
+fn recipe() -> impl Strategy<Value = Recipe> {
+    use Step::*;
+    let plain = subsequence(
+        vec!["/", "/batch", "/$batch", "/batch/jobs/{id}", "/files"],
+        0..=3,
+    );
+    // These cannot stand beside each other.
+    let wide = proptest::sample::select(vec![
+        "/other",
+        "/other",
+        "/{*rest}",
+        "/batch/{*rest}",
+        "/batch/{x}/{y}",
+        "/{a}/{b}/{c}",
+        "/{one}",
+    ]);
+    let steps = |steps: Vec<Step>| subsequence(steps, 0..=4).prop_shuffle();
+    let before = steps(vec![Layer, RouteLayer, Guard, Fallback]);
+    let after = steps(vec![
+        Layer,
+        RouteLayer,
+        Guard,
+        Fallback,
+        Merge,
+        MoreMethods,
+        Nest,
+        NestService,
+    ]);
+    (plain, wide, before, after).prop_map(|(mut routes, wide, before, after)| {
+        routes.push(wide);
+        Recipe {
+            routes,
+            before,
+            after,
+        }
+    })
+}
+
+impl Recipe {
+    /// The app, and the prefix that its own routes have.
+    fn build(&self, batched: bool) -> (Router, String) {
+        let mut app = Router::new().route("/items/{id}", on_post(show));
+        for &path in &self.routes {
+            app = match path {
+                "/files" => app.nest_service(path, Router::new().route("/{name}", any(show))),
+                "/batch" => app.route(path, get(show)),
+                _ => app.route(path, any(show)),
+            };
+        }
+        let mut prefix = String::new();
+        for &step in &self.before {
+            app = apply(app, step, "inner", &mut prefix);
+        }
+        if batched {
+            let layer = BatchLayer::new()
+                .endpoint("/$batch", Multipart::new())
+                .endpoint("/files/batch", Multipart::new());
+            app = app.with_batch(layer);
+        }
+        for &step in &self.after {
+            app = apply(app, step, "outer", &mut prefix);
+        }
+        (app, prefix)
+    }
+}
+
+fn apply(app: Router, step: Step, side: &'static str, prefix: &mut String) -> Router {
+    let traced = from_fn(move |request, next| trace(side, request, next));
+    match step {
+        Step::Layer => app.layer(traced),
+        Step::RouteLayer => app.route_layer(traced),
+        Step::Guard => app.route_layer(from_fn(guard)),
+        Step::Fallback => app.fallback(async move |request: Request| {
+            let matched = request.extensions().get().map(MatchedPath::as_str);
+            format!("{side} fallback {} {matched:?}", request.uri())
+        }),
+        Step::Merge => Router::new().route("/merged", any(show)).merge(app),
+        Step::MoreMethods => app.route("/items/{id}", get(show)),
+        Step::Nest => {
+            prefix.insert_str(0, "/t/7");
+            Router::new().nest("/t/{tenant}", app)
+        }
+        Step::NestService => {
+            prefix.insert_str(0, "/s");
+            Router::new().nest_service("/s", app)
+        }
+    }
+}
+
+const PATHS: [&str; 10] = [
+    "",
+    "/items/1",
+    "/files/a",
+    "/other",
+    "/merged",
+    "/none",
+    "/a/b/c",
+    "/batch/jobs/1",
+    "/batch/x",
+    "/b%61tch",
+];
+const ENDPOINTS: [&str; 5] = [
+    "/batch",
+    "/batch/x/y",
+    "/$batch",
+    "/%24batch",
+    "/files/batch",
+];
+
+/// The status, the body, and what the layers on `sides` saw.
+fn observed(answer: &Answer, sides: &[&str]) -> (u16, String, Vec<String>) {
+    let passed = answer.headers.get_all("x-passed").into_iter();
+    let passed = passed.map(|note| note.to_str().unwrap().to_owned());
+    let passed = passed.filter(|note| sides.iter().any(|side| note.starts_with(side)));
+    (answer.status, answer.text().to_owned(), passed.collect())
+}
+
+fn signed(request: Request, is_signed: bool) -> Request {
+    with(
+        request,
+        &[("authorization", "dummy")][..usize::from(is_signed)],
+    )
+}
+
+#[test]
+fn a_request_that_is_no_batch_is_served_as_without_batching() {
+    for_all((recipe(), any_bool()), |(recipe, is_signed)| {
+        block_on(async {
+            let ((plain, prefix), (batched, _)) = (recipe.build(false), recipe.build(true));
+            // The app as the added routes hold it.
+            let nesting = [Step::Nest, Step::NestService];
+            let mut held = recipe.clone();
+            held.after.retain(|step| nesting.contains(step));
+            let (held, _) = held.build(false);
+            for path in PATHS.iter().chain(&ENDPOINTS) {
+                for method in ["GET", "PUT", "POST"] {
+                    // A POST to an endpoint is a batch, or is refused as one.
+                    if method == "POST" && path.ends_with("tch") {
+                        continue;
+                    }
+                    let uri = format!("http://api.test{prefix}{path}");
+                    let request = || signed(alone(method, &uri), is_signed);
+                    let (got, wanted) = (
+                        send(&batched, request()).await,
+                        send(&plain, request()).await,
+                    );
+                    let is_added = (ENDPOINTS.contains(path) || *path == "/batch/jobs/1")
+                        && !has_route(&recipe, path).await;
+                    if !is_added {
+                        let sides = ["inner", "outer"];
+                        assert_eq!(observed(&got, &sides), observed(&wanted, &sides), "{uri}");
+                    } else if is_signed || !recipe.after.contains(&Step::Guard) {
+                        // What is added later cannot tell the endpoint's route from the app's.
+                        let wanted = send(&held, request()).await;
+                        assert_eq!(
+                            (got.status, got.text()),
+                            (wanted.status, wanted.text()),
+                            "{uri}"
+                        );
+                    }
+                }
+            }
+        });
+    });
+}
+
+/// Whether the app has a route of its own for `path`.
+async fn has_route(recipe: &Recipe, path: &str) -> bool {
+    let bare = Recipe {
+        routes: recipe.routes.clone(),
+        before: vec![Step::Guard],
+        after: Vec::new(),
+    };
+    let uri = format!("http://api.test{path}");
+    send(&bare.build(false).0, alone("GET", &uri)).await.status == 401
+}
+
+fn any_bool() -> impl Strategy<Value = bool> {
+    proptest::bool::ANY
+}
+
+#[test]
+fn a_call_reaches_what_it_would_alone_and_no_batch_slips_past_a_guard() {
+    for_all((recipe(), vec(any_bool(), 2)), |(recipe, signs)| {
+        block_on(async {
+            let ((plain, prefix), (batched, _)) = (recipe.build(false), recipe.build(true));
+            let odd = [
+                "/b%61tch",
+                "/$b%61tch",
+                "//batch",
+                "/batch/",
+                "/%62atch/x/y",
+            ];
+            for (endpoint, is_signed) in ENDPOINTS.iter().chain(&odd).zip(signs.iter().cycle()) {
+                let paths =
+                    ["/items/1", "/files/a", "/other", ""].map(|path| format!("{prefix}{path}"));
+                let calls = paths
+                    .iter()
+                    .map(|path| format!("POST http://api.test{path}"));
+                let envelope = batch(&format!("{prefix}{endpoint}"), calls);
+                let answer = send(&batched, signed(envelope, *is_signed)).await;
+                if !answer.text().starts_with("--batchresponse") {
+                    assert!(odd.contains(endpoint) || answer.status == 401, "{endpoint}");
+                    continue;
+                }
+                assert!(*is_signed || !recipe.after.contains(&Step::Guard));
+                for (path, slot) in paths.iter().zip(answer.parts()) {
+                    let (own, uri) = (
+                        &path[prefix.len()..],
+                        if path.is_empty() { "/" } else { path },
+                    );
+                    // Only `nest_service` puts a slash after the label of the route `/`.
+                    let nesting = [Step::Nest, Step::NestService];
+                    let innermost = recipe.after.iter().find(|step| nesting.contains(step));
+                    let is_exempt = own.is_empty() && innermost == Some(&Step::NestService);
+                    if has_route(&recipe, own).await && !is_exempt {
+                        let wanted = send(&plain, signed(alone("POST", uri), *is_signed)).await;
+                        assert_eq!(
+                            observed(&slot, &["inner"]),
+                            observed(&wanted, &["inner"]),
+                            "{endpoint}"
+                        );
+                    }
+                }
+            }
+        });
+    });
+}
+
+#[tokio::test]
+async fn batched_routers_merge_and_nest_in_a_router_with_state() {
+    let part = |name: &str| {
+        let layer = BatchLayer::empty().endpoint(&format!("/{name}/batch"), Multipart::new());
+        Router::new()
+            .route(&format!("/{name}/x"), get(show))
+            .with_batch(layer)
+    };
+    let app: Router = Router::<u8>::new()
+        .nest("/api", part("a").merge(part("b")).with_state(()))
+        .with_state(1);
+    for name in ["a", "b"] {
+        let answer = send(&app, batch(&format!("/api/{name}/batch"), ["GET x"])).await;
+        answer.parts()[0].assert_refused(200, &format!("Some(\"/api/{name}/x\")"));
+    }
+}
+
+#[tokio::test]
+async fn any_endpoint_path_gets_a_route() {
+    for (endpoint, path) in [
+        ("/", "/"),
+        ("/:batch/*", "/:batch/*"),
+        ("/a%20b/%7Bc%7D", "/a%20b/%7Bc%7D"),
+        ("/é", "/%C3%A9"),
+        ("/{}/{}", "/a/b"),
+        ("/{x}", "/a"),
+    ] {
+        let layer = BatchLayer::new()
+            .endpoint(endpoint, Multipart::new())
+            .endpoint(endpoint, Json::new());
+        let answer = send(&app(layer), batch(path, ["GET /status/201"])).await;
+        assert_eq!(answer.statuses(), [201], "{endpoint}");
+    }
+}
+
+#[tokio::test]
+async fn a_route_can_keep_calls_out_in_any_spelling() {
+    let app = Router::new()
+        .route("/{area}/x", get(show).layer(NoBatchLayer::new()))
+        .route("/open", get(show))
+        .with_batch(BatchLayer::new());
+    let calls = [
+        "GET /admin/x",
+        "GET /%61dmin/x",
+        "GET /open/../admin/x",
+        "GET /open",
+    ];
+    let answer = send(&app, batch("/batch", calls)).await;
+    assert_eq!(answer.statuses(), [403, 403, 403, 200]);
+    answer.parts()[0].assert_refused(403, "NotBatchable");
+    assert_eq!(send(&app, alone("GET", "/admin/x")).await.status, 200);
+}
+
+#[tokio::test]
+async fn a_check_under_nest_sees_the_path_without_the_prefix() {
+    let layer = BatchLayer::new()
+        .check_call(|call| Err(tower_http_batch::Refusal::forbidden(call.uri().path())));
+    let app = Router::new().nest("/api", app(layer));
+    let answer = send(&app, batch("/api/batch", ["GET /api/a"])).await;
+    assert_eq!(answer.parts()[0].json()["error"]["message"], "/a");
+}
