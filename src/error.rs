@@ -31,6 +31,8 @@ struct Inner {
     kind: Cow<'static, str>,
     message: String,
     headers: HeaderMap,
+    /// The status of the service's answer, if this stands in for one that was lost.
+    lost_status: Option<StatusCode>,
 }
 
 impl Refusal {
@@ -90,6 +92,7 @@ impl Refusal {
             kind: kind.into(),
             message: message.into(),
             headers: HeaderMap::new(),
+            lost_status: None,
         }))
     }
 
@@ -129,8 +132,24 @@ impl Refusal {
         Self::of(StatusCode::PAYLOAD_TOO_LARGE, "BatchTooLarge", message)
     }
 
+    pub(crate) fn deadline(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::GATEWAY_TIMEOUT, "DeadlineExceeded", message)
+    }
+
     pub(crate) fn internal(message: impl Into<String>) -> Self {
         Self::of(StatusCode::INTERNAL_SERVER_ERROR, "InternalError", message)
+    }
+
+    /// Says that the service had answered with `status`, before what this refusal says happened.
+    pub(crate) fn after_answer(mut self, status: StatusCode) -> Self {
+        let (code, cause) = (status.as_u16(), &self.0.message);
+        self.0.message = format!("the call ran and answered {code}, but {cause}");
+        self.0.lost_status = Some(status);
+        self
+    }
+
+    pub(crate) fn lost_status(&self) -> Option<StatusCode> {
+        self.0.lost_status
     }
 
     /// Names the call at `index` as the place. Messages count calls from 1.

@@ -8,7 +8,7 @@ use http::{HeaderName, Request};
 use tower_layer::Layer;
 
 use crate::dispatch::DispatchSettings;
-use crate::envelope::Settings;
+use crate::envelope::{BatchLimit, Settings};
 use crate::format::{Format, Multipart};
 use crate::request::RequestSettings;
 use crate::seam::PlacementWarning;
@@ -86,11 +86,29 @@ impl BatchLayer {
         self
     }
 
-    /// Limits the bodies of one batch's answers, in all. The default is 64 MiB.
+    /// Limits one batch's answers, in all: their bodies, and their heads beyond 1 KiB each. The
+    /// default is 64 MiB.
     ///
     /// A slot whose answer does not fit gets 507, with the status that the call had.
     pub fn max_response_bytes(mut self, bytes: usize) -> Self {
         self.dispatch().max_response_bytes = bytes;
+        self
+    }
+
+    /// Serves at most this many batches at once. By default there is no bound.
+    ///
+    /// A batch counts from when its head arrives until its answer has been sent or dropped, so
+    /// this also bounds the memory that stalled clients hold, which no outer limit can. One more
+    /// gets 503 with `Retry-After`, and none of its calls runs. Clones of the layer share the
+    /// count, and other requests are not touched.
+    ///
+    /// # Panics
+    ///
+    /// If `batches` is 0.
+    #[track_caller]
+    pub fn max_batches(mut self, batches: usize) -> Self {
+        assert!(batches > 0, "the limit on batches must be at least 1");
+        self.settings().max_batches = Some(Arc::new(BatchLimit::new(batches)));
         self
     }
 
@@ -121,8 +139,9 @@ impl BatchLayer {
 
     /// Gives each call this long, from its start to the end of its answer's body.
     ///
-    /// The wait for the inner service to become ready counts. A call that is cut off is
-    /// answered as under [`timeout`](Self::timeout).
+    /// The wait for the inner service to become ready counts. The wait for the call's turn, or for
+    /// the client, does not. A call that is cut off is answered as under
+    /// [`timeout`](Self::timeout).
     #[cfg(feature = "tokio")]
     pub fn call_timeout(mut self, timeout: Duration) -> Self {
         self.dispatch().call_timeout = Some(timeout);

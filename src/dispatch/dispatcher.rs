@@ -14,16 +14,17 @@ use super::running::{Progress, Running};
 use super::schedule::Schedule;
 use super::settings::DispatchSettings;
 use super::slots::Slots;
-use crate::model::{AnyTransactions, BatchInfo, Outcome};
+use super::window::Window;
+use crate::model::{BatchInfo, GroupPolicy, Outcome};
 use crate::request::Calls;
-use crate::runtime::{Deadline, Pace};
+use crate::runtime::{BudgetCheck, Deadline, Pace, TimeLimit, with_own_budget};
 
 /// A batch that has passed its checks.
 pub(crate) struct Work {
     pub(crate) calls: Calls,
     pub(crate) schedule: Schedule,
     pub(crate) groups: Vec<Range<usize>>,
-    pub(crate) transactions: Option<Arc<dyn AnyTransactions>>,
+    pub(crate) group_policy: GroupPolicy,
     pub(crate) deadline: Deadline,
 }
 
@@ -35,17 +36,20 @@ pub(crate) struct Dispatcher {
     gate: Gate,
     launch: Launcher,
     slots: Slots,
+    /// Only a streamed batch has one.
+    window: Option<Box<Window>>,
     settings: Arc<DispatchSettings>,
     deadline: Deadline,
     pace: Pace,
+    budget: BudgetCheck,
 }
 
 impl Dispatcher {
     pub(crate) fn new(settings: &Arc<DispatchSettings>, work: Work, launch: Launcher) -> Self {
         let has_groups = !work.groups.is_empty();
-        let groups = || Box::new(Groups::new(work.groups, work.transactions, work.deadline));
+        let groups = || Box::new(Groups::new(work.groups, work.group_policy, work.deadline));
         Self {
-            running: Running::new(settings.concurrency),
+            running: Running::default(),
             groups: has_groups.then(groups),
             schedule: work.schedule,
             gate: Gate::new(settings, work.calls),
@@ -54,6 +58,8 @@ impl Dispatcher {
             settings: Arc::clone(settings),
             deadline: work.deadline,
             pace: Pace::default(),
+            budget: BudgetCheck::default(),
+            window: None,
         }
     }
 
@@ -65,29 +71,53 @@ impl Dispatcher {
     /// Keeps at most `window` calls between their start and their slot. With `long_bodies`, such
     /// a body is left to be read while it is sent.
     pub(crate) fn stream(&mut self, window: usize, long_bodies: bool) {
-        self.slots.stream(window, long_bodies);
+        let limit = self.settings.max_response_bytes;
+        self.window = Some(Box::new(Window::new(window, long_bodies, limit)));
     }
 
     /// The next slot's index and outcome.
     #[inline]
     pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
+        ready!(self.budget.poll(cx));
+        let next = self.poll_slot(cx);
+        if next.is_pending() {
+            self.budget.reset();
+        }
+        next
+    }
+
+    /// Lets the calls in flight go on while a slot is being sent, so that none sits on a permit
+    /// that others need. No new call starts. `is_slot_waiting` says that the open slot is waiting
+    /// for its own body, and not for the client.
+    pub(crate) fn poll_in_flight(&mut self, is_slot_waiting: bool, cx: &mut Context<'_>) {
+        while let Poll::Ready(progress) = self.running.poll_progress(cx) {
+            self.advance(progress, cx);
+        }
+        match &mut self.window {
+            Some(window) if is_slot_waiting => window.read_ahead(&mut self.slots, cx),
+            Some(window) => window.park(&mut self.slots, cx),
+            None => {}
+        }
+    }
+
+    #[inline]
+    fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
         loop {
-            if let Some(slot) = self.slots.pop() {
-                return Poll::Ready(Some(slot));
+            ready!(self.pace.poll_turn(cx));
+            if let Some((index, mut outcome)) = self.slots.pop() {
+                if let Some(window) = &mut self.window {
+                    window.slot_opens(index, &mut outcome);
+                }
+                // Encoding it is work too.
+                self.pace
+                    .count(outcome.answer_mut().map_or(0, |answer| answer.body.len()));
+                return Poll::Ready(Some((index, outcome)));
             }
             if self.slots.sent() == self.gate.calls.len() {
                 return Poll::Ready(None);
             }
             ready!(self.pace.poll_step(cx));
-            ready!(self.poll_step(cx));
-        }
-    }
-
-    /// Lets the calls in flight go on, so that none sits on a permit that others need. No new
-    /// call starts.
-    pub(crate) fn poll_in_flight(&mut self, cx: &mut Context<'_>) {
-        while let Poll::Ready(progress) = self.running.poll_progress(cx) {
-            self.advance(progress, cx);
+            ready!(with_own_budget(cx, |cx| self.poll_step(cx)));
         }
     }
 
@@ -95,16 +125,12 @@ impl Dispatcher {
     #[inline]
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         // A group keeps its place among the running calls, or it could starve with a lock held.
-        if let Some(step) = self
-            .groups
-            .as_mut()
-            .and_then(|groups| groups.steps.pop_front())
-        {
+        if let Some(step) = self.groups.as_mut().and_then(|groups| groups.next_step()) {
             match step {
                 Step::Run(index) => self.start(index, None, cx),
-                Step::Settle(first, outcomes) => self.settle_group(first, outcomes),
+                Step::Settle { first, outcomes } => self.settle_group(first, outcomes),
             }
-        } else if let Some(index) = self.schedule.peek().filter(|_| self.has_room()) {
+        } else if let Some(index) = self.schedule.peek().filter(|&index| self.may_start(index)) {
             let failed_parent = self.schedule.take();
             match self.group_of(index) {
                 None => self.start(index, failed_parent, cx),
@@ -114,6 +140,9 @@ impl Dispatcher {
         } else if let Poll::Ready(progress) = self.running.poll_progress(cx) {
             self.advance(progress, cx);
         } else {
+            if let Some(window) = &mut self.window {
+                window.read_ahead(&mut self.slots, cx);
+            }
             return self
                 .groups
                 .as_mut()
@@ -122,14 +151,22 @@ impl Dispatcher {
         Poll::Ready(())
     }
 
-    /// The next slot may need more parents than the window holds, so one call may always run.
     #[inline]
-    fn has_room(&self) -> bool {
-        let in_hooks = self.groups.as_ref().map_or(0, |groups| groups.waiting());
-        if self.running.len() + in_hooks == 0 {
+    fn may_start(&self, index: usize) -> bool {
+        let (running, groups) = (self.running.len(), self.groups.as_deref());
+        let active = running + groups.map_or(0, Groups::waiting);
+        // One call may always run: the next slot may need more parents than the window holds.
+        if active == 0 {
             return true;
         }
-        !self.schedule.is_sequential() && self.running.has_room(in_hooks) && self.slots.has_room()
+        !self.schedule.is_sequential()
+            && active < self.settings.concurrency
+            && self
+                .window
+                .as_ref()
+                .is_none_or(|window| window.has_room(&self.slots))
+            && self.gate.calls.has_memory_for(index)
+            && groups.is_none_or(|groups| groups.lets_start(index, running))
     }
 
     #[inline]
@@ -139,19 +176,35 @@ impl Dispatcher {
 
     /// Begins nothing for a group that is sure to fail.
     fn start_group(&mut self, group: Range<usize>, failed_parent: Option<usize>) {
-        let calls = &self.gate.calls;
-        let malformed = group.clone().find(|&call| calls.fault(call).is_some());
-        let cause = failed_parent.or(malformed);
-        let can_succeed = cause.is_none() && !self.deadline.has_passed();
-        if let Some(groups) = self.groups.as_mut().filter(|_| can_succeed) {
-            return groups.begin(group, calls.builder().envelope());
+        let Some(groups) = &mut self.groups else {
+            return;
+        };
+        let gate = &mut self.gate;
+        let malformed = group.clone().find(|&call| gate.calls.fault(call).is_some());
+        let mut cause = failed_parent.or(malformed);
+        let is_late = self.deadline.has_passed();
+        let mut refused = None;
+        if cause.is_none() && !is_late && groups.has_transactions() {
+            cause = group.clone().find(|&call| {
+                refused = gate.check_early(call).err();
+                refused.is_some()
+            });
         }
-        let outcomes = group.clone().map(|call| match (calls.fault(call), cause) {
-            (Some(refusal), _) => Outcome::Refused(refusal.clone().in_call(call)),
-            (None, Some(cause)) => Outcome::skipped(call, cause),
-            (None, None) => Outcome::timed_out(call, false),
+        if cause.is_none() && !is_late {
+            return groups.begin(group, gate.calls.builder().envelope());
+        }
+        let outcomes = group.clone().map(|call| {
+            if let Some(refusal) = gate.calls.fault(call) {
+                return Outcome::Refused(refusal.clone().in_call(call));
+            }
+            match (refused.take_if(|_| cause == Some(call)), cause) {
+                (Some(outcome), _) => *outcome,
+                (None, Some(cause)) => Outcome::skipped(call, cause),
+                (None, None) => Outcome::timed_out(call, false),
+            }
         });
-        self.settle_group(group.start, outcomes.collect());
+        let outcomes = outcomes.collect();
+        self.settle_group(group.start, outcomes);
     }
 
     fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>) {
@@ -164,7 +217,9 @@ impl Dispatcher {
     }
 
     fn start(&mut self, index: usize, failed_parent: Option<usize>, cx: &mut Context<'_>) {
-        self.slots.reserve();
+        if let Some(window) = &mut self.window {
+            window.call_started();
+        }
         if let Some(parent) = failed_parent {
             return self.skip(index, Outcome::skipped(index, parent));
         }
@@ -190,7 +245,12 @@ impl Dispatcher {
 
     /// Hands a call that is complete to the service.
     fn launch(&mut self, index: usize, cx: &mut Context<'_>) {
-        if self.deadline.has_passed() {
+        let of_group = self
+            .groups
+            .as_ref()
+            .and_then(|groups| groups.deadline(index));
+        let deadline = of_group.unwrap_or(self.deadline);
+        if deadline.has_passed() {
             return self.skip(index, Outcome::timed_out(index, false));
         }
         let mut request = Request::default();
@@ -206,10 +266,17 @@ impl Dispatcher {
         let job = Job {
             index,
             record,
-            spawn: self.settings.spawn && self.group_of(index).is_none(),
-            deadline: self.deadline.or_after(self.settings.call_timeout),
+            spawn: self.settings.spawn && of_group.is_none(),
+            time: TimeLimit {
+                fixed: deadline,
+                own: Deadline::after(self.settings.call_timeout),
+            },
             // Whether a parent succeeded is known only at the end of its body.
-            long_body: self.slots.takes_long_bodies() && !self.schedule.is_parent(index),
+            long_body: self
+                .window
+                .as_ref()
+                .is_some_and(|window| window.takes_long_bodies)
+                && !self.schedule.is_parent(index),
         };
         match (self.launch)(request, job, cx) {
             Launched::Ended(outcome) => self.end(index, outcome),
@@ -225,8 +292,9 @@ impl Dispatcher {
 
     #[inline(always)]
     fn end(&mut self, index: usize, outcome: Outcome) {
-        if let Outcome::Answered(answer) = &outcome {
-            self.gate.calls.answered(index, answer);
+        self.gate.calls.ended(index, &outcome);
+        if let Some(window) = &mut self.window {
+            window.call_ended(index, &outcome);
         }
         if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
             return groups.record(group, outcome);

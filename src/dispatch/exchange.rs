@@ -13,9 +13,11 @@ use http_body_util::combinators::UnsyncBoxBody;
 use pin_project_lite::pin_project;
 
 use super::bounds::{Inner, SendBody};
-use super::reader::{Fault, Reader};
+use super::failure::Stage;
+use super::reader::Reader;
 use crate::body::{Payload, RequestBody, ResponseBody};
 use crate::error::BoxError;
+use crate::model::Fault;
 
 pin_project! {
     #[project = ExchangeProj]
@@ -49,6 +51,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
         mut self: Pin<&mut Self>,
         mut service: S,
         request: Request<Payload>,
+        reader: &mut Reader,
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), Fault>>
     where
@@ -59,6 +62,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
             return Poll::Pending;
         };
         ready.map_err(Fault::error)?;
+        reader.stage = Stage::Called;
         self.set(Self::Calling {
             future: service.call(request.map(RequestBody::call)),
         });
@@ -82,7 +86,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
                 ExchangeProj::Readying { call } => {
                     // Only a panic in `begin` leaves it empty.
                     let (service, request) = *call.take().ok_or(Fault::Panic)?;
-                    ready!(self.as_mut().begin(service, request, cx))?;
+                    ready!(self.as_mut().begin(service, request, reader, cx))?;
                 }
                 ExchangeProj::Calling { future } => {
                     let (head, body) = ready!(future.poll(cx)).map_err(Fault::error)?.into_parts();

@@ -1,5 +1,6 @@
 //! Lets calls through one by one: builds each request, checks it, and reports what goes no further.
 
+use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -14,6 +15,8 @@ use crate::request::Calls;
 pub(super) struct Gate {
     pub(super) calls: Calls,
     observer: Observer,
+    /// The calls that have passed their checks ahead of their turn.
+    checked: BTreeSet<usize>,
 }
 
 impl Gate {
@@ -22,7 +25,11 @@ impl Gate {
             settings: Arc::clone(settings),
             format: calls.builder().batch().format,
         };
-        Self { calls, observer }
+        Self {
+            calls,
+            observer,
+            checked: BTreeSet::new(),
+        }
     }
 
     /// Makes the empty `request` that of a call which may run, and starts its record. A call that
@@ -34,20 +41,25 @@ impl Gate {
         request: &mut Request<Payload>,
         join_group: impl FnOnce(&mut Request<Payload>),
     ) -> Result<CallRecord, Box<Outcome>> {
-        if let Err(refusal) = self.calls.take(index, request) {
-            let outcome = Outcome::Refused(refusal.in_call(index));
-            self.observer.start(index, None).end(&outcome);
-            return Err(Box::new(outcome));
-        }
+        self.build(index, request)?;
         join_group(request);
-        let record = self.observer.start(index, Some(request));
-        match self.check(index, request) {
-            Ok(()) => Ok(record),
-            Err(outcome) => {
-                record.end(&outcome);
-                Err(outcome)
-            }
+        if !self.checked.contains(&index) {
+            self.check(index, request)?;
         }
+        Ok(self.observer.start(index, Some(request)))
+    }
+
+    /// Checks a call ahead of its turn, if it is known already. One that fails has been reported.
+    pub(super) fn check_early(&mut self, index: usize) -> Result<(), Box<Outcome>> {
+        if self.calls.is_incomplete(index) {
+            return Ok(());
+        }
+        let mut request = Request::default();
+        self.build(index, &mut request)?;
+        self.check(index, &request)?;
+        self.calls.put_back(index, request);
+        self.checked.insert(index);
+        Ok(())
     }
 
     /// Reports a call that will not run, unless it has been reported.
@@ -58,14 +70,35 @@ impl Gate {
     }
 
     #[inline]
+    fn build(&mut self, index: usize, request: &mut Request<Payload>) -> Result<(), Box<Outcome>> {
+        let built = self.calls.take(index, request);
+        built.map_err(|refusal| self.report(index, None, Outcome::Refused(refusal.in_call(index))))
+    }
+
+    #[inline]
     fn check(&self, index: usize, request: &Request<Payload>) -> Result<(), Box<Outcome>> {
         for check in self.observer.settings.check_call.iter() {
-            let Ok(verdict) = catch_unwind(AssertUnwindSafe(|| check(request))) else {
-                tracing::error!(index, "a call's check panicked");
-                return Err(Box::new(Outcome::failed(index)));
+            let outcome = match catch_unwind(AssertUnwindSafe(|| check(request))) {
+                Ok(Ok(())) => continue,
+                Ok(Err(refusal)) => Outcome::Refused(refusal),
+                Err(_) => {
+                    tracing::error!(index, "a call's check panicked");
+                    Outcome::failed(index)
+                }
             };
-            verdict.map_err(Outcome::Refused)?;
+            return Err(self.report(index, Some(request), outcome));
         }
         Ok(())
+    }
+
+    #[cold]
+    fn report(
+        &self,
+        index: usize,
+        request: Option<&Request<Payload>>,
+        outcome: Outcome,
+    ) -> Box<Outcome> {
+        self.observer.start(index, request).end(&outcome);
+        Box::new(outcome)
     }
 }

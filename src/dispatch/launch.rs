@@ -14,19 +14,20 @@ use pin_project_lite::pin_project;
 
 use super::bounds::{Inner, SendBody};
 use super::exchange::Exchange;
+use super::failure;
 use super::observe::CallRecord;
 use super::quota::AnswerQuota;
-use super::reader::{Fault, Reader};
+use super::reader::Reader;
 use super::running::Progress;
 use crate::body::Payload;
-use crate::model::Outcome;
-use crate::runtime::{Deadline, Task, Timer, with_own_budget};
+use crate::model::{Fault, Outcome};
+use crate::runtime::{Task, TimeLimit, Timer, with_own_budget};
 
 /// How one call is to run.
 pub(crate) struct Job {
     pub(super) index: usize,
     pub(super) record: CallRecord,
-    pub(super) deadline: Deadline,
+    pub(super) time: TimeLimit,
     /// Whether a long body is left to be read while it is sent.
     pub(super) long_body: bool,
     pub(super) spawn: bool,
@@ -66,7 +67,11 @@ where
             return Launched::Waiting(in_turn(outcome.map(ended)));
         }
         let first = call.as_mut().guard(cx, |mut exchange, reader, cx| {
-            ready!(exchange.as_mut().begin(service.clone(), request, cx))?;
+            ready!(
+                exchange
+                    .as_mut()
+                    .begin(service.clone(), request, reader, cx)
+            )?;
             exchange.poll(reader, cx)
         });
         match first {
@@ -108,7 +113,7 @@ impl<E: Default> Guarded<E> {
             reader: Reader::new(quota),
             index: 0,
             record: CallRecord::default(),
-            timer: Timer::new(Deadline::default()),
+            timer: Timer::default(),
         }
     }
 
@@ -117,8 +122,8 @@ impl<E: Default> Guarded<E> {
         let this = self.project();
         *this.index = job.index;
         *this.record = job.record;
-        *this.timer = Timer::new(job.deadline);
-        let long_body = job.long_body.then_some(job.deadline);
+        *this.timer = Timer::new(job.time.deadline());
+        let long_body = job.long_body.then_some(job.time);
         this.reader.expect(request.method(), long_body);
     }
 
@@ -132,35 +137,25 @@ impl<E: Default> Guarded<E> {
         let mut this = self.project();
         let entered = this.record.enter();
         let step = AssertUnwindSafe(|| step(this.exchange.as_mut(), this.reader, cx));
-        let ended = match catch_unwind(step) {
-            Ok(Poll::Ready(ended)) => ended,
-            Ok(Poll::Pending) => ready!(this.timer.poll(cx).map(|()| Err(Fault::Deadline))),
-            Err(_) => Err(Fault::Panic),
+        // A late call is not polled again: it could take the permit of one that was just cancelled.
+        let ended = if this.timer.has_passed() {
+            Err(Fault::Deadline)
+        } else {
+            match catch_unwind(step) {
+                Ok(Poll::Ready(ended)) => ended,
+                Ok(Poll::Pending) => ready!(this.timer.poll(cx).map(|()| Err(Fault::Deadline))),
+                Err(_) => Err(Fault::Panic),
+            }
         };
         let outcome = match ended {
             Ok(()) => Outcome::Answered(this.reader.take()),
-            Err(fault) => abandon(this.exchange, *this.index, fault),
+            Err(fault) => {
+                failure::release(*this.index, || this.exchange.set(E::default()));
+                failure::outcome(*this.index, fault, this.reader.stage, this.reader.is_write)
+            }
         };
         drop(entered);
         mem::take(this.record).end(&outcome);
         Poll::Ready(outcome)
     }
-}
-
-/// Releases what a call holds, and says why it has no answer.
-#[cold]
-fn abandon(mut exchange: Pin<&mut impl Default>, index: usize, fault: Fault) -> Outcome {
-    // Destructors may panic too.
-    if catch_unwind(AssertUnwindSafe(|| exchange.set(Default::default()))).is_err() {
-        tracing::error!(index, "a call panicked when it was cancelled");
-    }
-    match fault {
-        Fault::Error(error) => tracing::error!(index, %error, "a call failed"),
-        Fault::Panic => tracing::error!(index, "a call panicked"),
-        Fault::Deadline => return Outcome::timed_out(index, true),
-        Fault::TooLarge(refusal) | Fault::Refused(refusal) => {
-            return Outcome::Refused(refusal.in_call(index));
-        }
-    }
-    Outcome::failed(index)
 }

@@ -3,6 +3,7 @@
 mod bounds;
 mod dispatcher;
 mod exchange;
+mod failure;
 mod gate;
 mod group;
 mod launch;
@@ -14,6 +15,7 @@ mod schedule;
 mod settings;
 mod slots;
 mod transaction;
+mod window;
 
 pub(crate) use bounds::{Inner, SendBody};
 pub(crate) use dispatcher::{Dispatcher, Work};

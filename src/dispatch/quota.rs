@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use http::StatusCode;
-
-use crate::error::Refusal;
+use crate::model::Fault;
 
 /// A share of the bytes that a batch's answers may take. Dropping it gives them back.
 #[derive(Debug)]
@@ -33,30 +31,21 @@ impl AnswerQuota {
         }
     }
 
-    /// Adds `bytes` to this share if they fit, and says so.
+    /// Adds `bytes` to this share if they fit.
     #[inline]
-    pub(super) fn take(&mut self, bytes: usize) -> bool {
+    pub(super) fn take(&mut self, bytes: usize) -> Result<(), Fault> {
         let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.max);
-        let fits = self.used.fetch_update(Relaxed, Relaxed, add).is_ok();
-        self.own += if fits { bytes } else { 0 };
-        fits
+        if self.used.fetch_update(Relaxed, Relaxed, add).is_err() {
+            return Err(Fault::TooLarge { limit: self.max });
+        }
+        self.own += bytes;
+        Ok(())
     }
 
     /// The answer is complete, so its bytes stay counted.
     #[inline]
     pub(super) fn keep(&mut self) {
         self.own = 0;
-    }
-
-    /// What a slot says in place of an answer with `status` that did not fit.
-    #[cold]
-    pub(super) fn refusal(&self, status: StatusCode) -> Refusal {
-        let (status, max) = (status.as_u16(), self.max);
-        let message = format!(
-            "the call ran and answered {status}, but the batch's answers are over the limit of \
-             {max} bytes"
-        );
-        Refusal::of(StatusCode::INSUFFICIENT_STORAGE, "AnswersTooLarge", message)
     }
 }
 

@@ -6,36 +6,27 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use http_body::Body;
 use http_body_util::combinators::UnsyncBoxBody;
 
 use super::bounds::SendBody;
+use super::failure::Stage;
 use super::quota::AnswerQuota;
 use crate::body::{Payload, poll_bytes};
-use crate::error::{BoxError, Refusal};
-use crate::model::{Answer, RefusedInside, Tail};
-use crate::runtime::{Deadline, Pace};
+use crate::error::BoxError;
+use crate::model::{Answer, Fault, RefusedInside, Tail};
+use crate::runtime::{CallClock, Pace, TimeLimit};
 use crate::wire::Writer;
 
 /// A streamed batch reads this much of a body before it opens the slot.
 const LONG: usize = 256 * 1024;
 
-/// Why a call has no answer.
-pub(super) enum Fault {
-    Error(BoxError),
-    Panic,
-    Deadline,
-    TooLarge(Refusal),
-    /// A `NoBatchLayer` kept it from its route.
-    Refused(Refusal),
-}
+/// Heads up to this size do not count against the limit on answers. The limit on calls bounds them.
+const FREE_HEAD: usize = 1024;
 
-impl Fault {
-    pub(super) fn error(error: impl Into<BoxError>) -> Self {
-        Self::Error(error.into())
-    }
-}
+/// What a header takes beside its name and value.
+const HEADER_OVERHEAD: usize = 64;
 
 /// Reads one response. Once its answer has been taken, it can read another.
 pub(super) struct Reader {
@@ -45,7 +36,9 @@ pub(super) struct Reader {
     quota: AnswerQuota,
     pace: Pace,
     is_head: bool,
-    long_body: Option<Deadline>,
+    pub(super) is_write: bool,
+    pub(super) stage: Stage,
+    long_body: Option<TimeLimit>,
 }
 
 impl Reader {
@@ -56,14 +49,18 @@ impl Reader {
             quota,
             pace: Pace::default(),
             is_head: false,
+            is_write: false,
+            stage: Stage::default(),
             long_body: None,
         }
     }
 
-    /// With `long_body`, the rest of such a body is left to be read by that deadline.
+    /// With `long_body`, the rest of such a body is left to be read within that time.
     #[inline]
-    pub(super) fn expect(&mut self, method: &Method, long_body: Option<Deadline>) {
+    pub(super) fn expect(&mut self, method: &Method, long_body: Option<TimeLimit>) {
         self.is_head = method == Method::HEAD;
+        self.is_write = !method.is_safe();
+        self.stage = Stage::default();
         self.long_body = long_body;
         self.pace = Pace::default();
     }
@@ -81,9 +78,25 @@ impl Reader {
                 return Err(Fault::Refused(refusal.clone()));
             }
         }
+        self.stage = Stage::Answered(head.status);
+        // A streamed batch's window bounds what its answers take.
+        if self.long_body.is_none() {
+            self.count_head(&head.headers)?;
+        }
         self.answer.status = head.status;
         self.answer.headers = head.headers;
         Ok(!self.is_head && !matches!(head.status.as_u16(), ..200 | 204 | 304))
+    }
+
+    #[inline]
+    fn count_head(&mut self, headers: &HeaderMap) -> Result<(), Fault> {
+        let sizes = headers
+            .iter()
+            .map(|(name, value)| HEADER_OVERHEAD + name.as_str().len() + value.len());
+        match sizes.sum::<usize>().checked_sub(FREE_HEAD) {
+            Some(excess) => self.quota.take(excess),
+            None => Ok(()),
+        }
     }
 
     /// Reads all of `body`, within the limit that the batch's answers share.
@@ -94,9 +107,7 @@ impl Reader {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), Fault>> {
         while let Some(data) = ready!(self.poll_data(body.as_mut(), cx))? {
-            if !self.quota.take(data.len()) {
-                return Poll::Ready(Err(Fault::TooLarge(self.quota.refusal(self.answer.status))));
-            }
+            self.quota.take(data.len())?;
             self.push(data);
         }
         Poll::Ready(Ok(()))
@@ -114,11 +125,16 @@ impl Reader {
                 None => return Poll::Ready(Ok(())),
             }
         }
-        let deadline = self.long_body.filter(|_| !body.is_end_stream());
-        self.answer.tail = deadline.map(|deadline| {
-            let body = mem::take(body);
-            Box::new(Tail { body, deadline })
-        });
+        if let Some(limit) = self.long_body.filter(|_| !body.is_end_stream()) {
+            let mut clock = CallClock::new(limit);
+            clock.stop();
+            let (body, is_write) = (mem::take(body), self.is_write);
+            self.answer.tail = Some(Box::new(Tail {
+                body,
+                clock,
+                is_write,
+            }));
+        }
         Poll::Ready(Ok(()))
     }
 

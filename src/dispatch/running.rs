@@ -1,4 +1,4 @@
-//! The calls that have started and are waiting, and how many more may join them.
+//! The calls that have started and are waiting.
 
 use std::task::{Context, Poll};
 
@@ -16,29 +16,16 @@ pub(crate) enum Progress {
     Ended(usize, Outcome),
 }
 
+#[derive(Default)]
 pub(super) struct Running {
     /// Made when the first call waits. Many batches have none that does.
     calls: Option<FuturesUnordered<BoxFuture<'static, Progress>>>,
-    concurrency: usize,
 }
 
 impl Running {
-    pub(super) fn new(concurrency: usize) -> Self {
-        Self {
-            calls: None,
-            concurrency,
-        }
-    }
-
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.calls.as_ref().map_or(0, FuturesUnordered::len)
-    }
-
-    /// Whether one more may start, beside these and `others` that count as running.
-    #[inline]
-    pub(super) fn has_room(&self, others: usize) -> bool {
-        self.len() + others < self.concurrency
     }
 
     pub(super) fn push(&mut self, call: BoxFuture<'static, Progress>) {

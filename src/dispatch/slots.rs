@@ -4,41 +4,14 @@ use std::collections::VecDeque;
 
 use crate::model::Outcome;
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(super) struct Slots {
     /// The outcomes from slot `sent` on. It stays short while calls end in order.
     waiting: VecDeque<Option<Outcome>>,
     sent: usize,
-    started: usize,
-    /// In a streamed batch, how many calls may be between their start and their slot.
-    window: Option<usize>,
-    long_bodies: bool,
 }
 
 impl Slots {
-    pub(super) fn stream(&mut self, window: usize, long_bodies: bool) {
-        self.window = Some(window);
-        self.long_bodies = long_bodies;
-    }
-
-    #[inline]
-    pub(super) fn takes_long_bodies(&self) -> bool {
-        self.long_bodies
-    }
-
-    /// Whether the window lets another call start.
-    #[inline]
-    pub(super) fn has_room(&self) -> bool {
-        let unsent = self.started.saturating_sub(self.sent);
-        self.window.is_none_or(|window| unsent < window)
-    }
-
-    /// Counts a call that starts.
-    #[inline]
-    pub(super) fn reserve(&mut self) {
-        self.started += 1;
-    }
-
     /// How many slots have been taken out.
     #[inline]
     pub(super) fn sent(&self) -> usize {
@@ -56,6 +29,13 @@ impl Slots {
             self.waiting.push_back(None);
         }
         self.waiting.push_back(Some(outcome));
+    }
+
+    /// The outcome of a call that has ended and is waiting for its slot.
+    pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut Outcome> {
+        self.waiting
+            .get_mut(index.checked_sub(self.sent)?)?
+            .as_mut()
     }
 
     /// The next slot's index and outcome, if it has one yet.

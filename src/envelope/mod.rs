@@ -1,7 +1,8 @@
 //! Takes one envelope through the steps of a batch. Start at [`serve`](fn@serve).
 
+mod admission;
+mod caching;
 mod check;
-mod cookies;
 mod endpoint;
 mod guard;
 mod read;
@@ -10,6 +11,7 @@ mod settings;
 mod stream;
 mod whole;
 
+pub(crate) use admission::BatchLimit;
 pub(crate) use endpoint::Match;
 #[cfg(feature = "axum")]
 pub(crate) use endpoint::Segment;

@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -67,9 +68,36 @@ impl<B: SendBody> Upload<B> {
 
     /// Reads a body that may be the app's as far as the limit, and says what `shows_batch` makes
     /// of that. One that breaks counts as a batch, to be refused.
-    pub(super) async fn is_batch(&mut self, shows_batch: impl Fn(&[u8]) -> bool) -> bool {
-        poll_fn(|cx| self.poll_all(cx)).await;
-        self.fault.is_some() || shows_batch(self.buffer.as_slice())
+    ///
+    /// So does one that is still arriving after `timeout`, if it has shown a batch or has stood
+    /// still for that long. An upload for the app may take longer, as long as it moves.
+    pub(super) async fn is_batch(
+        &mut self,
+        shows_batch: impl Fn(&[u8]) -> bool,
+        timeout: Option<Duration>,
+    ) -> bool {
+        let mut deadline = Deadline::after(timeout);
+        loop {
+            let mut stalls_at = deadline;
+            let read = poll_fn(|cx| {
+                let before = self.buffer.len();
+                let polled = self.poll_all(cx);
+                if self.buffer.len() > before {
+                    stalls_at = Deadline::after(timeout);
+                }
+                polled
+            });
+            let has_ended = deadline.race(read).await.is_some();
+            let is_batch = self.fault.is_some() || shows_batch(self.buffer.as_slice());
+            if has_ended {
+                return is_batch;
+            }
+            if is_batch || stalls_at.has_passed() {
+                self.fault = Some(too_slow());
+                return true;
+            }
+            deadline = stalls_at;
+        }
     }
 
     /// The body as it came, for a request that turned out to be no batch.

@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use tracing::{Instrument, Level, Span};
 
+use super::admission::BatchLimit;
+use super::caching::{self, Caching};
 use super::endpoint::Match;
 use super::read::Upload;
 use super::settings::Settings;
-use super::{check, guard, stream, whole};
+use super::whole::{self, FromCalls};
+use super::{check, guard, stream};
 use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::{Dispatcher, Inner, Launcher, Schedule, SendBody, Work, launcher};
 use crate::error::Refusal;
-use crate::format::{Codec, Decoded, Head};
+use crate::format::{Codec, Decoded, Head, Reply};
 use crate::model::Plan;
 use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam};
 use crate::runtime::Deadline;
@@ -37,14 +40,14 @@ where
     ReqBody: SendBody,
     ResBody: SendBody,
 {
-    let deadline = Deadline::default().or_after(settings.timeout);
+    let deadline = Deadline::after(settings.timeout);
     let codec = settings.endpoints.get(found).codec();
     let (head, body) = request.into_parts();
     let mut upload = Upload::new(&head, body, settings.limits.request_bytes);
 
     // A body that may be the app's is read first, and no rule of the layer's applies until then.
     let shows_batch = |body: &[u8]| codec.is_batch(Head::of(&head), body);
-    if found.needs_body() && !upload.is_batch(shows_batch).await {
+    if found.needs_body() && !upload.is_batch(shows_batch, settings.timeout).await {
         return Served::NoBatch(Request::from_parts(head, upload.replay()));
     }
 
@@ -90,6 +93,11 @@ impl Envelope<'_> {
 
         // 1. Read.
         guard::admit(settings, self.found, &self.head)?;
+        let permit = settings
+            .max_batches
+            .as_ref()
+            .map(BatchLimit::admit)
+            .transpose()?;
         let body = upload.read(self.deadline).await?;
 
         // 2. Decode.
@@ -104,11 +112,32 @@ impl Envelope<'_> {
         let dispatcher = Dispatcher::new(&settings.dispatch, work, launch);
 
         // 5. Encode, which pulls each outcome from the dispatcher.
-        let can_stream = reply.body().streams() && !settings.forward_cookies;
-        Ok(match settings.stream_window {
-            Some(window) if can_stream => stream::encode(dispatcher, reply, window),
-            _ => whole::encode(dispatcher, reply, settings.forward_cookies).await,
+        Ok(match permit {
+            None => self.encode(dispatcher, reply).await,
+            Some(permit) => self
+                .encode(dispatcher, reply)
+                .await
+                .map(|body| permit.until_sent(body)),
         })
+    }
+
+    async fn encode<B>(
+        &self,
+        dispatcher: Dispatcher,
+        mut reply: Reply,
+    ) -> Response<ResponseBody<B>> {
+        let is_cacheable = self.head.method == Method::GET;
+        let cookies = self.settings.forward_cookies;
+        let can_stream = reply.body().streams() && !cookies;
+        if let Some(window) = self.settings.stream_window.filter(|_| can_stream) {
+            if is_cacheable {
+                caching::forbid(reply.headers_mut());
+            }
+            return stream::encode(dispatcher, reply, window);
+        }
+        let caching = is_cacheable.then(Caching::default);
+        let response = whole::encode(dispatcher, reply, FromCalls { cookies, caching }).await;
+        response.map(ResponseBody::whole)
     }
 
     /// Hands each part of `plan` to the code that will need it.
@@ -124,6 +153,7 @@ impl Envelope<'_> {
             return Err(Refusal::malformed_batch("the batch has no calls"));
         }
         self.span.record("calls", drafts.len());
+        flow.group_policy.admit(&flow.groups)?;
         let schedule = Schedule::new(drafts.len(), flow.order, flow.parents)?;
         let origin = Origin {
             envelope: Arc::clone(&self.head),
@@ -141,7 +171,7 @@ impl Envelope<'_> {
             calls: Calls::new(drafts.list, builder, references, budget)?,
             schedule,
             groups: flow.groups,
-            transactions: flow.transactions,
+            group_policy: flow.group_policy,
             deadline: self.deadline,
         })
     }

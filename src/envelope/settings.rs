@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::admission::BatchLimit;
 use super::endpoint::Endpoints;
 use crate::dispatch::DispatchSettings;
 use crate::model::{CheckBatch, Hooks, Limits};
@@ -12,6 +13,7 @@ use crate::request::RequestSettings;
 pub(crate) struct Settings {
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) allowed_origins: Vec<String>,
+    pub(crate) max_batches: Option<Arc<BatchLimit>>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) limits: Limits,
     pub(crate) requests: Arc<RequestSettings>,
@@ -27,6 +29,7 @@ impl Default for Settings {
             endpoints: Arc::default(),
             allowed_origins: Vec::new(),
             timeout: None,
+            max_batches: None,
             limits: Limits {
                 calls: 1000,
                 request_bytes: 16 << 20,

@@ -4,24 +4,25 @@
 //! would freeze them with whatever permits and locks they hold.
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_channel::mpsc;
 use futures_util::{FutureExt, StreamExt};
 use http::Response;
 use http_body::{Body, Frame};
-use http_body_util::{BodyExt, StreamBody};
+use http_body_util::StreamBody;
 use tracing::Instrument;
 
-use crate::body::ResponseBody;
+use crate::body::{Payload, ResponseBody};
 use crate::dispatch::Dispatcher;
 use crate::error::BoxError;
-use crate::format::{Encode, Reply, Slot};
-use crate::model::Outcome;
-use crate::runtime::Task;
+use crate::format::{Encode, EncodeBody, Reply, Slot};
+use crate::model::{Fault, Outcome, Tail};
+use crate::runtime::{Pace, Task, with_own_budget};
 use crate::wire::Writer;
 
 /// Output is sent once it is this long, or sooner if the next slot is not ready.
@@ -45,7 +46,7 @@ pub(super) fn encode<B>(
     // Only the task can say whether the frames were the whole answer.
     let fault = task.into_stream().filter_map(|ended| {
         let error = ended
-            .unwrap_or_else(|| Err("a call's body panicked".into()))
+            .unwrap_or_else(|| Err("its task panicked".into()))
             .err();
         if let Some(error) = &error {
             tracing::error!(%error, "a streamed batch broke off");
@@ -94,52 +95,86 @@ impl Sender {
         slot: Slot<'_>,
         mut outcome: Outcome,
     ) -> Result<(), BoxError> {
-        let long = match (&mut outcome, encoder.long_bodies()) {
-            (Outcome::Answered(answer), Some(long)) => {
-                answer.tail.take().map(|tail| (answer, tail, long))
+        if let (Some(answer), Some(long)) = (outcome.answer_mut(), encoder.long_bodies()) {
+            if let Some(tail) = answer.tail.take() {
+                let left = tail.body.size_hint().exact();
+                let length = left.map(|left| left.saturating_add(answer.body.len() as u64));
+                let body = long.open(slot, answer, length, &mut self.out);
+                return self
+                    .long_body(body, mem::take(&mut answer.body), *tail)
+                    .await;
             }
-            _ => None,
-        };
-        let Some((answer, mut tail, long)) = long else {
-            encoder.slot(slot, outcome, &mut self.out);
-            return Ok(());
-        };
-        let mut left = tail.body.size_hint().exact();
-        let length = left.map(|left| left.saturating_add(answer.body.len() as u64));
-        let mut body = long.open(slot, answer, length, &mut self.out);
-        while let Some(piece) = answer.body.pop() {
-            body.piece(piece, &mut self.out)?;
         }
+        encoder.slot(slot, outcome, &mut self.out);
+        Ok(())
+    }
+
+    /// Sends the body of an open slot: the `start` that has been read, and then its `tail`.
+    async fn long_body(
+        &mut self,
+        mut encoder: Box<dyn EncodeBody>,
+        start: Payload,
+        mut tail: Tail,
+    ) -> Result<(), BoxError> {
         const MISCOUNTED: &str = "a call's body is not as long as it said";
-        loop {
-            self.flush().await?;
-            let mut next = pin!(tail.deadline.race(tail.body.frame()));
-            let frame = poll_fn(|cx| {
-                self.dispatcher.poll_in_flight(cx);
-                next.as_mut().poll(cx)
-            })
-            .await;
-            let frame = frame.filter(|_| !tail.deadline.has_passed());
-            let Some(frame) = frame.ok_or("the deadline passed within a call's body")? else {
-                break;
-            };
-            let piece = frame?.into_data().unwrap_or_default();
+        let mut left = tail.body.size_hint().exact();
+        for piece in start.into_pieces() {
+            self.send_piece(&mut *encoder, piece, &mut tail).await?;
+        }
+        let mut pace = Pace::default();
+        while let Some(piece) = poll_fn(|cx| self.poll_tail(&mut tail, &mut pace, cx)).await? {
             if let Some(left) = &mut left {
                 *left = left.checked_sub(piece.len() as u64).ok_or(MISCOUNTED)?;
             }
-            body.piece(piece, &mut self.out)?;
+            self.send_piece(&mut *encoder, piece, &mut tail).await?;
         }
         if left.is_some_and(|left| left > 0) {
             return Err(MISCOUNTED.into());
         }
-        body.finish(&mut self.out)
+        encoder.finish(&mut self.out)
+    }
+
+    fn poll_tail(
+        &mut self,
+        tail: &mut Tail,
+        pace: &mut Pace,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Fault>> {
+        ready!(pace.poll_step(cx));
+        let data = with_own_budget(cx, |cx| tail.poll_data(cx));
+        self.dispatcher.poll_in_flight(data.is_pending(), cx);
+        data
+    }
+
+    /// Waiting for the client is not the call's time, but it ends with the batch's.
+    async fn send_piece(
+        &mut self,
+        encoder: &mut dyn EncodeBody,
+        piece: Bytes,
+        tail: &mut Tail,
+    ) -> Result<(), BoxError> {
+        encoder.piece(piece, &mut self.out)?;
+        tail.clock.stop();
+        let mut flush = pin!(self.flush());
+        poll_fn(|cx| match flush.as_mut().poll(cx) {
+            Poll::Pending => tail
+                .clock
+                .timer
+                .poll(cx)
+                .map(|()| Err(Fault::Deadline.into())),
+            sent => sent,
+        })
+        .await
     }
 
     async fn flush(&mut self) -> Result<(), BoxError> {
         for frame in self.out.take().into_pieces() {
             let room = poll_fn(|cx| {
-                self.dispatcher.poll_in_flight(cx);
-                self.frames.poll_ready(cx)
+                let room = self.frames.poll_ready(cx);
+                if room.is_pending() {
+                    self.dispatcher.poll_in_flight(false, cx);
+                }
+                room
             });
             let sent = room.await.and_then(|()| self.frames.start_send(frame));
             sent.map_err(|_| "the client has gone")?;

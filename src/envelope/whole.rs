@@ -3,30 +3,51 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 
-use http::Response;
+use http::header::SET_COOKIE;
+use http::{HeaderMap, Response};
 
-use super::cookies;
-use crate::body::ResponseBody;
+use super::caching::Caching;
+use crate::body::Payload;
 use crate::dispatch::Dispatcher;
 use crate::format::{Reply, Slot};
 use crate::wire::Writer;
 
+/// What the response's head takes over from the calls' answers.
+pub(super) struct FromCalls {
+    pub(super) cookies: bool,
+    pub(super) caching: Option<Caching>,
+}
+
 /// Runs all calls, and encodes each slot as soon as it can be, which frees its answer early.
-pub(super) async fn encode<B>(
+pub(super) async fn encode(
     mut dispatcher: Dispatcher,
     reply: Reply,
-    forward_cookies: bool,
-) -> Response<ResponseBody<B>> {
+    mut from_calls: FromCalls,
+) -> Response<Payload> {
     let (mut head, mut encoder) = reply.into_parts();
     let batch = Arc::clone(dispatcher.batch());
     let mut out = Writer::expecting(batch.ids.len().saturating_mul(256));
     while let Some((index, mut outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
-        if let Some(answer) = outcome.answer_mut().filter(|_| forward_cookies) {
-            cookies::forward(&mut answer.headers, &mut head.headers);
+        if let Some(caching) = &mut from_calls.caching {
+            caching.add(&outcome);
+        }
+        if let Some(answer) = outcome.answer_mut().filter(|_| from_calls.cookies) {
+            move_cookies(&mut answer.headers, &mut head.headers);
         }
         let id = batch.ids.get(index);
         encoder.slot(Slot { index, id }, outcome, &mut out);
     }
+    drop(dispatcher);
     encoder.finish(&mut head, &mut out).await;
-    Response::from_parts(head, ResponseBody::whole(out.take()))
+    if let Some(caching) = from_calls.caching {
+        caching.write(&mut head.headers);
+    }
+    Response::from_parts(head, out.take())
+}
+
+fn move_cookies(call: &mut HeaderMap, response: &mut HeaderMap) {
+    for cookie in call.get_all(SET_COOKIE) {
+        response.append(SET_COOKIE, cookie.clone());
+    }
+    call.remove(SET_COOKIE);
 }

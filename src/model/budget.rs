@@ -19,6 +19,10 @@ impl ExpansionBudget {
         }
     }
 
+    pub(crate) fn limit(&self) -> usize {
+        self.limit
+    }
+
     /// Pays for `bytes` before they are made. `cause` is plural, such as "references".
     #[inline]
     pub(crate) fn spend(&self, bytes: usize, cause: &str) -> Result<(), Refusal> {

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::transactions::AnyTransactions;
+use crate::error::Refusal;
 
 #[derive(Debug, Default)]
 pub(crate) struct Flow {
@@ -13,7 +15,42 @@ pub(crate) struct Flow {
     pub(crate) parents: Vec<Vec<usize>>,
     /// Runs of calls that succeed or fail together, in ascending order.
     pub(crate) groups: Vec<Range<usize>>,
+    pub(crate) group_policy: GroupPolicy,
+}
+
+/// How an endpoint keeps a group's promise of all or nothing.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct GroupPolicy {
     pub(crate) transactions: Option<Arc<dyn AnyTransactions>>,
+    pub(crate) timeout: Option<Duration>,
+    /// Whether the user accepts groups that nothing can undo.
+    pub(crate) without_rollback: bool,
+}
+
+impl GroupPolicy {
+    /// A transaction holds a connection that others may be waiting for, so it has a limit by
+    /// default.
+    pub(crate) fn timeout(&self) -> Option<Duration> {
+        let default = self
+            .transactions
+            .is_some()
+            .then_some(Duration::from_secs(60));
+        self.timeout.or(default)
+    }
+
+    /// Refuses a batch whose `groups` promise more than this endpoint can keep.
+    pub(crate) fn admit(&self, groups: &[Range<usize>]) -> Result<(), Refusal> {
+        if self.transactions.is_some() || self.without_rollback {
+            return Ok(());
+        }
+        let Some(group) = groups.iter().find(|group| group.len() > 1) else {
+            return Ok(());
+        };
+        let message = "it starts a group of several calls, and this server has no transactions \
+                       to roll one back";
+        let refusal = Refusal::malformed_batch(message).with_kind("GroupsNotSupported");
+        Err(refusal.in_call(group.start))
+    }
 }
 
 impl Flow {

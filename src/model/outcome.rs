@@ -1,16 +1,13 @@
 //! What goes into a slot.
 
-use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
-use http_body_util::combinators::UnsyncBoxBody;
 
+use super::tail::Tail;
 use crate::body::{Payload, ResponseBody};
-use crate::error::{BoxError, Refusal};
-use crate::runtime::Deadline;
+use crate::error::Refusal;
 use crate::wire::{Writer, media};
 
-#[derive(Debug)]
 pub(crate) enum Outcome {
     /// The service answered, with any status.
     Answered(Answer),
@@ -28,8 +25,7 @@ impl Outcome {
         } else {
             "the deadline passed before the call started"
         };
-        let refusal = Refusal::of(StatusCode::GATEWAY_TIMEOUT, "DeadlineExceeded", message);
-        Self::Unanswered(refusal.in_call(index))
+        Self::Unanswered(Refusal::deadline(message).in_call(index))
     }
 
     pub(crate) fn skipped(index: usize, parent: usize) -> Self {
@@ -74,6 +70,12 @@ impl Outcome {
         matches!(self, Self::Answered(answer) if answer.status.is_success())
     }
 
+    /// Whether the service answered 2xx, even if that answer was then lost.
+    pub(crate) fn took_effect(&self) -> bool {
+        let lost = self.refusal().and_then(Refusal::lost_status);
+        self.is_success() || lost.is_some_and(|status| status.is_success())
+    }
+
     /// A redirect or a 304 is neither a success nor an error.
     pub(crate) fn is_error(&self) -> bool {
         !matches!(self, Self::Answered(answer) if answer.status.as_u16() < 400)
@@ -90,19 +92,13 @@ impl Outcome {
 }
 
 /// A response with its body read.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Answer {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Payload,
     /// In a streamed batch, the part of a long body that is still to be read.
     pub(crate) tail: Option<Box<Tail>>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Tail {
-    pub(crate) body: UnsyncBoxBody<Bytes, BoxError>,
-    pub(crate) deadline: Deadline,
 }
 
 impl Answer {

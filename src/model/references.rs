@@ -17,6 +17,12 @@ pub(crate) trait References: Send {
     /// Whether the call still has to be [filled](Self::fill).
     fn is_incomplete(&self, call: usize) -> bool;
 
+    /// How many bytes of the call's body will be shared with other calls. Each handler may copy
+    /// them, so they cost memory for as long as the call runs.
+    fn shared_bytes(&self, _call: usize) -> usize {
+        0
+    }
+
     /// Sees each call's path as clients know it: the `prefix` that is stripped, and the `rest`.
     fn resolved(&mut self, _call: usize, _prefix: &str, _rest: &str) {}
 

@@ -21,6 +21,10 @@ pub trait Transactions: Send + Sync + 'static {
     type Error: Into<BoxError>;
 
     /// Starts a transaction, once all that the group depends on has succeeded.
+    ///
+    /// The calls that refer to no other have passed [`check_call`](crate::BatchLayer::check_call).
+    /// But layers inside the [`BatchLayer`](crate::BatchLayer) have not run, authentication among
+    /// them, so check the `envelope`'s credentials here if a transaction is costly.
     fn begin(
         &self,
         envelope: &Parts,

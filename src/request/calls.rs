@@ -1,5 +1,6 @@
 //! The calls of a batch that have not started yet.
 
+use std::collections::HashMap;
 use std::mem;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use http::Request;
 use super::builder::RequestBuilder;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::model::{Answer, CallInfo, Draft, ExpansionBudget, Filling, References};
+use crate::model::{CallInfo, Draft, ExpansionBudget, Filling, Outcome, References};
 
 /// Hands out each call's request once. A request is built as late as it can be, so that a batch
 /// of ready calls holds one at a time.
@@ -22,6 +23,9 @@ pub(crate) struct Calls {
 struct LateValues {
     references: Box<dyn References>,
     budget: Arc<ExpansionBudget>,
+    /// The shared bytes of each running call that was filled, and their sum.
+    shared: HashMap<usize, usize>,
+    shared_total: usize,
 }
 
 enum State {
@@ -46,6 +50,8 @@ impl Calls {
             late: references.map(|references| LateValues {
                 references,
                 budget: Arc::new(budget),
+                shared: HashMap::new(),
+                shared_total: 0,
             }),
         })
     }
@@ -75,6 +81,14 @@ impl Calls {
         late.is_some_and(|late| late.references.is_incomplete(index))
     }
 
+    /// Whether the bodies that this call and the running ones share fit in the request limit.
+    #[inline]
+    pub(crate) fn has_memory_for(&self, index: usize) -> bool {
+        self.late.as_ref().is_none_or(|late| {
+            late.shared_total + late.references.shared_bytes(index) <= late.budget.limit()
+        })
+    }
+
     /// Builds all requests now, with their references unfilled, and lends them out.
     pub(crate) fn lend(&mut self) -> Vec<Request<Payload>> {
         let mut requests = Vec::with_capacity(self.len());
@@ -99,9 +113,10 @@ impl Calls {
     pub(crate) fn restore(&mut self, requests: Vec<Request<Payload>>) {
         for request in requests {
             let info = request.extensions().get::<CallInfo>();
-            let state = info.map(|info| &mut self.states[info.index]);
-            if let Some(state @ State::Taken) = state {
-                *state = State::Built(Box::new(request));
+            let index = info.map(|info| info.index);
+            // The requests of incomplete calls were only copies.
+            if let Some(index) = index.filter(|&index| !self.is_incomplete(index)) {
+                self.put_back(index, request);
             }
         }
     }
@@ -116,6 +131,9 @@ impl Calls {
         let State::Written(Ok(draft)) = &mut self.states[index] else {
             return None;
         };
+        let shared = late.references.shared_bytes(index);
+        late.shared.insert(index, shared);
+        late.shared_total += shared;
         let budget = Arc::clone(&late.budget);
         Some(late.references.fill(index, mem::take(draft), budget))
     }
@@ -145,16 +163,23 @@ impl Calls {
         Ok(())
     }
 
+    /// Takes back a request that was built ahead of its turn.
+    pub(crate) fn put_back(&mut self, index: usize, request: Request<Payload>) {
+        self.states[index] = State::Built(Box::new(request));
+    }
+
     /// Drops a call that will not run. Returns whether it was still here.
     pub(crate) fn discard(&mut self, index: usize) -> bool {
         let state = mem::replace(&mut self.states[index], State::Taken);
         !matches!(state, State::Taken)
     }
 
-    /// Keeps what later calls need of an answer.
+    /// Keeps what later calls need of an outcome.
     #[inline]
-    pub(crate) fn answered(&mut self, index: usize, answer: &Answer) {
-        if let Some(late) = &mut self.late {
+    pub(crate) fn ended(&mut self, index: usize, outcome: &Outcome) {
+        let Some(late) = &mut self.late else { return };
+        late.shared_total -= late.shared.remove(&index).unwrap_or(0);
+        if let Outcome::Answered(answer) = outcome {
             late.references.keep(index, answer);
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use http::header::{ACCEPT, CONNECTION, CONTENT_LENGTH};
+use http::header::{ACCEPT, CONNECTION, CONTENT_LENGTH, RANGE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
@@ -33,7 +33,8 @@ impl InheritedHeaders {
         for (name, value) in &envelope.headers {
             // A client must not be able to hide a proxy's header by naming it in `Connection`.
             let hidden = of_connection.contains(name) && !settings.pinned.contains(name);
-            if hidden || is_never_sent(name) || is_of_envelope(name) {
+            let of_answer = envelope.method == Method::GET && is_of_merged_answer(name);
+            if hidden || of_answer || is_never_sent(name) || is_of_envelope(name) {
                 continue;
             }
             let value = if name == ACCEPT {
@@ -107,6 +108,11 @@ fn is_of_envelope(name: &HeaderName) -> bool {
                 | "x-idempotency-key"
                 | "repeatability-request-id"
         )
+}
+
+/// In a GET batch, conditions and ranges speak of the whole answer, which a cache may hold.
+fn is_of_merged_answer(name: &HeaderName) -> bool {
+    name.as_str().starts_with("if-") || name == RANGE
 }
 
 fn without_batch_preferences(value: &HeaderValue) -> Option<HeaderValue> {

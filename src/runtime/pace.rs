@@ -15,15 +15,35 @@ pub(crate) struct Pace {
 }
 
 impl Pace {
+    /// Counts work on this many bytes.
+    #[inline]
+    pub(crate) fn count(&mut self, bytes: usize) {
+        self.work = self.work.saturating_add(bytes);
+    }
+
+    /// Yields if the turn is over.
+    #[inline]
+    pub(crate) fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.work < TURN {
+            return Poll::Ready(());
+        }
+        self.work = 0;
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
     /// Counts a step, or yields first if the turn is over.
     #[inline]
     pub(crate) fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.work >= TURN {
-            self.work = 0;
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        self.work += STEP;
+        std::task::ready!(self.poll_turn(cx));
+        self.count(STEP);
         Poll::Ready(())
+    }
+
+    /// Counts work on this many bytes, and yields if that ends the turn.
+    #[inline]
+    pub(crate) fn spend(&mut self, bytes: usize) -> impl Future<Output = ()> {
+        self.count(bytes);
+        std::future::poll_fn(|cx| self.poll_turn(cx))
     }
 }

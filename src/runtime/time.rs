@@ -1,10 +1,11 @@
-//! Deadlines. Without the feature `tokio`, no deadline ever passes.
+//! Deadlines. Without the feature `tokio`, none can be set.
 
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 #[cfg(not(feature = "tokio"))]
 pub(crate) use std::time::Instant;
 #[cfg(feature = "tokio")]
@@ -15,13 +16,27 @@ pub(crate) use tokio::time::Instant;
 pub(crate) struct Deadline(Option<Instant>);
 
 impl Deadline {
-    /// This deadline, or `timeout` from now if that is sooner.
+    /// `timeout` from now, or none.
     #[inline]
-    pub(crate) fn or_after(self, timeout: Option<Duration>) -> Self {
-        match timeout.and_then(|timeout| Instant::now().checked_add(timeout)) {
-            Some(other) => Self(Some(self.0.map_or(other, |own| own.min(other)))),
-            None => self,
+    pub(crate) fn after(timeout: Option<Duration>) -> Self {
+        Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout)))
+    }
+
+    /// The sooner of the two.
+    #[inline]
+    pub(crate) fn min(self, other: Self) -> Self {
+        match (self.0, other.0) {
+            (Some(own), Some(other)) => Self(Some(own.min(other))),
+            (own, other) => Self(own.or(other)),
         }
+    }
+
+    pub(super) fn is_set(self) -> bool {
+        self.0.is_some()
+    }
+
+    pub(super) fn later_by(self, time: Duration) -> Self {
+        Self(self.0.and_then(|deadline| deadline.checked_add(time)))
     }
 
     #[inline]
@@ -41,11 +56,10 @@ impl Deadline {
 }
 
 /// Waits for a deadline. Work that never waits never pays for a timer.
-#[derive(Debug)]
+#[derive(Default)]
 pub(crate) struct Timer {
     deadline: Deadline,
-    #[cfg(feature = "tokio")]
-    sleep: Option<std::pin::Pin<Box<tokio::time::Sleep>>>,
+    sleep: Option<BoxFuture<'static, ()>>,
 }
 
 impl Timer {
@@ -53,22 +67,42 @@ impl Timer {
     pub(crate) fn new(deadline: Deadline) -> Self {
         Self {
             deadline,
-            #[cfg(feature = "tokio")]
             sleep: None,
         }
     }
 
-    #[cfg_attr(not(feature = "tokio"), allow(unused_variables))]
+    #[inline]
+    pub(crate) fn has_passed(&self) -> bool {
+        self.deadline.has_passed()
+    }
+
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         // The clock is asked first: a sleep stays pending once the work has used up tokio's budget.
-        if self.deadline.has_passed() {
+        if self.has_passed() {
             return Poll::Ready(());
         }
-        #[cfg(feature = "tokio")]
-        if let Some(deadline) = self.deadline.0 {
-            let sleep = || Box::pin(tokio::time::sleep_until(deadline));
-            return self.sleep.get_or_insert_with(sleep).as_mut().poll(cx);
-        }
-        Poll::Pending
+        let Some(deadline) = self.deadline.0 else {
+            return Poll::Pending;
+        };
+        let sleep = self.sleep.get_or_insert_with(|| sleep_until(deadline));
+        sleep.as_mut().poll(cx)
     }
+}
+
+/// Some deadlines are there by default, so a runtime without timers must not make them panic.
+/// Only a panic tells that it has none.
+#[cfg(feature = "tokio")]
+fn sleep_until(deadline: Instant) -> BoxFuture<'static, ()> {
+    match std::panic::catch_unwind(|| tokio::time::sleep_until(deadline)) {
+        Ok(sleep) => Box::pin(sleep),
+        Err(_) => {
+            tracing::error!("a deadline cannot be kept, as the tokio runtime has no timers");
+            Box::pin(std::future::pending())
+        }
+    }
+}
+
+#[cfg(not(feature = "tokio"))]
+fn sleep_until(_: Instant) -> BoxFuture<'static, ()> {
+    Box::pin(std::future::pending())
 }

@@ -4,7 +4,6 @@ use axum::body::Body;
 use axum::extract::Request;
 use serde_json::{Value, json};
 use tower_http_batch::BatchLayer;
-use tower_http_batch::format::{OData, Query, Soap};
 
 use crate::support::*;
 
@@ -18,22 +17,47 @@ pub(crate) enum Format {
     Soap,
 }
 
-pub(crate) const ALL: [Format; 6] = [
+/// The formats that the crate's features have.
+pub(crate) const ALL: &[Format] = &[
     Format::Multipart,
     Format::Json,
+    #[cfg(feature = "odata")]
     Format::ODataMultipart,
+    #[cfg(feature = "odata")]
     Format::ODataJson,
+    #[cfg(feature = "amazon")]
     Format::Query,
+    #[cfg(feature = "amazon")]
     Format::Soap,
 ];
 
-/// The formats in which a call has a target and headers of its own.
-pub(crate) const WITH_HEADS: [Format; 4] = [ALL[0], ALL[1], ALL[2], ALL[3]];
+/// Those of them in which a call has a target and headers of its own.
+pub(crate) const WITH_HEADS: &[Format] =
+    ALL.split_at(if cfg!(feature = "odata") { 4 } else { 2 }).0;
+
+/// Those of `formats` that the crate's features have.
+pub(crate) fn enabled<const N: usize>(formats: [Format; N]) -> impl Iterator<Item = Format> {
+    formats.into_iter().filter(|format| ALL.contains(format))
+}
 
 pub(crate) fn every_format() -> BatchLayer {
-    (BatchLayer::new().endpoint("/$batch", OData::new().groups_without_rollback()))
-        .endpoint("/query", Query::alexa().max_calls(usize::MAX))
-        .endpoint("/soap", Soap::alexa().max_calls(usize::MAX))
+    let layer = BatchLayer::new();
+    #[cfg(feature = "odata")]
+    let layer = layer.endpoint(
+        "/$batch",
+        tower_http_batch::format::OData::new().groups_without_rollback(),
+    );
+    #[cfg(feature = "amazon")]
+    let layer = layer
+        .endpoint(
+            "/query",
+            tower_http_batch::format::Query::alexa().max_calls(usize::MAX),
+        )
+        .endpoint(
+            "/soap",
+            tower_http_batch::format::Soap::alexa().max_calls(usize::MAX),
+        );
+    layer
 }
 
 /// A POST's target and headers.
@@ -56,6 +80,10 @@ impl Format {
             Self::Query => FORM,
             Self::Soap => "text/xml",
         }
+    }
+
+    pub(crate) fn is_sequential(self) -> bool {
+        self == Self::ODataMultipart
     }
 
     pub(crate) fn post(self, body: impl Into<Body>) -> Request {

@@ -33,7 +33,7 @@ fn assert_refused(request: Request, status: u16, cause: &str) {
 
 #[test]
 fn another_path_or_method_is_the_apps() {
-    for format in ALL {
+    for &format in ALL {
         let (path, body) = (format.path(), format.calls(2));
         for other in [
             "/",
@@ -72,7 +72,7 @@ fn an_endpoint_is_found_however_its_path_is_escaped() {
 
 #[test]
 fn another_media_type_is_refused_unless_the_path_may_be_the_apps() {
-    for format in ALL {
+    for &format in ALL {
         let body = format.calls(2);
         let request = post(format.path(), "text/csv", body.clone());
         if WITH_HEADS.contains(&format) {
@@ -88,7 +88,7 @@ fn another_media_type_is_refused_unless_the_path_may_be_the_apps() {
 
 #[test]
 fn an_encoded_empty_or_cut_off_envelope_runs_nothing() {
-    for format in ALL {
+    for &format in ALL {
         let body = format.calls(2);
         let encoded = with(format.post(body.clone()), &[("content-encoding", "gzip")]);
         assert_refused(encoded, 415, "RequestDecompressionLayer");
@@ -121,8 +121,8 @@ fn a_reference_to_no_call_or_to_itself_runs_nothing() {
 
 #[test]
 fn a_call_cannot_be_a_batch() {
-    for format in WITH_HEADS {
-        for inner in &ALL[..5] {
+    for &format in WITH_HEADS {
+        for inner in ALL.iter().filter(|&&format| format != Format::Soap) {
             let target = format!("/x/..{}?Action=A&A.1.B=", inner.path());
             let body = format.write(&[(&target, &[("Content-Type", inner.media())])]);
             let (answer, ran) = run(format.post(body));
@@ -149,7 +149,7 @@ fn a_call_cannot_be_a_batch() {
 #[test]
 fn another_origin_can_send_a_batch_only_after_a_preflight() {
     let foreign = |request| with(request, &[("origin", "https://other.test")]);
-    for format in ALL {
+    for &format in ALL {
         let body = format.calls(2);
         // A browser sends these types without asking first.
         for media in [FORM, "multipart/form-data; boundary=b", "text/plain", ""] {
@@ -210,9 +210,10 @@ async fn a_pinned_header_comes_from_the_envelope_in_any_format_and_spelling() {
                 )]),
             ),
         ];
-        let plain =
-            WITH_HEADS.map(|format| (format, format.write(&[("http://api.test:1/a", &own)])));
-        for (format, body) in plain.into_iter().chain(others) {
+        let plain = WITH_HEADS
+            .iter()
+            .map(|&format| (format, format.write(&[("http://api.test:1/a", &own)])));
+        for (format, body) in plain.chain(others) {
             let outer = [("x-real-ip", "1"), ("connection", "x-real-ip")];
             let answer = send(&app, with(format.post(body.clone()), &outer)).await;
             let slot = &format.slots(&answer)[0];
@@ -271,7 +272,7 @@ async fn no_spelling_and_no_reference_reaches_a_refused_path() {
         "/a//../../admin",
         "HTTP://API.test:1/a/../admin",
     ] {
-        for format in WITH_HEADS {
+        for &format in WITH_HEADS {
             format.send(&app, &[(target, &[])]).await[0].assert_refused(403, "not in a batch");
         }
         for format in [Format::ODataJson, Format::ODataMultipart] {

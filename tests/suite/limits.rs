@@ -42,7 +42,7 @@ fn kept(body: String) -> Bytes {
 
 #[test]
 fn a_thousand_calls_run_and_one_more_is_refused() {
-    for format in ALL {
+    for &format in ALL {
         let [under, over] = [1000, 1001].map(|count| kept(format.calls(count)));
         assert_runs(every_format(), format.post(under.clone()), 4 * MIB, 1000);
         let refusal = (400, "limit of 1000");
@@ -53,7 +53,7 @@ fn a_thousand_calls_run_and_one_more_is_refused() {
 #[test]
 fn counting_stops_at_the_first_call_over_the_limit() {
     let app = app(every_format().max_request_bytes(64 * MIB));
-    for format in ALL {
+    for &format in ALL {
         let bodies = [1001, 1_000_000].map(|count| kept(format.calls(count)));
         let [few, many] = bodies.clone().map(|body| {
             let (answer, heap) = metered(&app, format.post(body));
@@ -86,7 +86,7 @@ fn the_calls_in_groups_count() {
 #[test]
 fn a_body_of_16_mib_is_read_and_one_byte_more_is_not() {
     let refusal = (413, "limit of 16777216 bytes");
-    for format in ALL {
+    for &format in ALL {
         let padding = if format == Format::Query { "&" } else { " " };
         let body = format.calls(1);
         let over = kept(format!(
@@ -110,7 +110,7 @@ fn a_body_of_16_mib_is_read_and_one_byte_more_is_not() {
 #[test]
 fn a_declared_length_over_the_limit_is_refused_unread() {
     // At Amazon's paths, only the body tells whether the request is the layer's to refuse.
-    for format in WITH_HEADS {
+    for &format in WITH_HEADS {
         let never = futures_util::stream::pending::<Result<Bytes, String>>();
         let request = format.post(Body::from_stream(never));
         let request = with(request, &[("content-length", "16777217")]);
@@ -123,7 +123,7 @@ fn a_head_over_its_limits_costs_only_its_slot() {
     let text = "x".repeat(4 * MIB);
     let long = |size: usize| [("X-A", &text[..size])];
     let (many, target) = (vec![("X-A", "1"); 100_000], format!("/{text}"));
-    for format in WITH_HEADS {
+    for &format in WITH_HEADS {
         // A JSON call has no request line and no line ends to count.
         let room = 64 * KIB - if format.media() == MIXED { 14 } else { 5 };
         let (under, over, far_over) = (long(room), long(room + 1), long(4 * MIB));
@@ -152,7 +152,7 @@ fn answers_fill_their_limit_exactly_and_the_next_says_that_its_call_ran() {
     let fixed = Router::new().fallback(async || "12345");
     let endless = Router::new()
         .fallback(async || frames(std::iter::repeat_with(|| Ok(vec![b'x'; MIB].into()))));
-    for format in ALL {
+    for &format in ALL {
         for (limit, refused) in [(10, 0), (9, 1)] {
             let app = (fixed.clone()).with_batch(every_format().max_response_bytes(limit));
             let (answer, _) = metered(&app, format.post(format.calls(2)));
@@ -169,7 +169,7 @@ fn answers_fill_their_limit_exactly_and_the_next_says_that_its_call_ran() {
 
 #[test]
 fn an_inherited_query_may_fill_the_request_limit_and_no_more() {
-    for format in WITH_HEADS {
+    for &format in WITH_HEADS {
         let request = |size: usize| {
             let uri = format!("{}?{}", format.path(), "x".repeat(size));
             post(

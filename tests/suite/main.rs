@@ -1,7 +1,10 @@
 //! The layer, used through its public API. Many tests go through every format, so the suite needs
 //! all features.
 
+#[cfg(feature = "amazon")]
 mod amazon;
+#[cfg(feature = "amazon")]
+mod amazon_http;
 mod client;
 mod equivalence;
 mod formats;
@@ -13,6 +16,8 @@ mod json;
 mod limits;
 mod linearity;
 mod multipart;
+mod neighbours;
+#[cfg(feature = "odata")]
 mod odata;
 mod placement;
 mod references;

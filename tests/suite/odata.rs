@@ -332,3 +332,114 @@ async fn bad_structure_is_refused_and_nothing_runs() {
     }
     assert_eq!(ran.get(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_group_and_ungrouped_writes_share_an_inner_limit() {
+    for layer in modes(BatchLayer::empty()) {
+        let database = sqlite::Database::open().unwrap();
+        let layer = layer.endpoint("/$batch", OData::new().transactions(database.clone()));
+        let limit = tower::limit::GlobalConcurrencyLimitLayer::new(8);
+        let app = database
+            .routes()
+            .merge(routes())
+            .layer(limit)
+            .with_batch(layer);
+        let write = |id: usize| json!({"id": id, "method": "post", "url": "Customers", "body": id});
+        let grouped = group(100, &["Customers", "sleep/1", "$100/Orders"]);
+        let calls = (0..4).map(write).chain(grouped).chain((4..12).map(write));
+        let start = tokio::time::Instant::now();
+        let answer = send(&app, requests("/$batch", calls.collect())).await;
+        assert!(codes(&answer).iter().all(|code| *code < 300), "{answer:?}");
+        assert_eq!(
+            (database.rows().await.unwrap(), start.elapsed()),
+            (14, secs(1))
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_that_deadlocks_with_another_client_rolls_back() {
+    for (format, seconds) in [(OData::new(), 60), (OData::new().group_timeout(secs(5)), 5)] {
+        let database = sqlite::Database::open().unwrap();
+        let limit = tower::limit::GlobalConcurrencyLimitLayer::new(1);
+        let app = database.routes().merge(routes()).layer(limit);
+        let app = app.with_batch(at(format.transactions(database.clone())));
+        let calls = group(1, &["Customers", "sleep/2", "$1/Orders"]);
+        // It takes the one permit, and waits for the group's connection.
+        let other = async {
+            tokio::time::sleep(secs(1)).await;
+            send(&app, post("/Customers", "text/plain", "other")).await
+        };
+        let start = tokio::time::Instant::now();
+        let (answer, other) = tokio::join!(send(&app, requests("/$batch", calls.into())), other);
+        assert_eq!((codes(&answer), other.status), (vec![424, 424, 504], 201));
+        assert_eq!(
+            (database.rows().await.unwrap(), start.elapsed()),
+            (1, secs(seconds))
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_transaction_begins_for_a_call_that_its_check_refuses() {
+    let checks = Counter::default();
+    let counter = checks.clone();
+    let (app, database) = database_app(|layer| {
+        let counter = counter.clone();
+        layer.check_call(move |call| {
+            counter.add();
+            match call.uri().path() {
+                "/admin" => Err(tower_http_batch::Refusal::forbidden("no")),
+                _ => Ok(()),
+            }
+        })
+    });
+    // A `begin` would wait for this connection, and time out.
+    let connection = database.0.lock().await;
+    let answer = send(
+        &app,
+        requests("/$batch", group(1, &["Customers", "admin", "a"]).into()),
+    )
+    .await;
+    assert_eq!((codes(&answer), checks.get()), (vec![424, 403, 424], 2));
+    drop(connection);
+    let answer = send(
+        &app,
+        requests("/$batch", group(1, &["Customers", "$1/Orders"]).into()),
+    )
+    .await;
+    assert_eq!((codes(&answer), checks.get()), (vec![201, 201], 4));
+}
+
+#[tokio::test]
+async fn a_write_whose_answer_did_not_fit_counts_as_not_rolled_back() {
+    let body = || {
+        change_set(
+            &["POST status/201", "POST mirror\r\n\r\ntoo long"],
+            "GET status/200",
+        )
+    };
+    let kept = app(at(OData::new().groups_without_rollback()).max_response_bytes(4));
+    let parts = send(&kept, post("/$batch", MIXED, body())).await.parts();
+    assert_eq!(
+        (parts[0].status, &parts[0].headers["calls-not-rolled-back"]),
+        (507, &2.into())
+    );
+    let (undone, _) = database_app(|layer| layer.max_response_bytes(4));
+    let parts = send(&undone, post("/$batch", MIXED, body())).await.parts();
+    parts[0].assert_refused(507, "rolled back");
+    assert!(!parts[0].headers.contains_key("calls-not-rolled-back"));
+}
+
+#[test]
+fn the_default_group_timeout_needs_no_timers() {
+    let (app, _) = database_app(|layer| layer);
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap();
+    let answer = runtime.block_on(send(
+        &app,
+        requests("/$batch", group(1, &["Customers"]).into()),
+    ));
+    assert_eq!(codes(&answer), [201]);
+}

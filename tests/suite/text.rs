@@ -66,7 +66,7 @@ fn header_values_go_to_the_handler_and_back_as_they_were() {
     let reflect = async |headers: HeaderMap| [("x-back", headers["x-a"].clone())];
     let app = Router::new().fallback(reflect).with_batch(every_format());
     for_all(IN_LINE, |value| {
-        for format in WITH_HEADS {
+        for &format in WITH_HEADS {
             let call = ("/a", &[("X-A", &*value)][..]);
             let slots = block_on(format.send(&app, &[call, call]));
             let values = Vec::from_iter(slots.iter().map(|slot| slot.headers["x-back"].as_bytes()));
@@ -90,7 +90,7 @@ fn error_messages_and_answers_come_back_as_they_were() {
             .fallback(body.clone())
             .with_batch(every_format());
         let error = json!({"error": {"code": 403, "type": text, "message": text}});
-        for format in ALL {
+        for &format in ALL {
             let [each, whole, answers] = [&each, &whole, &answering]
                 .map(|app| block_on(send(app, format.post(format.calls(2)))));
             if WITH_HEADS.contains(&format) {

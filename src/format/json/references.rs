@@ -44,6 +44,15 @@ impl References for Substitution {
         self.late.contains_key(&index)
     }
 
+    fn shared_bytes(&self, index: usize) -> usize {
+        let files = self
+            .late
+            .get(&index)
+            .into_iter()
+            .flat_map(|late| &late.files);
+        files.map(|file| file.content.len()).sum()
+    }
+
     fn fill(&mut self, index: usize, mut draft: Draft, budget: Arc<ExpansionBudget>) -> Filling {
         let filled = self.complete(index, &mut draft, &budget);
         Box::pin(std::future::ready(filled.map(|()| draft)))

@@ -1,14 +1,14 @@
 //! The format's public type and its presets.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
 
 use super::{json, multipart};
-use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
-use crate::model::{AnyTransactions, Limits, Plan, Root, Transactions};
+use crate::model::{GroupPolicy, Limits, Plan, Root, Transactions};
 use crate::wire::media::{JSON, MIXED};
 
 /// OData 4.01's batch formats, JSON and multipart, and Microsoft Graph's.
@@ -32,8 +32,7 @@ pub struct OData {
     graph: bool,
     accepted: bool,
     max_calls: Option<usize>,
-    transactions: Option<Arc<dyn AnyTransactions>>,
-    without_rollback: bool,
+    groups: GroupPolicy,
 }
 
 impl OData {
@@ -76,14 +75,25 @@ impl OData {
 
     /// Runs each group in a transaction of the app's.
     pub fn transactions(mut self, hook: impl Transactions) -> Self {
-        self.transactions = Some(Arc::new(hook));
+        self.groups.transactions = Some(Arc::new(hook));
+        self
+    }
+
+    /// Gives a group's calls this long in all, and its `begin` as long again. After that the group
+    /// rolls back and shows 504. With [`transactions`](Self::transactions), the default is 60
+    /// seconds.
+    ///
+    /// A group holds its connection while its calls wait for the app's limits, and other clients'
+    /// requests may hold those while they wait for the connection. Only this ends such a deadlock.
+    pub fn group_timeout(mut self, timeout: Duration) -> Self {
+        self.groups.timeout = Some(timeout);
         self
     }
 
     /// Accepts groups that nothing can undo. A group stops at its first failure, and what ran
     /// before that stays.
     pub fn groups_without_rollback(mut self) -> Self {
-        self.without_rollback = true;
+        self.groups.without_rollback = true;
         self
     }
 }
@@ -114,20 +124,13 @@ impl Codec for OData {
                 ..limits
             });
             plan.targets.root = self.root.clone();
-            plan.flow.transactions = self.transactions.clone();
+            plan.flow.group_policy = self.groups.clone();
             plan.calls.reserve(body.len() / 64);
             let is_multipart = head.media_type().is(MIXED);
             let mut reply = match is_multipart {
                 true => multipart::decode(head, &body, self.graph, &mut plan)?,
                 false => json::decode(&body, self.graph, &mut plan)?,
             };
-            let group = plan.flow.groups.iter().find(|group| group.len() > 1);
-            if let (Some(group), None, false) = (group, &self.transactions, self.without_rollback) {
-                let message = "it starts a group of several calls, and this server has no transactions to roll one back";
-                return Err(Refusal::malformed_batch(message)
-                    .with_kind("GroupsNotSupported")
-                    .in_call(group.start));
-            }
             if self.accepted && is_multipart {
                 *reply.status_mut() = StatusCode::ACCEPTED;
             }

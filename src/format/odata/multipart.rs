@@ -122,8 +122,8 @@ impl Encoder {
     fn put_set(&mut self, out: &mut Writer, mut inner: Boundary) {
         let mut held = std::mem::take(&mut self.held);
         let outcomes = || held.iter().map(|(_, outcome)| outcome);
-        let stays = outcomes().filter(|outcome| outcome.is_success()).count();
-        if stays == held.len() {
+        let stays = outcomes().filter(|outcome| outcome.took_effect()).count();
+        if outcomes().all(Outcome::is_success) {
             self.boundary.open_part(out);
             let media = inner.content_type(MIXED);
             out.put("Content-Type: ").put(media).put("\r\n\r\n");

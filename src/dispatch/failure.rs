@@ -1,0 +1,55 @@
+//! What a slot says of a call that went wrong, so that it agrees with what the service did.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use http::StatusCode;
+
+use crate::error::Refusal;
+use crate::model::{Fault, Outcome};
+
+/// How far a call had come.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Stage {
+    #[default]
+    NotCalled,
+    Called,
+    /// The head of its answer has come.
+    Answered(StatusCode),
+}
+
+/// Logs what only the server may know, and returns what the client is told.
+#[cold]
+pub(super) fn outcome(index: usize, fault: Fault, stage: Stage, is_write: bool) -> Outcome {
+    match &fault {
+        Fault::Error(error) => tracing::error!(index, %error, "a call failed"),
+        Fault::Panic => tracing::error!(index, "a call panicked"),
+        _ => {}
+    }
+    let (refusal, status) = match (fault, stage) {
+        (Fault::Refused(refusal), _) => return Outcome::Refused(refusal.in_call(index)),
+        // Clients send a call again if it has no answer, which must not happen to a done write.
+        (Fault::Deadline, Stage::Answered(status)) if is_write && status.is_success() => (
+            Refusal::deadline("the deadline passed within its body"),
+            status,
+        ),
+        (Fault::Deadline, Stage::NotCalled) => return Outcome::timed_out(index, false),
+        (Fault::Deadline, _) => return Outcome::timed_out(index, true),
+        (fault @ Fault::TooLarge { .. }, Stage::Answered(status)) => {
+            let full = StatusCode::INSUFFICIENT_STORAGE;
+            (
+                Refusal::of(full, "AnswersTooLarge", fault.to_string()),
+                status,
+            )
+        }
+        (_, Stage::Answered(status)) => (Refusal::internal("its body broke off"), status),
+        _ => return Outcome::failed(index),
+    };
+    Outcome::Refused(refusal.after_answer(status).in_call(index))
+}
+
+/// Drops what a call holds. Destructors may panic too.
+pub(super) fn release(index: usize, drop: impl FnOnce()) {
+    if catch_unwind(AssertUnwindSafe(drop)).is_err() {
+        tracing::error!(index, "a call panicked when it was cancelled");
+    }
+}

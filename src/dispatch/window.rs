@@ -1,0 +1,164 @@
+//! A streamed batch's window, and the long bodies that wait in it for their slots.
+//!
+//! Such a body may hold a connection that an earlier call needs. So while the next slot is not
+//! ready, the waiting bodies are read ahead into memory, up to the limit on answers.
+
+use std::collections::BTreeMap;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::failure::{self, Stage};
+use super::slots::Slots;
+use crate::model::{Answer, Fault, Outcome};
+use crate::runtime::{Deadline, Pace, Timer, with_own_budget};
+
+/// How long the next slot may stand still while bodies are parked for want of memory. It may be
+/// slow, or it may be waiting for one of them, and only time tells.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// What a piece of a body takes beside its bytes.
+const PIECE_OVERHEAD: usize = 64;
+
+pub(super) struct Window {
+    /// How many calls may be between their start and their slot.
+    size: usize,
+    started: usize,
+    pub(super) takes_long_bodies: bool,
+    /// For each waiting slot that had a long body, how much of it was read ahead.
+    read_ahead: BTreeMap<usize, usize>,
+    memory: Memory,
+    patience: Option<Timer>,
+    pace: Pace,
+}
+
+struct Memory {
+    used: usize,
+    limit: usize,
+}
+
+impl Window {
+    pub(super) fn new(size: usize, takes_long_bodies: bool, limit: usize) -> Self {
+        Self {
+            size,
+            started: 0,
+            takes_long_bodies,
+            read_ahead: BTreeMap::new(),
+            memory: Memory { used: 0, limit },
+            patience: None,
+            pace: Pace::default(),
+        }
+    }
+
+    pub(super) fn has_room(&self, slots: &Slots) -> bool {
+        self.started.saturating_sub(slots.sent()) < self.size
+    }
+
+    pub(super) fn call_started(&mut self) {
+        self.started += 1;
+    }
+
+    pub(super) fn call_ended(&mut self, index: usize, outcome: &Outcome) {
+        if matches!(outcome, Outcome::Answered(Answer { tail: Some(_), .. })) {
+            self.read_ahead.insert(index, 0);
+        }
+    }
+
+    /// The slot is about to be opened, so this is the last moment at which it can fail alone.
+    pub(super) fn slot_opens(&mut self, index: usize, outcome: &mut Outcome) {
+        self.patience = None;
+        self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
+        let tail = outcome.answer_mut().and_then(|answer| answer.tail.as_ref());
+        if tail.is_some_and(|tail| tail.clock.timer.has_passed()) {
+            give_up(index, outcome, Fault::Deadline);
+        }
+    }
+
+    /// Leaves the waiting bodies unread, as the next slot needs nothing of them. They still end
+    /// with the batch's deadline.
+    pub(super) fn park(&mut self, slots: &mut Slots, cx: &mut Context<'_>) {
+        self.patience = None;
+        for &index in self.read_ahead.keys() {
+            if let Some(outcome) = slots.get_mut(index) {
+                park(index, outcome, cx);
+            }
+        }
+    }
+
+    /// Reads the waiting bodies as far as memory allows, as the next slot is waiting.
+    pub(super) fn read_ahead(&mut self, slots: &mut Slots, cx: &mut Context<'_>) {
+        let mut last_parked = None;
+        for (&index, read) in &mut self.read_ahead {
+            let Some(outcome) = slots.get_mut(index) else {
+                continue;
+            };
+            let Some(answer) = outcome.answer_mut() else {
+                continue;
+            };
+            let before = self.memory.used;
+            let polled = with_own_budget(cx, |cx| {
+                poll_body(answer, &mut self.memory, &mut self.pace, cx)
+            });
+            *read += self.memory.used - before;
+            if let Poll::Ready(Err(fault)) = polled {
+                give_up(index, outcome, fault);
+                self.memory.used -= std::mem::take(read);
+                cx.waker().wake_by_ref();
+            } else if polled.is_ready() && answer.tail.is_some() {
+                park(index, outcome, cx);
+                last_parked = Some(index);
+            }
+        }
+        let Some(index) = last_parked else {
+            self.patience = None;
+            return;
+        };
+        let patience = self
+            .patience
+            .get_or_insert_with(|| Timer::new(Deadline::after(Some(PATIENCE))));
+        if let (Poll::Ready(()), Some(outcome)) = (patience.poll(cx), slots.get_mut(index)) {
+            let limit = self.memory.limit;
+            give_up(index, outcome, Fault::TooLarge { limit });
+            self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
+            self.patience = None;
+            cx.waker().wake_by_ref();
+        }
+    }
+}
+
+/// Ready once the body has ended or memory is full.
+fn poll_body(
+    answer: &mut Answer,
+    memory: &mut Memory,
+    pace: &mut Pace,
+    cx: &mut Context<'_>,
+) -> Poll<Result<(), Fault>> {
+    while let Some(tail) = answer.tail.as_mut().filter(|_| memory.used < memory.limit) {
+        std::task::ready!(pace.poll_step(cx));
+        match std::task::ready!(tail.poll_data(cx))? {
+            Some(data) => {
+                memory.used += PIECE_OVERHEAD + data.len();
+                answer.body.push(data);
+            }
+            None => answer.tail = None,
+        }
+    }
+    Poll::Ready(Ok(()))
+}
+
+fn park(index: usize, outcome: &mut Outcome, cx: &mut Context<'_>) {
+    let Some(tail) = outcome.answer_mut().and_then(|answer| answer.tail.as_mut()) else {
+        return;
+    };
+    tail.clock.stop();
+    if tail.clock.timer.poll(cx).is_ready() {
+        give_up(index, outcome, Fault::Deadline);
+    }
+}
+
+/// Drops a long body, and makes its slot say why.
+fn give_up(index: usize, outcome: &mut Outcome, fault: Fault) {
+    let tail = outcome.answer_mut().and_then(|answer| answer.tail.take());
+    let is_write = tail.as_ref().is_some_and(|tail| tail.is_write);
+    failure::release(index, || drop(tail));
+    *outcome = failure::outcome(index, fault, Stage::Answered(outcome.status()), is_write);
+}

@@ -1,0 +1,117 @@
+//! Keeps the answer to a GET batch from being more cacheable than any of its calls' answers.
+
+use std::collections::BTreeSet;
+
+use http::header::{AGE, CACHE_CONTROL, EXPIRES, SET_COOKIE, VARY};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::model::Outcome;
+use crate::wire::prefer::preference;
+use crate::wire::{decimal, list};
+
+/// The headers that hold directives, those for CDNs too.
+const CONTROLS: [&str; 4] = [
+    "cache-control",
+    "cdn-cache-control",
+    "surrogate-control",
+    "pragma",
+];
+
+/// The strictest of what the answers so far have said.
+#[derive(Debug, Default)]
+pub(super) struct Caching {
+    restrictions: BTreeSet<&'static str>,
+    /// The shortest lifetime that an answer has stated, in seconds.
+    max_age: Option<usize>,
+    /// Whether an answer has stated none.
+    lacks_age: bool,
+    vary: BTreeSet<String>,
+}
+
+impl Caching {
+    pub(super) fn add(&mut self, outcome: &Outcome) {
+        let Outcome::Answered(answer) = outcome else {
+            self.restrictions.insert("no-store");
+            return;
+        };
+        let headers = &answer.headers;
+        // The statuses that caches may store unasked. The batch's 200 would hide any other.
+        let is_storable = matches!(
+            answer.status.as_u16(),
+            200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+        );
+        if !is_storable || headers.contains_key(SET_COOKIE) {
+            self.restrictions.insert("no-store");
+        }
+        match self.read_directives(headers) {
+            Some(lifetime) => {
+                let age = headers.get(AGE).and_then(|age| decimal(age.as_bytes()));
+                let left = lifetime.saturating_sub(age.unwrap_or(0));
+                self.max_age = Some(self.max_age.map_or(left, |other| other.min(left)));
+            }
+            None if headers.contains_key(EXPIRES) => self.max_age = Some(0),
+            None => self.lacks_age = true,
+        }
+        let names =
+            items(headers, VARY.as_str()).filter_map(|name| HeaderName::from_bytes(name).ok());
+        self.vary.extend(names.map(|name| name.as_str().to_owned()));
+    }
+
+    /// Notes an answer's restrictions, and returns the shortest lifetime that it states.
+    ///
+    /// `public`, `s-maxage` and `must-revalidate` are never passed on, as each lets a shared cache
+    /// store the answer to a request with credentials.
+    fn read_directives(&mut self, headers: &HeaderMap) -> Option<usize> {
+        let mut lifetimes = Vec::new();
+        for (name, value) in CONTROLS
+            .iter()
+            .flat_map(|name| items(headers, name))
+            .map(preference)
+        {
+            let restriction = match &*name.to_ascii_lowercase() {
+                b"private" => "private",
+                b"no-store" => "no-store",
+                b"no-transform" => "no-transform",
+                b"no-cache" | b"must-revalidate" | b"proxy-revalidate" => "no-cache",
+                b"max-age" | b"s-maxage" => {
+                    lifetimes.push(decimal(value).unwrap_or(0));
+                    continue;
+                }
+                _ => continue,
+            };
+            self.restrictions.insert(restriction);
+        }
+        lifetimes.into_iter().min()
+    }
+
+    pub(super) fn write(self, response: &mut HeaderMap) {
+        let max_age = self.max_age.map(|age| if self.lacks_age { 0 } else { age });
+        let restrictions = self.restrictions.into_iter().rev().map(str::to_owned);
+        let directives = restrictions.chain(max_age.map(|age| format!("max-age={age}")));
+        put_list(response, CACHE_CONTROL, directives.collect());
+        if self.vary.contains("*") {
+            response.insert(VARY, HeaderValue::from_static("*"));
+        } else {
+            put_list(response, VARY, self.vary.into_iter().collect());
+        }
+    }
+}
+
+/// For a head that leaves before the calls have answered.
+pub(super) fn forbid(response: &mut HeaderMap) {
+    response.insert(CACHE_CONTROL, HeaderValue::from_static("private, no-store"));
+}
+
+fn items<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let values = headers.get_all(name).into_iter();
+    values.flat_map(|value| list(value.as_bytes()))
+}
+
+fn put_list(response: &mut HeaderMap, name: HeaderName, items: Vec<String>) {
+    let value = HeaderValue::try_from(items.join(", ")).ok();
+    response.extend(
+        value
+            .filter(|value| !value.is_empty())
+            .map(|value| (name, value)),
+    );
+}
