@@ -33,6 +33,8 @@ struct Inner {
     headers: HeaderMap,
     /// The status of the service's answer, if this stands in for one that was lost.
     lost_status: Option<StatusCode>,
+    /// Whether the body could not even be read as a document.
+    is_unreadable: bool,
 }
 
 impl Refusal {
@@ -93,11 +95,23 @@ impl Refusal {
             message: message.into(),
             headers: HeaderMap::new(),
             lost_status: None,
+            is_unreadable: false,
         }))
     }
 
     pub(crate) fn malformed_batch(message: impl Into<String>) -> Self {
         Self::of(StatusCode::BAD_REQUEST, "MalformedBatch", message)
+    }
+
+    pub(crate) fn unreadable(message: impl Into<String>) -> Self {
+        let mut refusal = Self::malformed_batch(message);
+        refusal.0.is_unreadable = true;
+        refusal
+    }
+
+    #[cfg(feature = "amazon")]
+    pub(crate) fn is_unreadable(&self) -> bool {
+        self.0.is_unreadable
     }
 
     pub(crate) fn malformed_call(message: impl Into<String>) -> Self {

@@ -1,10 +1,14 @@
 //! The bodies that cross the layer.
 
+#[cfg(feature = "json")]
+mod deferred;
 mod frames;
 mod payload;
 mod request;
 mod response;
 
+#[cfg(feature = "json")]
+pub(crate) use deferred::Deferred;
 pub(crate) use frames::poll_bytes;
 pub use payload::Payload;
 pub use request::RequestBody;

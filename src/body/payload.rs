@@ -9,6 +9,9 @@ use std::task::{Context, Poll};
 use bytes::{Bytes, BytesMut};
 use http_body::{Body, Frame, SizeHint};
 
+#[cfg(feature = "json")]
+use super::deferred::Deferred;
+
 /// A body that is wholly in memory: a call's, as the checks see it.
 ///
 /// It may be in several pieces, so that an upload is shared by the calls that name it.
@@ -21,8 +24,33 @@ pub struct Payload {
 
 #[derive(Clone, Debug, Default)]
 struct Rest {
-    pieces: VecDeque<Bytes>,
+    pieces: VecDeque<Piece>,
     len: usize,
+}
+
+#[derive(Clone, Debug)]
+enum Piece {
+    Ready(Bytes),
+    #[cfg(feature = "json")]
+    Deferred(Deferred),
+}
+
+impl Rest {
+    fn pop(&mut self) -> Option<Bytes> {
+        let next = match self.pieces.pop_front()? {
+            Piece::Ready(bytes) => bytes,
+            #[cfg(feature = "json")]
+            Piece::Deferred(mut deferred) => {
+                let run = deferred.next_run();
+                if !deferred.source.is_empty() {
+                    self.pieces.push_front(Piece::Deferred(deferred));
+                }
+                run
+            }
+        };
+        self.len -= next.len();
+        Some(next)
+    }
 }
 
 impl Payload {
@@ -67,7 +95,7 @@ impl Payload {
         } else if !piece.is_empty() {
             let rest = self.rest.get_or_insert_default();
             rest.len += piece.len();
-            rest.pieces.push_back(piece);
+            rest.pieces.push_back(Piece::Ready(piece));
         }
     }
 
@@ -76,19 +104,19 @@ impl Payload {
         if self.is_empty() {
             return None;
         }
-        let next = self.rest.as_mut().and_then(|rest| {
-            let next = rest.pieces.pop_front()?;
-            rest.len -= next.len();
-            Some(next)
-        });
+        let next = self.rest.as_mut().and_then(|rest| rest.pop());
         Some(mem::replace(&mut self.first, next.unwrap_or_default()))
     }
 
-    #[inline]
-    pub(crate) fn for_each_piece(&self, mut visit: impl FnMut(&Bytes)) {
-        visit(&self.first);
-        if let Some(rest) = &self.rest {
-            rest.pieces.iter().for_each(visit);
+    #[cfg(feature = "json")]
+    pub(crate) fn defer(&mut self, mut deferred: Deferred) {
+        if self.is_empty() {
+            self.first = deferred.next_run();
+        }
+        if !deferred.source.is_empty() {
+            let rest = self.rest.get_or_insert_default();
+            rest.len += deferred.len;
+            rest.pieces.push_back(Piece::Deferred(deferred));
         }
     }
 

@@ -6,9 +6,11 @@ use http::{HeaderMap, HeaderValue, Response};
 use super::{Call, Error, Slot};
 use crate::error::Refusal;
 use crate::wire::Writer;
+use crate::wire::boundary::Boundary;
 use crate::wire::media::{MIXED, MediaType};
 use crate::wire::message::{Message, put_headers, put_part_head};
-use crate::wire::mime::{Boundary, PartHead, Parts};
+use crate::wire::mime::Parts;
+use crate::wire::part::PartHead;
 
 pub(super) fn write(calls: &[Call], ids: &[String]) -> Result<(HeaderValue, Bytes), Error> {
     let mut boundary =
@@ -34,7 +36,7 @@ pub(super) fn write(calls: &[Call], ids: &[String]) -> Result<(HeaderValue, Byte
 }
 
 pub(super) fn read(headers: &HeaderMap, body: &Bytes) -> Result<Vec<Slot>, Refusal> {
-    let (mut parts, mut slots) = (Parts::new(MediaType::of(headers), body)?, Vec::new());
+    let (mut parts, mut slots) = (Parts::new(MediaType::of(headers), body, body)?, Vec::new());
     while let Some(part) = parts.next()? {
         let mut head = PartHead::default();
         let message = Message::parse(body, part.open(&mut head)?)?;

@@ -192,5 +192,5 @@ fn broken(error: BoxError, size: usize) -> Refusal {
     {
         return Refusal::too_large("the body is over the server's limit");
     }
-    Refusal::malformed_batch(format!("the body broke off after {size} bytes"))
+    Refusal::unreadable(format!("the body broke off after {size} bytes"))
 }

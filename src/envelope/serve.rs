@@ -148,8 +148,9 @@ impl Envelope<'_> {
             targets,
             references,
             budget,
+            may_be_empty,
         } = plan;
-        if drafts.list.is_empty() {
+        if drafts.list.is_empty() && !may_be_empty {
             return Err(Refusal::malformed_batch("the batch has no calls"));
         }
         self.span.record("calls", drafts.len());

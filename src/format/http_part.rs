@@ -9,7 +9,7 @@ use crate::wire::Writer;
 use crate::wire::head::HeadError;
 use crate::wire::media::MediaType;
 use crate::wire::message::{Message, put_headers, put_status_line};
-use crate::wire::mime::{Content, Part, PartHead};
+use crate::wire::part::{Content, Part, PartHead};
 
 /// Reads the call in `part`, which has been opened to `head` and `content`.
 #[inline(always)]
@@ -34,6 +34,7 @@ pub(super) fn read_call(
     }
     let message = Message::parse(source, content).map_err(|error| malformed(&error))?;
     let (method, target) = message.request_line().map_err(|error| malformed(&error))?;
+    message.check_body().map_err(|error| malformed(&error))?;
     Ok(Draft {
         method,
         target: source.slice_ref(target),
@@ -44,8 +45,8 @@ pub(super) fn read_call(
 }
 
 #[inline(always)]
-pub(super) fn put_answer(out: &mut Writer, answer: &Answer) {
+pub(super) fn put_answer(out: &mut Writer, answer: Answer) {
     put_status_line(out, answer.status);
     put_headers(out, &answer.headers, Some(answer.body.len() as u64));
-    out.payload(&answer.body);
+    out.payload(answer.body);
 }

@@ -3,12 +3,16 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::Method;
+use http::{HeaderName, Method};
 
+use super::charset::match_charset;
+use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::model::Draft;
 use crate::wire::head::{HeadError, MAX_HEADERS, header, share, trim};
-use crate::wire::json::{HEADER_SHAPES, children, read_headers, string, word};
+use crate::wire::json::{children, read_headers, string, word};
+
+const NOT_TEXT: &str = "must be a string of valid Unicode";
 
 /// Reads one call. A field of the wrong JSON type refuses the batch. Text that makes no HTTP
 /// request refuses only the call.
@@ -42,25 +46,12 @@ impl<'a> CallReader<'a> {
 
     #[inline]
     pub(crate) fn text(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
-        string(json).ok_or_else(|| self.bad(field, "must be a string of valid Unicode"))
+        string(json).ok_or_else(|| self.bad(field, NOT_TEXT))
     }
 
     /// A string, or the digits of a number.
     pub(crate) fn word(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
-        word(json).ok_or_else(|| self.bad(field, "must be a string of valid Unicode"))
-    }
-
-    /// One word, or an array of them, each once.
-    pub(crate) fn words(&self, field: &str, json: &'a str) -> Result<Vec<Cow<'a, str>>, Refusal> {
-        if !json.starts_with('[') {
-            return Ok(vec![self.word(field, json)?]);
-        }
-        let mut words = std::collections::BTreeSet::new();
-        children(json, |_, item| {
-            words.insert(self.word(field, item)?);
-            Ok(())
-        })?;
-        Ok(words.into_iter().collect())
+        word(json).ok_or_else(|| self.bad(field, NOT_TEXT))
     }
 
     #[inline]
@@ -81,15 +72,18 @@ impl<'a> CallReader<'a> {
 
     #[inline]
     pub(crate) fn method(&mut self, json: &'a str) -> Result<(), Refusal> {
-        if json != "\"GET\"" {
-            let method = self.text("method", json)?;
-            match Method::from_bytes(method.to_ascii_uppercase().as_bytes()) {
-                Ok(method) => self.draft.method = method,
-                Err(_) => self.refuse(Refusal::malformed_call(format!(
-                    "{} is not a method",
-                    quote(&*method)
-                ))),
-            }
+        let text = self.text("method", json)?;
+        let method = match &*text {
+            "GET" => Ok(Method::GET),
+            "POST" => Ok(Method::POST),
+            other => Method::from_bytes(other.to_ascii_uppercase().as_bytes()),
+        };
+        match method {
+            Ok(method) => self.draft.method = method,
+            Err(_) => self.refuse(Refusal::malformed_call(format!(
+                "{} is not a method",
+                quote(&*text)
+            ))),
         }
         Ok(())
     }
@@ -97,18 +91,38 @@ impl<'a> CallReader<'a> {
     /// Reads `{"Name": "value"}`, `["Name: value"]` and `[{"name": ..., "value": ...}]`.
     pub(crate) fn headers(&mut self, json: &'a str) -> Result<(), Refusal> {
         let index = self.index;
-        let misshapen = || bad_field(index, "headers", HEADER_SHAPES);
-        read_headers(json, misshapen, |name, value| {
-            self.header(name.as_bytes(), self.bytes(value));
-            Ok(())
-        })
+        let read = read_headers(
+            json,
+            |fault| bad_field(index, "headers", fault),
+            |name, value| {
+                self.header(name, value);
+                // Nothing after a fault matters, and there may be millions more.
+                self.fault.clone().map_or(Ok(()), Err)
+            },
+        );
+        if self.fault.is_some() { Ok(()) } else { read }
     }
 
-    pub(crate) fn header(&mut self, name: &[u8], value: Bytes) {
-        if self.fault.is_some() {
-            return;
-        }
-        match header(name, value.slice_ref(trim(&value))) {
+    /// Sets a header from a field of its own, in place of any among the call's `headers`.
+    pub(crate) fn header_field(&mut self, name: HeaderName, json: &'a str) -> Result<(), Refusal> {
+        let value = self.text(name.as_str(), json)?;
+        self.draft.headers.retain(|(other, _)| *other != name);
+        self.header(name.as_str(), value);
+        Ok(())
+    }
+
+    /// Sets a body that was written as text, and so is in UTF-8 by now.
+    pub(crate) fn text_body(&mut self, body: Bytes) {
+        self.draft.body = Payload::new(body);
+        match_charset(&mut self.draft);
+    }
+
+    fn header(&mut self, name: &str, value: Cow<'_, str>) {
+        let value = match value {
+            Cow::Borrowed(value) => self.source.slice_ref(trim(value.as_bytes())),
+            Cow::Owned(value) => Bytes::copy_from_slice(trim(value.as_bytes())),
+        };
+        match header(name.as_bytes(), value) {
             Ok(_) if self.draft.headers.len() == MAX_HEADERS => {
                 self.refuse(HeadError::TooMany.into())
             }
@@ -123,6 +137,37 @@ impl<'a> CallReader<'a> {
 }
 
 #[cold]
-fn bad_field(index: usize, field: &str, fault: &str) -> Refusal {
+pub(super) fn bad_field(index: usize, field: &str, fault: &str) -> Refusal {
     Refusal::malformed_batch(format!("`{field}` {fault}")).in_call(index)
+}
+
+/// Calls `visit` with each name in the call's `field`, whose value `json` is one name or an array
+/// of them. Returns the work that this took, in bytes.
+///
+/// A list is walked without yielding, so one that is far longer than the batch is refused.
+pub(super) fn each_name<'a>(
+    call: usize,
+    field: &str,
+    json: &'a str,
+    calls: usize,
+    mut visit: impl FnMut(Cow<'a, str>) -> Result<(), Refusal>,
+) -> Result<usize, Refusal> {
+    let (limit, mut count) = (10_000 + 2 * calls, 0);
+    let mut visit_name = |json| {
+        count += 1;
+        if count > limit {
+            return Err(bad_field(
+                call,
+                field,
+                &format!("has more names than the limit of {limit}"),
+            ));
+        }
+        visit(word(json).ok_or_else(|| bad_field(call, field, NOT_TEXT))?)
+    };
+    if json.starts_with('[') {
+        children(json, |_, item| visit_name(item))?;
+    } else {
+        visit_name(json)?;
+    }
+    Ok(json.len() + 64 * count)
 }

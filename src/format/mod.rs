@@ -2,6 +2,8 @@
 
 #[cfg(feature = "amazon")]
 mod amazon;
+#[cfg(feature = "json")]
+mod charset;
 mod codec;
 mod encode;
 mod head;

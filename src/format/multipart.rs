@@ -10,9 +10,11 @@ use crate::error::BoxError;
 use crate::format::Finishing;
 use crate::model::{Answer, Limits, Outcome, Plan, Root, TargetRules};
 use crate::wire::Writer;
+use crate::wire::boundary::Boundary;
 use crate::wire::media::{BINARY, MIXED};
 use crate::wire::message::{put_headers, put_part_head, put_status_line};
-use crate::wire::mime::{Boundary, PartHead, Parts};
+use crate::wire::mime::Parts;
+use crate::wire::part::PartHead;
 
 /// Google's format: `multipart/mixed`, with one HTTP request in each part.
 ///
@@ -87,7 +89,7 @@ impl Codec for Multipart {
             let mut plan = Plan::new(limits);
             plan.targets = self.targets.clone();
             plan.calls.reserve(body.len() / 64);
-            let mut parts = Parts::new(head.media_type(), &body)?;
+            let mut parts = Parts::new(head.media_type(), &body, &body)?;
             while let Some(part) = parts.next()? {
                 plan.calls.next_index()?;
                 let mut head = PartHead::default();
@@ -120,7 +122,7 @@ impl Encoder {
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
         self.open_part(slot, out);
-        put_answer(out, &outcome.into_answer());
+        put_answer(out, outcome.into_answer());
     }
 
     fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {

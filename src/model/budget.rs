@@ -23,6 +23,12 @@ impl ExpansionBudget {
         self.limit
     }
 
+    /// Takes back what was paid for bytes that are not kept.
+    #[cfg(feature = "json")]
+    pub(crate) fn refund(&self, bytes: usize) {
+        self.left.fetch_add(bytes, Relaxed);
+    }
+
     /// Pays for `bytes` before they are made. `cause` is plural, such as "references".
     #[inline]
     pub(crate) fn spend(&self, bytes: usize, cause: &str) -> Result<(), Refusal> {

@@ -16,8 +16,8 @@ pub(crate) struct Draft {
     pub(crate) from_host: bool,
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Payload,
-    /// A parameter that the call sets in its body, and so does not inherit in its query.
-    pub(crate) sets: Option<&'static str>,
+    /// Parameters that the call does not inherit, beside those that its query sets.
+    pub(crate) sets: &'static [&'static str],
 }
 
 impl Draft {

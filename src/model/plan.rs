@@ -22,6 +22,8 @@ pub(crate) struct Plan {
     pub(crate) targets: TargetRules,
     pub(crate) references: Option<Box<dyn References>>,
     pub(crate) budget: ExpansionBudget,
+    /// Whether the format has an answer for no calls. In most, that is a mistake.
+    pub(crate) may_be_empty: bool,
 }
 
 impl Plan {
@@ -31,6 +33,7 @@ impl Plan {
             flow: Flow::default(),
             targets: TargetRules::default(),
             references: None,
+            may_be_empty: false,
             budget: ExpansionBudget::new(limits.request_bytes),
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use http::Method;
 
 use super::budget::ExpansionBudget;
 use super::draft::Draft;
@@ -23,8 +24,8 @@ pub(crate) trait References: Send {
         0
     }
 
-    /// Sees each call's path as clients know it: the `prefix` that is stripped, and the `rest`.
-    fn resolved(&mut self, _call: usize, _prefix: &str, _rest: &str) {}
+    /// Sees each call's method, and its path as clients know it: the `prefix` that is stripped, and the `rest`.
+    fn resolved(&mut self, _call: usize, _method: &Method, _prefix: &str, _rest: &str) {}
 
     /// Sees each answer, and keeps what later calls need of it.
     fn keep(&mut self, call: usize, answer: &Answer);

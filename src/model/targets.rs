@@ -8,6 +8,8 @@ pub(crate) struct TargetRules {
     pub(crate) root: Root,
     pub(crate) paths_only: bool,
     pub(crate) one_api: bool,
+    /// Whether a target may start with a version, in place of the one that its base ends in.
+    pub(crate) versions: bool,
     /// The query that calls inherit, where that is not the envelope's own.
     pub(crate) query: Option<Vec<u8>>,
 }

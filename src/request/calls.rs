@@ -158,7 +158,7 @@ impl Calls {
         if let Some(late) = &mut self.late {
             let prefix = self.builder.prefix();
             late.references
-                .resolved(index, prefix, request.uri().path());
+                .resolved(index, request.method(), prefix, request.uri().path());
         }
         Ok(())
     }

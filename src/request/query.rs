@@ -10,7 +10,7 @@ pub(super) struct InheritedQuery(pub(super) Vec<u8>);
 impl InheritedQuery {
     /// Appends to `uri`, which ends with the call's `own` query if it has one, the parameters
     /// whose names the call does not set.
-    pub(super) fn extend(&self, uri: &mut Vec<u8>, own: Option<&[u8]>, sets: Option<&str>) {
+    pub(super) fn extend(&self, uri: &mut Vec<u8>, own: Option<&[u8]>, sets: &[&str]) {
         if self.0.is_empty() {
             return;
         }
@@ -21,7 +21,7 @@ impl InheritedQuery {
         };
         let taken: HashSet<_> = pairs(own.unwrap_or_default())
             .map(|pair| pair.name())
-            .chain(sets.map(|name| name.as_bytes().into()))
+            .chain(sets.iter().map(|name| name.as_bytes().into()))
             .collect();
         for pair in pairs(&self.0) {
             if taken.is_empty() || !taken.contains(&pair.name()) {

@@ -13,10 +13,10 @@ use super::settings::RequestSettings;
 use crate::error::{Refusal, quote};
 use crate::model::{Root, TargetRules};
 use crate::wire::head::HeadError;
-use crate::wire::strip_prefix_ignore_case;
 use crate::wire::uri::{
     IN_PATH, IN_QUERY, dot_segments, escape, is_plain, remove_dot_segments, split_target,
 };
+use crate::wire::{decimal, split_once, strip_prefix_ignore_case};
 
 /// Resolves the targets of one batch.
 #[derive(Debug)]
@@ -27,6 +27,7 @@ pub(super) struct Resolver {
     prefix: String,
     root: Root,
     paths_only: bool,
+    versions: bool,
     query: InheritedQuery,
     hosts: Option<Hosts>,
     scratch: Vec<u8>,
@@ -48,6 +49,7 @@ impl Resolver {
             prefix: [&settings.public_prefix, mount].concat(),
             root: rules.root,
             paths_only: rules.paths_only,
+            versions: rules.versions,
             query: InheritedQuery(rules.query.unwrap_or_else(own_query)),
             hosts: None,
             scratch: Vec::new(),
@@ -65,13 +67,13 @@ impl Resolver {
 
     /// The path and query that `target` stands for.
     ///
-    /// `sets` is a parameter that the call does not inherit, beside those in its query.
+    /// `sets` has parameters that the call does not inherit, beside those in its query.
     #[inline(always)]
     pub(super) fn resolve(
         &mut self,
         target: Bytes,
         from_host: bool,
-        sets: Option<&str>,
+        sets: &[&str],
     ) -> Result<Bytes, Refusal> {
         let as_written = target.starts_with(b"/")
             && matches!(self.root, Root::Standard)
@@ -109,7 +111,7 @@ impl Resolver {
         &mut self,
         target: &Bytes,
         from_host: bool,
-        sets: Option<&str>,
+        sets: &[&str],
     ) -> Result<Bytes, Refusal> {
         let (mut path, query) = split_target(target);
         let local = self.strip_origin(path)?;
@@ -123,6 +125,13 @@ impl Resolver {
                 own_path.rfind('/').map(|slash| &own_path[..=slash])
             }
         };
+        let base = base.map(|base| {
+            if self.versions {
+                without_version(base, path)
+            } else {
+                base
+            }
+        });
 
         let uri = &mut self.scratch;
         uri.clear();
@@ -182,6 +191,27 @@ impl Resolver {
             return refuse("is not on the host that the batch was sent to");
         }
         Ok(Some(path))
+    }
+}
+
+/// `base` without its last segment, if that is a version such as `v26.0` and `path` has its own.
+fn without_version<'a>(base: &'a str, path: &[u8]) -> &'a str {
+    let is_version = |segment: &[u8]| {
+        let number = segment
+            .strip_prefix(b"v")
+            .and_then(|number| split_once(number, b'.'));
+        number.is_some_and(|(major, minor)| decimal(major).and(decimal(minor)).is_some())
+    };
+    let mut segments = path.split(|&byte| byte == b'/');
+    if !segments
+        .find(|segment| !segment.is_empty())
+        .is_some_and(is_version)
+    {
+        return base;
+    }
+    match base.trim_end_matches('/').rsplit_once('/') {
+        Some((parent, last)) if is_version(last.as_bytes()) => &base[..=parent.len()],
+        _ => base,
     }
 }
 

@@ -22,6 +22,23 @@ impl<'a> Pair<'a> {
         decode(self.split().1)
     }
 
+    /// The pair without what decodes to the first `count` bytes of its name.
+    #[cfg(feature = "amazon")]
+    pub(crate) fn skip(self, count: usize) -> Self {
+        let mut rest = self.0;
+        for _ in 0..count {
+            rest = match rest {
+                [b'%', high, low, rest @ ..]
+                    if high.is_ascii_hexdigit() && low.is_ascii_hexdigit() =>
+                {
+                    rest
+                }
+                [_, rest @ ..] | rest @ [] => rest,
+            };
+        }
+        Self(rest)
+    }
+
     /// The name and the value, both still encoded.
     pub(crate) fn split(self) -> (&'a [u8], &'a [u8]) {
         split_once(self.0, b'=').unwrap_or((self.0, b""))

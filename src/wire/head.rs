@@ -29,7 +29,10 @@ impl HeadError {
     }
 
     pub(super) fn value(name: &[u8]) -> Self {
-        Self::syntax(name, "has a control character in its value")
+        Self::syntax(
+            name,
+            "has a control character in its value, such as a CR with no LF",
+        )
     }
 }
 
@@ -61,7 +64,8 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// The next line without its line end. At the end of the input it is empty.
+    /// The next line without its line end. It is empty at the end of the input, and if it has only
+    /// blanks.
     #[inline(always)]
     pub(super) fn line(&mut self) -> Result<&'a [u8], HeadError> {
         let start = self.size - self.rest.len();
@@ -74,6 +78,9 @@ impl<'a> Fields<'a> {
             rest => split_once(rest, b'\n').unwrap_or((rest, b"")),
         };
         let line = line.strip_suffix(b"\r").unwrap_or(line);
+        if is_indented(line) && trim(line).is_empty() {
+            return Ok(b"");
+        }
         if !line.is_empty() && start + line.len() > MAX_HEAD_BYTES {
             return Err(HeadError::TooLarge);
         }
@@ -123,7 +130,14 @@ impl<'a> Fields<'a> {
     fn unfold(&mut self, first: &[u8]) -> Result<Vec<u8>, HeadError> {
         let mut value = first.to_vec();
         while is_folded(self.rest) {
-            value.extend_from_slice(self.line()?);
+            let line = self.line()?;
+            if header_name(trim(line)).is_some() {
+                return Err(HeadError::syntax(
+                    trim(line),
+                    "is indented, so it would be lost in the header before it",
+                ));
+            }
+            value.extend_from_slice(line);
         }
         Ok(trim(&value).to_vec())
     }
@@ -131,8 +145,26 @@ impl<'a> Fields<'a> {
 
 /// Whether a line goes on with the field before it.
 #[inline]
-fn is_folded(line: &[u8]) -> bool {
+fn is_folded(rest: &[u8]) -> bool {
+    let is_blank = |byte: &&u8| matches!(byte, b' ' | b'\t' | b'\r');
+    is_indented(rest)
+        && rest
+            .iter()
+            .find(|byte| !is_blank(byte))
+            .is_some_and(|&byte| byte != b'\n')
+}
+
+#[inline]
+fn is_indented(line: &[u8]) -> bool {
     matches!(line, [b' ' | b'\t', ..])
+}
+
+/// The name at the start of `text`, if that looks like a header and not like a time or a URL.
+pub(super) fn header_name(text: &[u8]) -> Option<&[u8]> {
+    let in_name = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'-';
+    let (name, rest) = text.split_at(text.iter().take(64).take_while(in_name).count());
+    let is_header = rest.starts_with(b": ") || (rest.starts_with(b":") && name.contains(&b'-'));
+    (is_header && name.first()?.is_ascii_alphabetic()).then_some(name)
 }
 
 /// Strips the spaces and tabs around a value.

@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
-use memchr::{memchr, memrchr};
 
 use super::head::{Fields, HeadError, header, is_framing, put_name, share, trim};
-use super::mime::Content;
-use super::{Writer, decimal, list, split_once};
+use super::media::{FORM, MediaType};
+use super::part::Content;
+use super::{Writer, decimal, list, request_line, slip, split_once};
 
 /// A request or a response, as slices of the buffer that it came in.
 #[derive(Debug)]
@@ -22,7 +22,7 @@ impl<'a> Message<'a> {
     #[inline(always)]
     pub(crate) fn parse(source: &Bytes, content: Content<'a>) -> Result<Self, HeadError> {
         let mut input = content.0;
-        while let [b'\r' | b'\n', rest @ ..] = input {
+        while let [b'\r' | b'\n' | b' ' | b'\t', rest @ ..] = input {
             input = rest;
         }
         let mut fields = Fields::new(input);
@@ -54,49 +54,42 @@ impl<'a> Message<'a> {
         })
     }
 
+    #[cfg(feature = "client")]
     pub(crate) fn status(&self) -> Result<StatusCode, HeadError> {
         let mut words = self.start_line.split(|&byte| byte == b' ');
-        (words.next().filter(|word| word.starts_with(b"HTTP/")))
+        words
+            .next()
+            .filter(|word| word.starts_with(b"HTTP/"))
             .and_then(|_| StatusCode::from_bytes(words.next()?).ok())
             .ok_or_else(|| HeadError::syntax(self.start_line, "is not a status line"))
     }
 
     /// The method and the target, which may hold spaces.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn request_line(&self) -> Result<(Method, &'a [u8]), HeadError> {
-        let line = self.start_line;
-        let bad = || HeadError::syntax(line, "is not a request line like `GET /path HTTP/1.1`");
-        let (method, rest) = match line {
-            [b'G', b'E', b'T', b' ', ..] => (Method::GET, &line[3..]),
-            _ => {
-                let (method, rest) = line.split_at(memchr(b' ', line).ok_or_else(bad)?);
-                (Method::from_bytes(method).map_err(|_| bad())?, rest)
-            }
-        };
-        let target = match rest.strip_suffix(b" HTTP/1.1") {
-            Some(target) => target,
-            None => {
-                let (target, word) = rest.split_at(memrchr(b' ', rest).unwrap_or(0));
-                match word.strip_prefix(b" HTTP/") {
-                    Some(b"1.0" | b"2" | b"2.0" | b"3" | b"3.0") => target,
-                    // With no version, only the method tells a request line from any other text.
-                    None if is_common(&method) => rest,
-                    _ => return Err(bad()),
-                }
-            }
-        };
-        match trim(target) {
-            [] => Err(bad()),
-            target => Ok((method, target)),
-        }
+        request_line::parse(self.start_line)
     }
-}
 
-fn is_common(method: &Method) -> bool {
-    matches!(
-        method.as_str(),
-        "GET" | "POST" | "PUT" | "PATCH" | "DELETE" | "HEAD" | "OPTIONS" | "MERGE"
-    )
+    /// Fails if a blank line too many has made headers into the start of the body.
+    #[inline]
+    pub(crate) fn check_body(&self) -> Result<(), HeadError> {
+        if self.body.is_empty() || !slip::starts_with_header(&self.body) {
+            return Ok(());
+        }
+        let value = |wanted| {
+            let found = self.headers.iter().find(|(name, _)| name == wanted);
+            found.map(|(_, value)| value.as_bytes())
+        };
+        let media = MediaType::new(value(CONTENT_TYPE).unwrap_or_default());
+        let may_be_any_text = !(media.is_absent() || media.is_json() || media.is(FORM));
+        if may_be_any_text || value(CONTENT_LENGTH).and_then(decimal) == Some(self.body.len()) {
+            return Ok(());
+        }
+        let line = self.body.split(|byte| matches!(byte, b'\r' | b'\n')).next();
+        let fault =
+            "is a header after the blank line. If it is body, give the call a Content-Length";
+        Err(HeadError::syntax(line.unwrap_or_default(), fault))
+    }
 }
 
 /// The delimiter frames a body, as clients often miscount. A length only says how many of the

@@ -1,225 +1,187 @@
-//! The framing of multipart bodies.
+//! Finds the parts of a multipart body.
 
-use std::borrow::Cow;
-
-use bytes::Bytes;
 use memchr::memmem::Finder;
 
-use super::Writer;
-use super::head::{Fields, HeadError};
 use super::media::MediaType;
+use super::part::Part;
 use super::scan::BOM;
-use super::writer::hex;
+use super::slip;
 use crate::error::{Refusal, quote};
 
 /// RFC 2046 allows 70. The limit keeps the search for a delimiter cheap.
 const MAX_BOUNDARY: usize = 256;
 
-/// Finds the parts of one multipart body, in one pass.
+/// Finds the parts of one multipart body.
 #[derive(Debug)]
 pub(crate) struct Parts<'a> {
+    /// The outermost body, from whose start places are counted.
+    source: &'a [u8],
     input: &'a [u8],
-    /// Finds a line feed, two dashes and the boundary.
-    finder: Finder<'static>,
+    /// Two dashes and the boundary.
+    delimiter: Vec<u8>,
+    /// Finds a line that starts with a dash.
+    dash: Finder<'static>,
     /// Where the next part starts, until the closing delimiter is seen.
     next: Option<usize>,
 }
 
-/// What stands between two delimiters.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Part<'a> {
-    /// With the carriage return before the next delimiter, if there is one: where lines end in
-    /// a bare line feed, it may be the body's last byte.
-    padded: &'a [u8],
-    /// Where the part starts in the input.
-    pub(crate) offset: usize,
-}
-
-/// The headers of a part that matter here.
-#[derive(Debug, Default)]
-pub(crate) struct PartHead<'a> {
-    pub(crate) content_type: Cow<'a, [u8]>,
-    pub(crate) id: Option<Cow<'a, [u8]>>,
-    pub(crate) disposition: Cow<'a, [u8]>,
+/// A delimiter's line.
+struct Delimiter {
+    start: usize,
+    /// Where the next line starts.
+    end: usize,
+    is_closing: bool,
 }
 
 impl<'a> Parts<'a> {
-    /// Skips the preamble of `input`, whose type is `media`.
-    pub(crate) fn new(media: MediaType<'_>, input: &'a [u8]) -> Result<Self, Refusal> {
+    /// Skips the preamble of `input`, whose type is `media`. It is `source`, or lies in it.
+    pub(crate) fn new(
+        media: MediaType<'_>,
+        source: &'a [u8],
+        input: &'a [u8],
+    ) -> Result<Self, Refusal> {
         let boundary = media.parameter("boundary").unwrap_or_default();
         if boundary.is_empty() || boundary.len() > MAX_BOUNDARY {
             return Err(Refusal::malformed_batch(format!(
                 "a multipart Content-Type needs a `boundary` of 1 to {MAX_BOUNDARY} characters"
             )));
         }
-        let needle = [b"\n--", &*boundary].concat();
         let mut parts = Self {
-            input,
-            finder: Finder::new(&needle).into_owned(),
+            source,
+            input: input.strip_prefix(BOM).unwrap_or(input),
+            delimiter: [b"--", &*boundary].concat(),
+            dash: Finder::new(b"\n-"),
             next: None,
         };
-        let start = input.strip_prefix(BOM).unwrap_or(input);
-        let at_start = start
-            .strip_prefix(&needle[1..])
-            .and_then(|rest| parts.end_of_delimiter(input.len() - rest.len()));
-        parts.next = at_start
-            .or_else(|| Some(parts.find_delimiter(0)?.1))
-            .ok_or_else(|| no_delimiter(&boundary, input))?;
+        // Only a closing delimiter can stand in a body with no line feed.
+        if !input.contains(&b'\n') && input.len() > parts.delimiter.len() + 2 {
+            return Err(parts.no_delimiter());
+        }
+        if let Some(at) = slip::find_misplaced(parts.input, &Finder::new(&parts.delimiter)) {
+            let fault = match parts.input[at - 1] {
+                b'\r' => "follows a CR with no LF",
+                _ => "is not at the start of its line",
+            };
+            return Err(parts.slip(at, fault));
+        }
+        let first = match parts.delimiter_at(0)? {
+            Some(first) => first,
+            None => parts
+                .find_delimiter(0)?
+                .ok_or_else(|| parts.no_delimiter())?,
+        };
+        if let Some(at) = slip::find_call(&parts.input[..first.start]) {
+            return Err(parts.slip(at, "is missing before this call"));
+        }
+        parts.pass(&first)?;
         Ok(parts)
     }
 
     /// The next part, or `None` after the closing delimiter.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn next(&mut self) -> Result<Option<Part<'a>>, Refusal> {
-        let Some(offset) = self.next.take() else {
+        let Some(start) = self.next.take() else {
             return Ok(None);
         };
+        let offset = self.offset(start);
         // In an empty part, one line feed both ends a delimiter and starts the next.
-        let Some((end, next)) = self.find_delimiter(offset - 1) else {
+        let Some(delimiter) = self.find_delimiter(start - 1)? else {
             return Err(Refusal::malformed_batch(format!(
                 "the body is cut off: no closing delimiter {} follows the part at byte {offset}",
-                quote([&self.finder.needle()[1..], b"--"].concat()),
+                quote([&self.delimiter[..], b"--"].concat()),
             )));
         };
-        self.next = next;
-        let padded = &self.input[offset..end.max(offset)];
+        self.pass(&delimiter)?;
+        let padded = &self.input[start..start.max(delimiter.start - 1)];
         Ok(Some(Part { padded, offset }))
     }
 
-    /// Where the next delimiter starts, and where a part follows it.
+    /// Moves on to what follows `delimiter`.
     #[inline]
-    fn find_delimiter(&self, mut from: usize) -> Option<(usize, Option<usize>)> {
-        loop {
-            let start = from + self.finder.find(&self.input[from..])?;
-            from = start + self.finder.needle().len();
-            if let Some(next) = self.end_of_delimiter(from) {
-                return Some((start, next));
+    fn pass(&mut self, delimiter: &Delimiter) -> Result<(), Refusal> {
+        if !delimiter.is_closing {
+            self.next = Some(delimiter.end);
+            return Ok(());
+        }
+        let epilogue = &self.input[delimiter.end..];
+        let mut delimiters = memchr::memmem::find_iter(epilogue, &self.delimiter);
+        let has_part =
+            delimiters.any(|at| slip::starts_part(&epilogue[at + self.delimiter.len()..]));
+        if has_part || slip::part_follows(epilogue) || slip::find_call(epilogue).is_some() {
+            return Err(self.slip(
+                delimiter.start,
+                "closes the body here with `--`, before its last part",
+            ));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn find_delimiter(&self, mut from: usize) -> Result<Option<Delimiter>, Refusal> {
+        while let Some(found) = self.dash.find(&self.input[from..]) {
+            from += found + 1;
+            if let Some(delimiter) = self.delimiter_at(from)? {
+                return Ok(Some(delimiter));
             }
         }
+        Ok(None)
     }
 
-    /// Reads the line on from the end of a boundary. `None` if it is no delimiter after all;
-    /// else where a part follows it, unless it is the closing one.
+    /// Reads the line at `start`, if it is a delimiter.
     #[inline]
-    fn end_of_delimiter(&self, at: usize) -> Option<Option<usize>> {
-        let rest = &self.input[at..];
-        let closing = rest.strip_prefix(b"--");
-        let mut rest = closing.unwrap_or(rest);
-        while let [b' ' | b'\t' | b'\r', after @ ..] = rest {
-            rest = after;
-        }
-        match (rest, closing) {
-            ([] | [b'\n', ..], Some(_)) => Some(None),
-            ([b'\n', after @ ..], None) => Some(Some(self.input.len() - after.len())),
-            _ => None,
-        }
-    }
-}
-
-#[cold]
-fn no_delimiter(boundary: &[u8], input: &[u8]) -> Refusal {
-    let cause = match input {
-        [] => "it is empty",
-        [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => "it is UTF-16, so save it as UTF-8",
-        _ if !input.contains(&b'\n') => "it has no line ends (with curl, use --data-binary)",
-        _ => "check the `boundary` in Content-Type",
-    };
-    let delimiter = quote([b"--", boundary].concat());
-    Refusal::malformed_batch(format!("the body has no line {delimiter}: {cause}"))
-}
-
-impl<'a> Part<'a> {
-    /// Makes the offset count from the start of `outer`, which holds a nested part's input.
-    pub(crate) fn count_from(&mut self, outer: &[u8]) {
-        self.offset = self.padded.as_ptr().addr() - outer.as_ptr().addr();
-    }
-
-    /// Reads the part's headers into `head` and returns what follows them. On an error, `head`
-    /// keeps those that came before it.
-    #[inline(always)]
-    pub(crate) fn open(self, head: &mut PartHead<'a>) -> Result<Content<'a>, HeadError> {
-        let mut fields = Fields::new(self.padded);
-        // Nearly every client starts each part so.
-        if fields.skip(b"Content-Type: application/http") {
-            head.content_type = Cow::Borrowed(b"application/http");
-        }
-        while let Some((name, value)) = fields.next()? {
-            // The usual spelling is compared first, which takes a word or two and no loop.
-            let is = |wanted: &[u8]| name == wanted || name.eq_ignore_ascii_case(wanted);
-            let wanted = if is(b"Content-Type") {
-                &mut head.content_type
-            } else if is(b"Content-ID") {
-                head.id.insert(Cow::default())
-            } else if is(b"Content-Disposition") {
-                &mut head.disposition
-            } else {
-                continue;
-            };
-            // These are written out again, where a bare carriage return could start a line.
-            let control = |found, &byte: &u8| found | (byte.is_ascii_control() && byte != b'\t');
-            if value.iter().fold(false, control) {
-                return Err(HeadError::value(name));
+    fn delimiter_at(&self, start: usize) -> Result<Option<Delimiter>, Refusal> {
+        let line = &self.input[start..];
+        if let Some(rest) = line.strip_prefix(&*self.delimiter) {
+            let closing = rest.strip_prefix(b"--");
+            let (mut rest, is_closing) = (closing.unwrap_or(rest), closing.is_some());
+            while let [b' ' | b'\t' | b'\r', after @ ..] = rest {
+                rest = after;
             }
-            *wanted = value;
+            if rest.starts_with(b"\n") || (is_closing && rest.is_empty()) {
+                let end = self.input.len() - rest.len().saturating_sub(1);
+                return Ok(Some(Delimiter {
+                    start,
+                    end,
+                    is_closing,
+                }));
+            }
         }
-        Ok(Content(fields.rest()))
+        if slip::is_misspelled(line, &self.delimiter) {
+            return Err(self.slip(
+                start,
+                "must be spelled just so, on a line that ends in CRLF or LF",
+            ));
+        }
+        Ok(None)
     }
-}
 
-/// The end of a part, with the carriage return that may belong to the next delimiter.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Content<'a>(pub(super) &'a [u8]);
-
-impl<'a> Content<'a> {
+    /// Where the input's byte `at` is in the outermost body.
     #[inline]
-    pub(crate) fn bytes(self) -> &'a [u8] {
-        self.0.strip_suffix(b"\r").unwrap_or(self.0)
-    }
-}
-
-/// A boundary from the system's random source, so that no content can forge a part.
-#[derive(Clone, Debug)]
-pub(crate) struct Boundary {
-    /// A line end, two dashes and the boundary.
-    delimiter: Bytes,
-    started: bool,
-}
-
-impl Boundary {
-    pub(crate) fn random(prefix: &str) -> Result<Self, Refusal> {
-        let mut random = [0; 16];
-        getrandom::fill(&mut random).map_err(|error| {
-            tracing::error!(%error, "the system's random source failed");
-            Refusal::internal("no multipart boundary could be made")
-        })?;
-        let delimiter = [b"\r\n--", prefix.as_bytes(), random.map(hex).as_flattened()].concat();
-        Ok(Self {
-            delimiter: delimiter.into(),
-            started: false,
-        })
+    fn offset(&self, at: usize) -> usize {
+        self.input.as_ptr().addr() - self.source.as_ptr().addr() + at
     }
 
-    /// The `Content-Type` of a body of type `essence` under this boundary.
-    pub(crate) fn content_type(&self, essence: &str) -> http::HeaderValue {
-        let value = [essence.as_bytes(), b"; boundary=", &self.delimiter[4..]].concat();
-        http::HeaderValue::try_from(value).expect("a boundary has only letters, digits and `_`")
+    #[cold]
+    fn slip(&self, at: usize, fault: &str) -> Refusal {
+        let line = memchr::memchr_iter(b'\n', &self.source[..self.offset(at)]).count() + 1;
+        let delimiter = quote(&self.delimiter);
+        Refusal::malformed_batch(format!(
+            "line {line}: the delimiter {delimiter} {fault}, so a part would be lost"
+        ))
     }
 
-    /// Ends the part before, if any, and starts the next.
-    #[inline]
-    pub(crate) fn open_part(&mut self, out: &mut Writer) {
-        self.delimit(out).put("\r\n");
-    }
-
-    /// Writes the closing delimiter, with no line end after it.
-    pub(crate) fn close(&mut self, out: &mut Writer) {
-        self.delimit(out).put("--");
-    }
-
-    #[inline]
-    fn delimit<'w>(&mut self, out: &'w mut Writer) -> &'w mut Writer {
-        let skipped = if self.started { 0 } else { 2 };
-        self.started = true;
-        out.put(&self.delimiter[skipped..])
+    #[cold]
+    fn no_delimiter(&self) -> Refusal {
+        let cause = match self.input {
+            [] => "it is empty",
+            [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => "it is UTF-16, so save it as UTF-8",
+            input if input.contains(&b'\n') => "check the `boundary` in Content-Type",
+            input if input.contains(&b'\r') => {
+                "its lines end in CR alone, and must end in CRLF or LF"
+            }
+            _ => "it has no line ends (with curl, use --data-binary)",
+        };
+        let delimiter = quote(&self.delimiter);
+        Refusal::malformed_batch(format!("the body has no line {delimiter}: {cause}"))
     }
 }

@@ -1,14 +1,21 @@
 //! Syntax that the formats and the client share. Readers return slices of their input.
 
+#[cfg(feature = "json")]
+pub(crate) mod base64;
+pub(crate) mod boundary;
 pub(crate) mod form;
 pub(crate) mod head;
 #[cfg(feature = "json")]
 pub(crate) mod json;
+mod json_string;
 pub(crate) mod media;
 pub(crate) mod message;
 pub(crate) mod mime;
+pub(crate) mod part;
 pub(crate) mod prefer;
+mod request_line;
 mod scan;
+mod slip;
 #[cfg(feature = "json")]
 pub(crate) mod text;
 pub(crate) mod uri;

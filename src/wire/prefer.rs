@@ -1,9 +1,7 @@
 //! The `Prefer` header.
 
-use http::HeaderMap;
-
 use super::media::MediaType;
-use super::{list, split_once};
+use super::split_once;
 
 /// OData's two names for the wish that a batch go on after an error.
 pub(crate) const CONTINUE_ON_ERROR: [&str; 2] = ["continue-on-error", "odata.continue-on-error"];
@@ -16,9 +14,12 @@ pub(crate) fn preference(item: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// The value of the preference `wanted` in `Prefer`, empty if it has none.
-pub(crate) fn prefers<'a>(headers: &'a HeaderMap, wanted: &str) -> Option<&'a [u8]> {
-    (headers.get_all("prefer").iter())
-        .flat_map(|value| list(value.as_bytes()).map(preference))
+#[cfg(feature = "odata")]
+pub(crate) fn prefers<'a>(headers: &'a http::HeaderMap, wanted: &str) -> Option<&'a [u8]> {
+    headers
+        .get_all("prefer")
+        .iter()
+        .flat_map(|value| super::list(value.as_bytes()).map(preference))
         .find(|(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()))
         .map(|(_, value)| value)
 }

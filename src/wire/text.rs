@@ -1,16 +1,64 @@
 //! Text as editors and shells save it.
 
-use bytes::Bytes;
+use std::borrow::Cow;
 
+use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
+use http::StatusCode;
+
+use super::media::MediaType;
 use super::scan::BOM;
-use crate::error::Refusal;
+use crate::error::{Refusal, quote};
+
+/// Converts `text` from the encoding that its byte-order mark or its `media` type names.
+pub(crate) fn to_utf8(text: &Bytes, media: MediaType<'_>) -> Result<Bytes, Refusal> {
+    let is_marked = Encoding::for_bom(text).is_some();
+    let Some(label) = charset(media).filter(|_| !is_marked) else {
+        return from_unicode(text);
+    };
+    match Encoding::for_label_no_replacement(&label) {
+        Some(encoding) => from_encoding(text, encoding),
+        None if text.is_ascii() => from_unicode(text),
+        None => {
+            let message = format!("the charset {} is not known: send UTF-8", quote(label));
+            Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, message))
+        }
+    }
+}
+
+/// The `charset` of `media`, unless text in UTF-8 may be meant by it.
+pub(crate) fn charset(media: MediaType<'_>) -> Option<Cow<'_, [u8]>> {
+    let is_utf8 = |label: &[u8]| {
+        let label = label.trim_ascii().to_ascii_lowercase();
+        matches!(
+            &*label,
+            b"" | b"utf-8" | b"utf8" | b"utf_8" | b"ascii" | b"us-ascii"
+        )
+    };
+    media.parameter("charset").filter(|label| !is_utf8(label))
+}
+
+pub(crate) fn from_encoding(text: &Bytes, encoding: &'static Encoding) -> Result<Bytes, Refusal> {
+    // The bytes show UTF-16 and its order more surely than a label does.
+    if encoding.output_encoding() == UTF_8 {
+        return from_unicode(text);
+    }
+    match encoding.decode_without_bom_handling_and_without_replacement(text) {
+        Some(Cow::Borrowed(_)) => Ok(text.clone()),
+        Some(decoded) => Ok(decoded.into_owned().into()),
+        None => {
+            let message = format!("the text is not {}, as it declares", encoding.name());
+            Err(Refusal::unreadable(message))
+        }
+    }
+}
 
 /// Drops a byte-order mark and converts UTF-16. The text must start with an ASCII character, as
 /// JSON and XML do, which shows UTF-16 even without a mark.
-pub(crate) fn to_utf8(text: &Bytes) -> Result<Bytes, Refusal> {
+fn from_unicode(text: &Bytes) -> Result<Bytes, Refusal> {
     let (units, unit): (_, fn([u8; 2]) -> u16) = match &text[..] {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-            return Err(Refusal::malformed_batch(
+            return Err(Refusal::unreadable(
                 "the text looks like UTF-32: save it as UTF-8",
             ));
         }
@@ -23,7 +71,7 @@ pub(crate) fn to_utf8(text: &Bytes) -> Result<Bytes, Refusal> {
     let decoded = char::decode_utf16(pairs.map(|pair| unit([pair[0], pair[1]])));
     match decoded.collect::<Result<String, _>>() {
         Ok(decoded) if whole => Ok(decoded.into()),
-        _ => Err(Refusal::malformed_batch(
+        _ => Err(Refusal::unreadable(
             "the text is broken UTF-16: save it as UTF-8, or send it with curl's --data-binary",
         )),
     }
@@ -35,8 +83,9 @@ pub(crate) fn as_str(text: &[u8]) -> Result<&str, Refusal> {
         let good = &text[..error.valid_up_to()];
         let line = memchr::memchr_iter(b'\n', good).count() + 1;
         let column = good.len() - memchr::memrchr(b'\n', good).map_or(0, |at| at + 1) + 1;
-        Refusal::malformed_batch(format!(
-            "the text is not UTF-8 at line {line} column {column}: save it as UTF-8"
+        Refusal::unreadable(format!(
+            "the text is not UTF-8 at line {line} column {column}: save it as UTF-8, or name \
+             its `charset` in Content-Type"
         ))
     })
 }

@@ -40,13 +40,18 @@ const ALLOWED: [u8; 256] = {
 /// Whether `target` is sure to need neither escapes nor its dot segments resolved.
 #[inline]
 pub(crate) fn is_plain(target: &[u8]) -> bool {
-    let flags = (target.iter()).fold(u8::MAX, |all, &byte| all & ALLOWED[usize::from(byte)]);
+    let flags = target
+        .iter()
+        .fold(u8::MAX, |all, &byte| all & ALLOWED[usize::from(byte)]);
     flags & PLAIN != 0 || (flags == IN_PATH | IN_QUERY && dot_segments(split_target(target).0) == 0)
 }
 
 /// Appends `text`, escaping only what `http::Uri` would refuse in that `place`.
 pub(crate) fn escape(uri: &mut Vec<u8>, text: &[u8], place: u8) {
-    if (text.iter()).all(|&byte| ALLOWED[usize::from(byte)] & place != 0) {
+    if text
+        .iter()
+        .all(|&byte| ALLOWED[usize::from(byte)] & place != 0)
+    {
         return uri.extend_from_slice(text);
     }
     for chunk in text.utf8_chunks() {

@@ -72,57 +72,37 @@ impl Writer {
     }
 
     #[inline]
-    pub(crate) fn payload(&mut self, payload: &Payload) -> &mut Self {
-        payload.for_each_piece(|piece| {
-            self.piece(piece);
-        });
-        self
-    }
-
-    /// Writes `text` as a JSON string.
-    #[inline]
-    pub(crate) fn json_string(&mut self, text: &str) -> &mut Self {
-        self.put("\"").json_escaped(text).put("\"")
-    }
-
-    /// Writes `text` for the inside of a JSON string.
-    ///
-    /// serde_json cannot serve here: it is optional, and writes whole strings only.
-    pub(crate) fn json_escaped(&mut self, text: &str) -> &mut Self {
-        const RUN: usize = 64;
-        let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
-        for run in text.as_bytes().chunks(RUN) {
-            // With no early exit, this test compiles to vector instructions.
-            if !run.iter().fold(false, |any, &byte| any | is_special(byte)) {
-                self.put(run);
-                continue;
-            }
-            let (mut escaped, mut end) = ([0; RUN * 6], 0);
-            let mut put = |bytes: &[u8]| {
-                escaped[end..end + bytes.len()].copy_from_slice(bytes);
-                end += bytes.len();
-            };
-            for &byte in run {
-                match byte {
-                    b'"' | b'\\' => put(&[b'\\', byte]),
-                    b' '.. => put(&[byte]),
-                    b'\n' => put(b"\\n"),
-                    b'\r' => put(b"\\r"),
-                    b'\t' => put(b"\\t"),
-                    _ => {
-                        put(b"\\u00");
-                        put(&hex(byte));
-                    }
-                }
-            }
-            self.put(&escaped[..end]);
+    pub(crate) fn payload(&mut self, mut payload: Payload) -> &mut Self {
+        while let Some(piece) = payload.pop() {
+            self.piece(&piece);
         }
         self
     }
 
+    /// Writes what `escape` makes of `source`, which is `len` bytes. A source that is long, or that
+    /// grows much, is kept as it is until it is sent.
     #[cfg(feature = "json")]
-    pub(crate) fn base64(&mut self, engine: &impl base64::Engine, bytes: &[u8]) -> &mut Self {
-        (bytes.chunks(3 * 4096)).fold(self, |out, run| out.put(engine.encode(run)))
+    pub(super) fn escaped<E: Escape>(&mut self, source: &Bytes, len: usize) -> &mut Self {
+        if len == source.len() {
+            return self.piece(source);
+        }
+        if source.len() < BUFFER && len < 64 + source.len() + source.len() / 2 {
+            E::put(self, source);
+            return self;
+        }
+        let expand = |run: &[u8]| {
+            let mut out = Self::expecting(BUFFER);
+            E::put(&mut out, run);
+            out.take().into_bytes()
+        };
+        self.seal();
+        let source = source.clone();
+        self.sealed.defer(crate::body::Deferred {
+            source,
+            expand,
+            len,
+        });
+        self
     }
 
     /// Takes all that was written. The writer can be used on.
@@ -152,6 +132,12 @@ impl Writer {
             self.sealed.push(self.open.split().freeze());
         }
     }
+}
+
+/// A way to write bytes that gives the same result however they are cut into runs of a multiple of 3.
+#[cfg(feature = "json")]
+pub(super) trait Escape {
+    fn put(out: &mut Writer, run: &[u8]);
 }
 
 pub(super) fn hex(byte: u8) -> [u8; 2] {

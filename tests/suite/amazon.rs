@@ -305,3 +305,86 @@ async fn a_refused_soap_batch_is_a_fault() {
     }
     assert_eq!(calls.get(), 0);
 }
+
+#[tokio::test]
+async fn a_fault_for_a_well_formed_envelope_has_status_500() {
+    let app = app(layer());
+    for (body, status) in [
+        ("<A><Request/><Request/><Request/></A>", 500),
+        ("<A><Shared/><open></A>", 400),
+    ] {
+        send(&app, post("/mirror", "text/xml", soap(body)))
+            .await
+            .assert_refused(status, "soap:Client");
+    }
+}
+
+#[tokio::test]
+async fn an_envelope_in_another_namespace_is_the_apps() {
+    for namespace in ["http://www.w3.org/2003/05/soap-envelope", "urn:other"] {
+        let body = soap("<A><Request/><Request/></A>")
+            .replace("http://schemas.xmlsoap.org/soap/envelope/", namespace);
+        assert_eq!(
+            send(&app(layer()), post("/mirror", "text/xml", body.clone()))
+                .await
+                .text(),
+            body
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_must_understand_fault_stays_a_fault() {
+    let handler = async |body: String| {
+        let fault = "<s:Fault><faultcode>s:MustUnderstand</faultcode><faultstring>Key</faultstring></s:Fault>";
+        if body.contains("Done") {
+            (http::StatusCode::OK, soap("<R><Done/></R>"))
+        } else {
+            (http::StatusCode::INTERNAL_SERVER_ERROR, soap(fault))
+        }
+    };
+    let app = axum::Router::new().fallback(handler).with_batch(layer());
+    for (first, elements) in [("", &["Fault"][..]), ("<Done/>", &["Fault", "R"])] {
+        let body = soap(&format!("<A><Request>{first}</Request><Request/></A>"));
+        let answer = send(&app, post("/mirror", "text/xml", body)).await;
+        answer.assert_refused(500, ":MustUnderstand");
+        let document = Document::parse(answer.text()).unwrap();
+        let body = document.root_element().last_element_child().unwrap();
+        assert_eq!(
+            Vec::from_iter(body.children().map(|child| child.tag_name().name())),
+            elements
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_charset_in_the_content_type_is_read_in_batches_and_in_answers() {
+    const LATIN1: &str = "text/xml; charset=iso-8859-1";
+    let latin1 = |text: &str| Vec::from_iter(text.chars().map(|c| c as u8));
+    let mirror = axum::Router::new()
+        .fallback(async move |body: String| ([("content-type", LATIN1)], latin1(&body)));
+    let body = soap("<A><Shared><S>Bücher</S></Shared><Request><V>Café</V></Request></A>");
+    let answer = send(
+        &mirror.with_batch(layer()),
+        post("/mirror", LATIN1, latin1(&body)),
+    )
+    .await;
+    answer.assert_refused(200, "<S>Bücher</S><V>Café</V>");
+}
+
+#[tokio::test]
+async fn answers_with_many_children_merge_whole() {
+    let many = format!(
+        "<R xmlns='urn:r'>{}<OperationRequest/></R>",
+        "<I>1</I>".repeat(100)
+    );
+    let app = axum::Router::new()
+        .fallback(many)
+        .with_batch(crate::formats::every_format());
+    let answer = send(&app, get("/query?Action=A&A.1.B=&A.2.B=")).await;
+    let wanted = format!(
+        "<R xmlns='urn:r'><OperationRequest></OperationRequest>{}</R>",
+        "<I>1</I>".repeat(200)
+    );
+    assert!(answer.text().ends_with(&wanted), "{answer:?}");
+}

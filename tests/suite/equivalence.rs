@@ -140,7 +140,7 @@ fn a_soap_call_is_served_as_if_alone_however_the_envelope_is_split() {
     };
     let ask = |operation: String, frame| {
         let body = format!(
-            "<e:Envelope xmlns:e='urn:e'><e:Header><H/></e:Header><e:Body><A xmlns='urn:a'><K>k</K>{operation}</A></e:Body></e:Envelope>"
+            "<e:Envelope xmlns:e='http://schemas.xmlsoap.org/soap/envelope/'><e:Header><H/></e:Header><e:Body><A xmlns='urn:a'><K>k</K>{operation}</A></e:Body></e:Envelope>"
         );
         let answer = block_on(send(
             &app,

@@ -86,6 +86,15 @@ impl Format {
         self == Self::ODataMultipart
     }
 
+    /// The status for a batch that can be read but not served.
+    pub(crate) fn bad_batch(self) -> u16 {
+        if self == Self::Soap { 500 } else { 400 }
+    }
+
+    pub(crate) fn is_odata(self) -> bool {
+        matches!(self, Self::ODataJson | Self::ODataMultipart)
+    }
+
     pub(crate) fn post(self, body: impl Into<Body>) -> Request {
         post(self.path(), self.media(), body)
     }

@@ -98,7 +98,13 @@ fn an_encoded_empty_or_cut_off_envelope_runs_nothing() {
         if format != Format::Query {
             let cut = body[..body.len() - 5].to_owned();
             assert_refused(format.post(cut), 400, "MalformedBatch");
-            assert_refused(format.post(format.calls(0)), 400, "MalformedBatch");
+        }
+        if !matches!(format, Format::Query | Format::ODataJson) {
+            assert_refused(
+                format.post(format.calls(0)),
+                format.bad_batch(),
+                "MalformedBatch",
+            );
         }
         if WITH_HEADS.contains(&format) {
             assert_refused(format.post(""), 400, "MalformedBatch");

@@ -45,7 +45,7 @@ fn a_thousand_calls_run_and_one_more_is_refused() {
     for &format in ALL {
         let [under, over] = [1000, 1001].map(|count| kept(format.calls(count)));
         assert_runs(every_format(), format.post(under.clone()), 4 * MIB, 1000);
-        let refusal = (400, "limit of 1000");
+        let refusal = (format.bad_batch(), "limit of 1000");
         assert_refuses(every_format(), format.post(over.clone()), MIB, refusal);
     }
 }
@@ -57,7 +57,7 @@ fn counting_stops_at_the_first_call_over_the_limit() {
         let bodies = [1001, 1_000_000].map(|count| kept(format.calls(count)));
         let [few, many] = bodies.clone().map(|body| {
             let (answer, heap) = metered(&app, format.post(body));
-            answer.assert_refused(400, "limit of 1000");
+            answer.assert_refused(format.bad_batch(), "limit of 1000");
             heap.bytes_total
         });
         assert!(many < 2 * few, "{format:?}: {many} bytes against {few}");
@@ -263,6 +263,6 @@ fn xml_that_is_too_deep_too_wide_or_in_too_long_a_namespace_is_refused() {
         };
         assert_runs(every_format(), request(limit), 48 * MIB, 1);
         let cause = format!("limit of {limit}");
-        assert_refuses(every_format(), request(limit + 1), 48 * MIB, (400, &cause));
+        assert_refuses(every_format(), request(limit + 1), 48 * MIB, (500, &cause));
     }
 }

@@ -19,6 +19,8 @@ mod multipart;
 mod neighbours;
 #[cfg(feature = "odata")]
 mod odata;
+#[cfg(feature = "odata")]
+mod odata_dialects;
 mod placement;
 mod references;
 mod refusals;
@@ -27,6 +29,8 @@ mod scheduling;
 mod seat;
 mod sessions;
 mod shapes;
+mod slips;
 mod soak;
+mod spellings;
 mod support;
 mod text;

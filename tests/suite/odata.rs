@@ -243,7 +243,7 @@ async fn targets_tags_and_bodies_reach_the_handler() {
         [&seen(3)["uri"], &seen(3)["body"], &seen(4)["body"]],
         ["/odata/$metadata", "??>", "??>"]
     );
-    assert_eq!(seen(5)["error"]["type"], "BadReference");
+    assert_eq!(seen(5)["uri"], "/tag/a");
 }
 
 #[tokio::test]

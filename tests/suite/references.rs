@@ -161,3 +161,47 @@ async fn doubling_answers_are_refused_at_the_limit() {
     assert_eq!((answer.codes()[18], ran.get()), (413, 18));
     assert!(answer.text().contains("limit of 1048576 bytes"));
 }
+
+#[tokio::test]
+async fn long_answers_give_the_same_values_as_a_tree_would() {
+    let item = |n: usize| json!({"id": n, "text": "\"]},".repeat(n % 300), "deep": [[{"n": n}]]});
+    let by_name = Value::from_iter((0..500).map(|n| (format!("k\"{n}"), item(n))));
+    let parent = json!({"list": Vec::from_iter((0..500).map(item)), "map": by_name});
+    for written in [parent.to_string(), format!("{parent:#}")] {
+        for (path, wanted) in [
+            ("$.list[0].id", "0".to_owned()),
+            ("$.list[499].deep[0][0].n", "499".into()),
+            ("$.list[-17].id", "483".into()),
+            ("$.list[15:34:6].id", "15,21,27,33".into()),
+            ("$.list[300::-100].deep.*.*.n", "300,200,100,0".into()),
+            ("$.map['k\"299'].id", "299".into()),
+            (
+                "$.list.*.id",
+                Vec::from_iter((0..500).map(|n| n.to_string())).join(","),
+            ),
+        ] {
+            let call = json!({"relative_url": "a", "content-type": "text/plain", "body": format!("{{result=p:{path}}}")});
+            assert_eq!(
+                child(&written, call).await.inner(0)["body"],
+                wanted,
+                "{path}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_reference_pays_only_for_what_it_writes() {
+    use tower_http_batch::RouterExt;
+    let ids = axum::Json(json!({"ids": Vec::from_iter(0..270_000)}));
+    let app = routes()
+        .route("/ids", axum::routing::get(ids))
+        .with_batch(BatchLayer::new().max_request_bytes(1 << 20));
+    let call = |path: &str| json!({"relative_url": "a", "body": format!("{{result=p:{path}}}")});
+    let calls = json!([{"name": "p", "relative_url": "ids"}, call("$.ids[0]"), call("$.ids.*"), call("$.ids[-1]")]);
+    let answer = send(&app, json_batch(calls)).await;
+    assert_eq!(
+        (answer.codes(), &answer.inner(3)["body"]),
+        (vec![0, 200, 413, 200], &json!("269999"))
+    );
+}

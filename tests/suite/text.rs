@@ -89,8 +89,13 @@ fn error_messages_and_answers_come_back_as_they_were() {
         let answering = Router::new()
             .fallback(body.clone())
             .with_batch(every_format());
-        let error = json!({"error": {"code": 403, "type": text, "message": text}});
         for &format in ALL {
+            let code = if format.is_odata() {
+                json!(text)
+            } else {
+                json!(403)
+            };
+            let error = json!({"error": {"code": code, "type": text, "message": text}});
             let [each, whole, answers] = [&each, &whole, &answering]
                 .map(|app| block_on(send(app, format.post(format.calls(2)))));
             if WITH_HEADS.contains(&format) {

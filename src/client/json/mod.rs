@@ -11,7 +11,7 @@ use super::{Call, Error};
 use crate::error::Refusal;
 use crate::wire::Writer;
 use crate::wire::head::{header, trim};
-use crate::wire::json::{HEADER_SHAPES, children, read_headers};
+use crate::wire::json::{children, read_headers};
 
 fn as_text<'a>(index: usize, what: &str, bytes: &'a [u8]) -> Result<&'a str, Error> {
     std::str::from_utf8(bytes).map_err(|_| {
@@ -54,7 +54,7 @@ fn answer(
     let mut answer = Response::new(Bytes::new());
     let status = StatusCode::from_bytes(status.unwrap_or_default().as_bytes());
     *answer.status_mut() = status.map_err(|_| bad("`status` is not a status code"))?;
-    let misshapen = || bad(&format!("`headers` {HEADER_SHAPES}"));
+    let misshapen = |fault: &str| bad(&format!("`headers` {fault}"));
     read_headers(headers.unwrap_or("{}"), misshapen, |name, value| {
         let value = Bytes::copy_from_slice(trim(value.as_bytes()));
         let (name, value) = header(name.as_bytes(), value)?;

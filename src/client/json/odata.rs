@@ -1,6 +1,5 @@
 //! OData's JSON form.
 
-use base64::engine::general_purpose::URL_SAFE;
 use bytes::Bytes;
 use http::HeaderValue;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
@@ -8,7 +7,8 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use super::{answer, as_text, bad_base64, members, open};
 use crate::client::{Call, Error, Slot};
 use crate::error::Refusal;
-use crate::wire::json::odata::{ENCODING, decode_base64};
+use crate::wire::base64::Alphabet;
+use crate::wire::json::odata::{ENCODING, decode_base64, decode_sdk_base64};
 use crate::wire::json::{children, string};
 use crate::wire::json::{put_header_object, try_put_inline};
 use crate::wire::media::{BINARY, MediaType};
@@ -29,7 +29,10 @@ pub(in crate::client) fn write(calls: &[Call], ids: &[String]) -> Result<Bytes, 
             let binary = HeaderValue::from_static(BINARY);
             let media = MediaType::new(headers.entry(CONTENT_TYPE).or_insert(binary).as_bytes());
             out.put(r#","body":"#);
-            if media.is_json() {
+            if looks_like_base64(body, media) {
+                out.json_string(as_text(index, "the body", body)?);
+                out.put(",").json_string(ENCODING).put(r#":"text""#);
+            } else if media.is_json() {
                 if !try_put_inline(&mut out, body) {
                     return Err(Error::new(format!(
                         "call {}: the body is not the JSON that its type says",
@@ -39,13 +42,24 @@ pub(in crate::client) fn write(calls: &[Call], ids: &[String]) -> Result<Bytes, 
             } else if media.is_text() {
                 out.json_string(as_text(index, "the body", body)?);
             } else {
-                out.put("\"").base64(&URL_SAFE, body).put("\"");
+                out.put("\"").base64(Alphabet::UrlSafe, body).put("\"");
             }
         }
         put_header_object(out.put(r#","headers":"#), &headers);
         out.put("}");
     }
     Ok(out.put("]}").take().into_bytes())
+}
+
+/// Whether an endpoint with Graph's rules would decode `body`, unless it is told not to.
+fn looks_like_base64(body: &[u8], media: MediaType<'_>) -> bool {
+    let text = std::str::from_utf8(body).ok();
+    let written = match text {
+        Some(json) if media.is_json() => string(json.trim()),
+        Some(text) if media.is_text() => Some(text.into()),
+        _ => None,
+    };
+    written.is_some_and(|text| decode_sdk_base64(&text, media).is_some())
 }
 
 pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {

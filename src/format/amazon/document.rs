@@ -2,15 +2,18 @@
 
 use std::collections::HashSet;
 
-use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
 
+use crate::runtime::Pace;
 use crate::wire::Writer;
-use crate::wire::text::is_xml_char;
-use crate::wire::xml::{Element, Scope, declare, missing, put_text};
+use crate::wire::base64::Alphabet;
+use crate::wire::xml::{Element, Scope, declare, missing, try_put_body};
 
 pub(super) const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
+pub(super) const SOAP_START: &str =
+    r#"<soap:Envelope xmlns:soap="http://schemas.xmlsoap.org/soap/envelope/">"#;
 pub(super) const SOAP_END: &str = "</soap:Body></soap:Envelope>";
-const SOAP: &str = "http://schemas.xmlsoap.org/soap/envelope/";
+pub(super) const SOAP: &str = "http://schemas.xmlsoap.org/soap/envelope/";
 
 /// What a document says: its root or, in SOAP, the element in its Body.
 pub(super) struct Root<'a> {
@@ -33,9 +36,7 @@ impl<'a> Root<'a> {
     /// A SOAP envelope's Body and the element in it, if it holds exactly one.
     pub(super) fn in_body(envelope: &'a Element<'a>) -> Option<(&'a Element<'a>, Self)> {
         let body = envelope.child("Body")?;
-        let [element] = &body.children[..] else {
-            return None;
-        };
+        let element = body.children.first().filter(|_| body.child_count == 1)?;
         let outer = body.scope(&envelope.scope(&Scope::new()));
         Some((body, Self { element, outer }))
     }
@@ -48,21 +49,6 @@ impl<'a> Root<'a> {
     /// Writes it into `scope`.
     pub(super) fn copy(&self, out: &mut Writer, scope: &Scope<'_>) {
         self.element.copy(out, &missing(&self.outer, scope));
-    }
-
-    /// Writes those of its children that are `wanted` into `scope`.
-    pub(super) fn copy_children(
-        &self,
-        out: &mut Writer,
-        scope: &Scope<'_>,
-        wanted: impl Fn(&str) -> bool,
-    ) {
-        let moved = missing(&self.inner(), scope);
-        for child in &self.element.children {
-            if wanted(child.local_name()) {
-                child.copy(out, &moved);
-            }
-        }
     }
 }
 
@@ -84,13 +70,13 @@ pub(super) fn open<'a>(
 
 /// Starts an envelope with each distinct header block of the `documents`, and returns the scope
 /// in its Body.
-pub(super) fn open_soap<'a>(
+pub(super) async fn open_soap<'a>(
     out: &mut Writer,
-    documents: impl IntoIterator<Item = &'a Element<'a>>,
+    documents: &[&'a Element<'a>],
 ) -> Scope<'static> {
     let (scope, mut seen) = (Scope::from([("soap", SOAP)]), HashSet::new());
-    declare(out.put("<soap:Envelope"), "soap", SOAP);
-    out.put(">");
+    let mut pace = Pace::default();
+    out.put(SOAP_START);
     for envelope in documents {
         let ("Envelope", Some(header)) = (envelope.local_name(), envelope.child("Header")) else {
             continue;
@@ -100,6 +86,7 @@ pub(super) fn open_soap<'a>(
             let mut text = Writer::default();
             block.copy(&mut text, &moved);
             let text = text.take().into_bytes();
+            pace.spend(text.len()).await;
             if seen.is_empty() {
                 out.put("<soap:Header>");
             }
@@ -116,9 +103,10 @@ pub(super) fn open_soap<'a>(
 }
 
 /// Writes `body` as text or, if XML cannot hold it, in a `Base64` element.
-pub(super) fn put_body(out: &mut Writer, body: &[u8]) {
-    match std::str::from_utf8(body) {
-        Ok(text) if text.chars().all(is_xml_char) => put_text(out, text),
-        _ => out.put("<Base64>").base64(&STANDARD, body).put("</Base64>"),
-    };
+pub(super) fn put_body(out: &mut Writer, body: &Bytes) {
+    if !try_put_body(out, body) {
+        out.put("<Base64>")
+            .base64(Alphabet::Standard, body)
+            .put("</Base64>");
+    }
 }

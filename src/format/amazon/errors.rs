@@ -1,31 +1,59 @@
-//! Failures as Amazon's `Errors` blocks.
+//! Failures as Amazon's `Errors` blocks, and as SOAP Faults.
 
+use bytes::Bytes;
 use http::StatusCode;
 
-use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
+use super::answer::Outline;
+use super::document::{DECLARATION, Root, SOAP_END, SOAP_START, open, put_body};
 use super::operation::XML;
 use crate::error::Refusal;
 use crate::model::Answer;
 use crate::wire::Writer;
 use crate::wire::xml::{Scope, missing, put_text};
 
-/// The answer to a batch that is refused whole.
-pub(super) fn refusal(refusal: Refusal, soap: bool) -> Answer {
+/// The answer to a query batch that is refused whole.
+pub(super) fn refusal(refusal: Refusal) -> Answer {
     let mut out = Writer::default();
-    out.put(DECLARATION);
-    if soap {
-        open_soap(&mut out, []);
-        let is_ours = refusal.status().is_server_error();
-        out.put("<soap:Fault><faultcode>soap:");
-        out.put(if is_ours { "Server" } else { "Client" });
-        put_text(out.put("</faultcode><faultstring>"), refusal.message());
-        out.put("</faultstring><detail>");
-    }
-    put_refusal(&mut out, &refusal, "", &Scope::new());
-    if soap {
-        out.put("</detail></soap:Fault>").put(SOAP_END);
-    }
+    put_refusal(out.put(DECLARATION), &refusal, "", &Scope::new());
     Answer::refusing(refusal, XML, out.take())
+}
+
+/// The answer to a SOAP batch that is refused whole.
+pub(super) fn fault(refusal: Refusal) -> Answer {
+    let mut out = Writer::default();
+    out.put(DECLARATION)
+        .put(SOAP_START)
+        .put("<soap:Body><soap:Fault><faultcode>soap:");
+    out.put(if refusal.status().is_server_error() {
+        "Server"
+    } else {
+        "Client"
+    });
+    put_text(out.put("</faultcode><faultstring>"), refusal.message());
+    put_refusal(
+        out.put("</faultstring><detail>"),
+        &refusal,
+        "",
+        &Scope::new(),
+    );
+    out.put("</detail></soap:Fault>").put(SOAP_END);
+    // SOAP 1.1 has 500 for every fault in an envelope. Other statuses speak of HTTP.
+    let is_in_envelope = refusal.status() == StatusCode::BAD_REQUEST && !refusal.is_unreadable();
+    let mut answer = Answer::refusing(refusal, XML, out.take());
+    if is_in_envelope {
+        answer.status = StatusCode::INTERNAL_SERVER_ERROR;
+    }
+    answer
+}
+
+/// Whether `root` is the Fault that says that a header block, which all calls share, is not known.
+pub(super) fn is_must_understand(root: &Root<'_>) -> bool {
+    let code = root
+        .element
+        .child("faultcode")
+        .map_or("", |code| code.content.trim());
+    let local = code.split_once(':').map_or(code, |(_, local)| local);
+    root.element.local_name() == "Fault" && local.split('.').next() == Some("MustUnderstand")
 }
 
 /// The block for a call that the layer answered.
@@ -36,48 +64,62 @@ pub(super) fn put_refusal(out: &mut Writer, refusal: &Refusal, namespace: &str, 
     out.put("</Message></Error></Errors>");
 }
 
-/// The block for a call that failed: its own if it has one, or else one that holds its answer as
-/// text.
-pub(super) fn put_failure(
-    out: &mut Writer,
-    (status, body): (StatusCode, &[u8]),
-    root: Option<&Root<'_>>,
-    namespace: &str,
-    scope: &Scope<'_>,
-) {
-    if let Some(root) = root {
-        if root.element.local_name() == "Errors" {
-            return root.copy(out, scope);
-        } else if let Some(errors) = root.element.child("Errors") {
-            return errors.copy(out, &missing(&root.inner(), scope));
-        }
-    }
-    let scope = open(out, "Errors", namespace, scope);
-    if root.and_then(|root| put_own(out, root, &scope)).is_none() {
-        put_text(out.put("<Error><Code>"), Refusal::new(status, "").kind());
-        out.put("</Code><Message>");
-        if body.is_empty() {
-            out.put("status ").put(status.as_str());
-        }
-        put_body(out, body);
-        out.put("</Message></Error>");
-    }
-    out.put("</Errors>");
+/// A call that the service did not answer with 2xx.
+pub(super) struct Failure<'a> {
+    pub(super) status: StatusCode,
+    pub(super) body: &'a Bytes,
+    pub(super) outline: Option<&'a Outline<'a>>,
 }
 
-/// Writes the `Error` elements or the SOAP Fault that `root` is or holds, if it does.
-fn put_own(out: &mut Writer, root: &Root<'_>, scope: &Scope<'_>) -> Option<()> {
-    if root.element.local_name() == "Error" {
-        root.copy(out, scope);
-    } else if root.element.child("Error").is_some() {
-        root.copy_children(out, scope, |_| true);
-    } else {
+impl Failure<'_> {
+    /// Writes its own block if it has one, or else one that holds its answer as text.
+    pub(super) async fn put(&self, out: &mut Writer, namespace: &str, scope: &Scope<'_>) {
+        if let Some(root) = self.outline.and_then(Outline::root) {
+            if root.element.local_name() == "Errors" {
+                return root.copy(out, scope);
+            } else if let Some(errors) = root.element.child("Errors") {
+                return errors.copy(out, &missing(&root.inner(), scope));
+            }
+        }
+        let scope = open(out, "Errors", namespace, scope);
+        if self.put_own(out, &scope).await.is_none() {
+            put_text(
+                out.put("<Error><Code>"),
+                Refusal::new(self.status, "").kind(),
+            );
+            out.put("</Code><Message>");
+            if self.body.is_empty() {
+                out.put("status ").put(self.status.as_str());
+            }
+            put_body(out, self.body);
+            out.put("</Message></Error>");
+        }
+        out.put("</Errors>");
+    }
+
+    /// Writes the `Error` elements or the SOAP Fault that its answer is or holds, if it does.
+    async fn put_own(&self, out: &mut Writer, scope: &Scope<'_>) -> Option<()> {
+        let outline = self.outline?;
+        let root = outline.root()?;
+        if root.element.local_name() == "Error" {
+            root.copy(out, scope);
+            return Some(());
+        }
+        let moved = outline.moved(&root, scope)?;
+        if root.element.child("Error").is_some() {
+            outline
+                .copy_children(out, root.element, &moved, |_| true)
+                .await;
+            return Some(());
+        }
         let plain = |name| Some(root.element.child(name)?.content).filter(|t| !t.contains('<'));
         let (code, message) = (plain("faultcode")?, plain("faultstring")?);
         out.put("<Error><Code>").put(code).put("</Code>");
         out.put("<Message>").put(message).put("</Message>");
-        root.copy_children(out, scope, |name| name == "detail");
+        outline
+            .copy_children(out, root.element, &moved, |name| name == "detail")
+            .await;
         out.put("</Error>");
+        Some(())
     }
-    Some(())
 }

@@ -1,56 +1,131 @@
 //! Merges the calls' answers into one well-formed document.
 
 use bytes::Bytes;
-use http::StatusCode;
-use http::response;
+use http::{StatusCode, response};
 
+use super::answer::{Outline, PREFACE};
 use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
-use super::errors::{put_failure, put_refusal};
+use super::errors::{Failure, is_must_understand, put_refusal};
 use super::operation::Operation;
 use crate::error::Refusal;
-use crate::format::Finishing;
-use crate::format::{Encode, Slot};
+use crate::format::{Encode, Finishing, Slot};
 use crate::model::Outcome;
+use crate::runtime::Pace;
 use crate::wire::Writer;
+use crate::wire::media::MediaType;
 use crate::wire::xml::{self, Scope, missing};
-
-/// The description of the request, which stands once, before all results.
-const PREFACE: &str = "OperationRequest";
 
 /// Holds all answers until the end, as the root comes from the first that has one.
 pub(super) struct Encoder {
     operations: Vec<Operation>,
-    soap: bool,
-    results: Vec<Result<(StatusCode, Bytes), Refusal>>,
+    is_soap: bool,
+    results: Vec<Result<Held, Refusal>>,
+}
+
+struct Held {
+    status: StatusCode,
+    body: Bytes,
+    /// The body in UTF-8, if it can be read as text.
+    text: Option<Bytes>,
 }
 
 struct Call<'a> {
-    result: &'a Result<(StatusCode, Bytes), Refusal>,
-    root: Option<Root<'a>>,
+    result: &'a Result<Held, Refusal>,
+    outline: Option<Outline<'a>>,
 }
 
-impl<'a> Call<'a> {
-    /// The root of a successful answer.
-    fn data(&self) -> Option<&Root<'a>> {
-        let succeeded = matches!(self.result, Ok((status, _)) if status.is_success());
-        self.root.as_ref().filter(|_| succeeded)
+impl Call<'_> {
+    /// The outline and the root of a successful answer.
+    fn data(&self) -> Option<(&Outline<'_>, Root<'_>)> {
+        let succeeded = self
+            .result
+            .as_ref()
+            .is_ok_and(|held| held.status.is_success());
+        let outline = self.outline.as_ref().filter(|_| succeeded)?;
+        Some((outline, outline.root()?))
     }
 }
 
 impl Encoder {
-    pub(super) fn new(operations: Vec<Operation>, soap: bool) -> Self {
+    pub(super) fn new(operations: Vec<Operation>, is_soap: bool) -> Self {
         Self {
             operations,
-            soap,
+            is_soap,
             results: Vec::new(),
         }
     }
 
-    fn put_operations<'a>(&'a self, out: &mut Writer, mut calls: &[Call<'a>], scope: &Scope<'a>) {
+    async fn outline(&self) -> Vec<Call<'_>> {
+        let (mut calls, mut pace) = (Vec::with_capacity(self.results.len()), Pace::default());
+        for result in &self.results {
+            let text = result.as_ref().ok().and_then(|held| held.text.as_deref());
+            let outline = match text.and_then(|text| std::str::from_utf8(text).ok()) {
+                Some(text) => Outline::read(text, self.is_soap).await,
+                None => None,
+            };
+            calls.push(Call { result, outline });
+            pace.spend(text.map_or(0, |text| 16 * text.len())).await;
+        }
+        calls
+    }
+
+    async fn put_soap(&self, head: &mut response::Parts, out: &mut Writer, calls: &[Call<'_>]) {
+        let outlines = || calls.iter().filter_map(|call| call.outline.as_ref());
+        let documents: Vec<_> = outlines().map(|outline| &outline.document).collect();
+        let scope = open_soap(out, &documents).await;
+        let may_be_fault = |outline: &&Outline<'_>| {
+            outline
+                .document
+                .child("Body")
+                .is_some_and(|body| body.child("Fault").is_some())
+        };
+        let fault = outlines()
+            .filter(may_be_fault)
+            .filter_map(Outline::root)
+            .find(is_must_understand);
+        if let Some(fault) = &fault {
+            head.status = StatusCode::INTERNAL_SERVER_ERROR;
+            fault.copy(out, &scope);
+        }
+        // Beside a Fault, the results stand only if a call has done its work all the same.
+        let has_success = || {
+            self.results
+                .iter()
+                .flatten()
+                .any(|held| held.status.is_success())
+        };
+        if fault.is_none() || has_success() {
+            self.put_operations(out, calls, &scope).await;
+        }
+        out.put(SOAP_END);
+    }
+
+    async fn put_operations(&self, out: &mut Writer, calls: &[Call<'_>], outer: &Scope<'_>) {
+        let [first, _, ..] = &self.operations[..] else {
+            return self.put_each_operation(out, calls, outer).await;
+        };
+        let root = calls.iter().find_map(Call::data).map(|(_, root)| root);
+        let own = root.map(|root| root.element.namespace(&root.inner()));
+        let scope = open(
+            out,
+            "MultiOperationResponse",
+            own.unwrap_or(&first.namespace),
+            outer,
+        );
+        self.put_each_operation(out, calls, &scope).await;
+        out.put("</MultiOperationResponse>");
+    }
+
+    async fn put_each_operation(
+        &self,
+        out: &mut Writer,
+        mut calls: &[Call<'_>],
+        scope: &Scope<'_>,
+    ) {
         for operation in &self.operations {
             let own;
             (own, calls) = calls.split_at(operation.calls);
-            put_operation(out, operation, own, scope);
+            put_operation(out, operation, own, scope).await;
         }
     }
 }
@@ -58,58 +133,46 @@ impl Encoder {
 impl Encode for Encoder {
     fn slot(&mut self, _: Slot<'_>, outcome: Outcome, _: &mut Writer) {
         self.results.push(match outcome {
-            Outcome::Answered(answer) => Ok((answer.status, answer.body.into_bytes())),
+            Outcome::Answered(answer) => {
+                let body = answer.body.into_bytes();
+                let text = xml::to_utf8(&body, MediaType::of(&answer.headers)).ok();
+                Ok(Held {
+                    status: answer.status,
+                    body,
+                    text,
+                })
+            }
             Outcome::Refused(refusal) | Outcome::Unanswered(refusal) => Err(refusal),
         });
     }
 
-    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+    fn finish<'a>(
+        &'a mut self,
+        head: &'a mut response::Parts,
+        out: &'a mut Writer,
+    ) -> Finishing<'a> {
         Box::pin(async {
-            let levels = if self.soap { 4 } else { 2 };
-            let texts: Vec<_> = (self.results.iter())
-                .map(|result| xml::to_utf8(&result.as_ref().ok()?.1).ok())
-                .collect();
-            let documents: Vec<_> = (texts.iter())
-                .map(|text| std::str::from_utf8(text.as_ref()?).ok())
-                .map(|text| xml::parse(text?, levels, |_, _| Ok(())).ok())
-                .collect();
-            let roots = (documents.iter()).map(|document| Root::of(document.as_ref()?, self.soap));
-            let calls: Vec<_> = (self.results.iter().zip(roots))
-                .map(|(result, root)| Call { result, root })
-                .collect();
-
+            let calls = self.outline().await;
             out.put(DECLARATION);
-            let scope = match self.soap {
-                true => open_soap(out, documents.iter().flatten()),
-                false => Scope::new(),
-            };
-            if let [first, _, ..] = &self.operations[..] {
-                let root = calls.iter().find_map(Call::data);
-                let own = root.map(|root| root.element.namespace(&root.inner()));
-                let namespace = own.unwrap_or(&first.namespace);
-                let scope = open(out, "MultiOperationResponse", namespace, &scope);
-                self.put_operations(out, &calls, &scope);
-                out.put("</MultiOperationResponse>");
+            if self.is_soap {
+                self.put_soap(head, out, &calls).await;
             } else {
-                self.put_operations(out, &calls, &scope);
-            }
-            if self.soap {
-                out.put(SOAP_END);
+                self.put_operations(out, &calls, &Scope::new()).await;
             }
         })
     }
 }
 
 /// Writes one operation's calls under the root of the first that succeeded.
-fn put_operation<'a>(
+async fn put_operation<'a>(
     out: &mut Writer,
     operation: &'a Operation,
-    calls: &[Call<'a>],
+    calls: &'a [Call<'_>],
     outer: &Scope<'a>,
 ) {
     let first = calls.iter().find_map(Call::data);
-    let (name, namespace, scope) = match first {
-        Some(root) => {
+    let (name, namespace, scope) = match &first {
+        Some((_, root)) => {
             root.element.open(out, &missing(&root.outer, outer));
             let mut scope = outer.clone();
             scope.insert("", "");
@@ -123,28 +186,47 @@ fn put_operation<'a>(
             (name, &*operation.namespace, scope)
         }
     };
+    let common_root = first.as_ref().map(|(_, root)| root.element.local_name());
     let merges = |Root { element, .. }: &Root<'_>| {
-        first.is_some_and(|first| first.element.local_name() == element.local_name())
-            && !element.children.is_empty()
-            && !element.has_text()
+        common_root == Some(element.local_name()) && element.child_count > 0 && !element.has_text
     };
-    if let Some(first) = first.filter(|first| merges(first)) {
-        first.copy_children(out, &scope, |name| name == PREFACE);
+    if let Some((outline, root)) =
+        first.filter(|(_, root)| merges(root) && root.element.child(PREFACE).is_some())
+    {
+        outline
+            .copy_children(out, root.element, &Scope::new(), |name| name == PREFACE)
+            .await;
     }
+    let mut pace = Pace::default();
     for call in calls {
+        let before = out.len();
         match (call.data(), call.result) {
-            (Some(root), _) if merges(root) => root.copy_children(out, &scope, |n| n != PREFACE),
-            (Some(root), _) => root.copy(out, &scope),
-            (None, Ok((status, body))) if status.is_success() => {
+            (Some((outline, root)), _) => {
+                match outline.moved(&root, &scope).filter(|_| merges(&root)) {
+                    Some(moved) => {
+                        outline
+                            .copy_children(out, root.element, &moved, |name| name != PREFACE)
+                            .await
+                    }
+                    None => root.copy(out, &scope),
+                }
+            }
+            (None, Ok(held)) if held.status.is_success() => {
                 open(out, "Text", namespace, &scope);
-                put_body(out, body);
+                put_body(out, &held.body);
                 out.put("</Text>");
             }
-            (None, Ok((status, body))) => {
-                put_failure(out, (*status, body), call.root.as_ref(), namespace, &scope);
+            (None, Ok(Held { status, body, .. })) => {
+                let failure = Failure {
+                    status: *status,
+                    body,
+                    outline: call.outline.as_ref(),
+                };
+                failure.put(out, namespace, &scope).await;
             }
             (None, Err(refusal)) => put_refusal(out, refusal, namespace, &scope),
         }
+        pace.spend(out.len() - before).await;
     }
     out.put("</").put(name).put(">");
 }

@@ -1,5 +1,6 @@
 //! Amazon's batches, which share their paths with the app's single requests.
 
+mod answer;
 mod document;
 mod errors;
 mod merge;
@@ -7,7 +8,9 @@ mod operation;
 mod options;
 mod parameters;
 mod query;
+mod sniff;
 mod soap;
+mod sorted;
 mod split;
 
 pub use query::Query;

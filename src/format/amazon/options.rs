@@ -5,8 +5,8 @@ use http::HeaderValue;
 use super::merge;
 use super::operation::{Operation, XML};
 use crate::error::{Refusal, quote};
-use crate::format::Reply;
 use crate::format::encode::reply;
+use crate::format::{Reply, json};
 
 /// What the presets of both formats set.
 #[derive(Clone, Copy, Debug)]
@@ -48,13 +48,13 @@ impl Options {
         Refusal::malformed_batch(message).with_kind("TooManyCalls")
     }
 
-    pub(super) fn reply(self, operations: Vec<Operation>, soap: bool) -> Reply {
+    pub(super) fn reply(self, operations: Vec<Operation>, is_soap: bool) -> Reply {
         if self.json {
-            return crate::format::json::plain_reply();
+            return json::Encoder::reply(json::Rules::default(), true, Default::default());
         }
         reply(
             HeaderValue::from_static(XML),
-            merge::Encoder::new(operations, soap),
+            merge::Encoder::new(operations, is_soap),
         )
     }
 }

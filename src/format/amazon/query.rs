@@ -98,7 +98,7 @@ impl Codec for Query {
     }
 
     fn is_batch(&self, head: Head<'_>, body: &[u8]) -> bool {
-        parameters::is_batch(self.key, [head.query(), body])
+        parameters::is_batch(self.key, head.query(), body)
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
@@ -109,7 +109,8 @@ impl Codec for Query {
                     "a batch's body must be a urlencoded form in a POST",
                 ));
             }
-            let operations = parameters::split(self.key, self.options, head, &body, &mut plan)?;
+            let operations =
+                parameters::split(self.key, self.options, head, &body, &mut plan).await?;
             let reply = self.options.reply(operations, false);
             Ok(Decoded { plan, reply })
         })
@@ -119,7 +120,7 @@ impl Codec for Query {
         if self.options.json {
             Answer::json_error(refusal)
         } else {
-            errors::refusal(refusal, false)
+            errors::refusal(refusal)
         }
     }
 }

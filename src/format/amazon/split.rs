@@ -10,9 +10,10 @@ use super::document::Root;
 use super::operation::{Operation, SHARED, XML, own_path};
 use super::options::Options;
 use crate::body::Payload;
-use crate::error::Refusal;
+use crate::error::{Refusal, quote};
 use crate::format::Head;
-use crate::model::{Draft, ExpansionBudget, Plan};
+use crate::model::{Draft, Drafts, ExpansionBudget, Plan};
+use crate::runtime::Pace;
 use crate::wire::xml::{Element, Scope, missing};
 use crate::wire::{Writer, text, xml};
 
@@ -20,19 +21,20 @@ pub(super) const MULTI: &str = "MultiOperation";
 const CREDENTIALS: [&str; 4] = ["Security", "AWSAccessKeyId", "Timestamp", "Signature"];
 const SOAP_ACTION: HeaderName = HeaderName::from_static("soapaction");
 
-pub(super) fn split(
+pub(super) async fn split(
     options: Options,
     shares_credentials: bool,
     head: Head<'_>,
     body: &Bytes,
     plan: &mut Plan,
 ) -> Result<Vec<Operation>, Refusal> {
-    let source = xml::to_utf8(body)?;
-    let envelope = read(text::as_str(&source)?, options, plan)?;
+    let source = xml::to_utf8(body, head.media_type())?;
+    let envelope = read(text::as_str(&source)?, options, &plan.calls).await?;
     let document = Document::new(&envelope)?;
     options.admit_operations(document.operations.len())?;
     let target = own_path(head, b"");
-    let each = document.operations.iter().map(|operation| {
+    let (mut operations, mut pace) = (Vec::new(), Pace::default());
+    for operation in &document.operations {
         let template = Template::new(&document, operation, shares_credentials)?;
         let headers = headers(head, operation.local_name(), &document.operations);
         for request in &template.requests {
@@ -43,24 +45,30 @@ pub(super) fn split(
                 body: template.envelope(request, &plan.budget)?,
                 ..Draft::default()
             };
+            let shared: usize = template
+                .sources
+                .iter()
+                .map(|source| source.children.len())
+                .sum();
+            pace.spend(draft.body.len() + 64 * shared).await;
             plan.calls.push(None, Ok(draft));
         }
-        Ok(Operation {
+        operations.push(Operation {
             name: operation.local_name().to_owned(),
             calls: template.requests.len(),
             namespace: operation.namespace(&template.scope).to_owned(),
-        })
-    });
-    each.collect()
+        });
+    }
+    Ok(operations)
 }
 
 /// Reads the envelope, and stops at the first call over a limit.
-fn read<'a>(text: &'a str, options: Options, plan: &Plan) -> Result<Element<'a>, Refusal> {
+async fn read<'a>(text: &'a str, options: Options, calls: &Drafts) -> Result<Element<'a>, Refusal> {
     let (mut in_all, mut in_operation) = (0, 0);
-    xml::parse(text, 6, |ancestors, element| {
+    let count = |ancestors: &[Element<'a>], element: &Element<'a>| {
         let inside = match ancestors {
             [_, body, inside @ ..] if body.local_name() == "Body" => inside,
-            _ => return Ok(()),
+            _ => return Ok(true),
         };
         let is_multi = inside.first().is_some_and(|top| top.local_name() == MULTI);
         match &inside[usize::from(is_multi)..] {
@@ -70,12 +78,13 @@ fn read<'a>(text: &'a str, options: Options, plan: &Plan) -> Result<Element<'a>,
                 if in_operation > options.calls {
                     return Err(options.too_many_calls(operation.local_name()));
                 }
-                plan.calls.admit(in_all)?;
+                calls.admit(in_all)?;
             }
             _ => {}
         }
-        Ok(())
-    })
+        Ok(true)
+    };
+    xml::parse(text, 6, count).await
 }
 
 /// What all calls of the batch share.
@@ -100,7 +109,7 @@ impl<'a> Document<'a> {
         };
         let top = root.element;
         let (scope, (core, operations)) = if top.local_name() == MULTI {
-            let is_core = |child: &&Element<'_>| child.children.is_empty() && child.has_text();
+            let is_core = |child: &&Element<'_>| child.children.is_empty() && child.has_text;
             (root.inner(), top.children.iter().partition(is_core))
         } else {
             (root.outer.clone(), (Vec::new(), vec![top]))
@@ -126,7 +135,13 @@ struct Template<'a> {
     core: Vec<&'a Element<'a>>,
     requests: Vec<&'a Element<'a>>,
     /// Where a call's missing children come from, the first source winning.
-    sources: Vec<(&'a Element<'a>, Vec<&'a Element<'a>>)>,
+    sources: Vec<Source<'a>>,
+}
+
+/// Elements that each call gains unless it has its own, and the element that they stand in.
+struct Source<'a> {
+    parent: &'a Element<'a>,
+    children: Vec<&'a Element<'a>>,
 }
 
 impl<'a> Template<'a> {
@@ -139,17 +154,30 @@ impl<'a> Template<'a> {
         for child in &operation.children {
             match child.local_name() {
                 "Request" => requests.push(child),
-                "Shared" => sources.push((child, Vec::from_iter(&child.children))),
+                "Shared" => sources.push(Source {
+                    parent: child,
+                    children: Vec::from_iter(&child.children),
+                }),
+                // As a core element, it would go to every call and be no call itself.
+                name if name.eq_ignore_ascii_case("Request")
+                    || name.eq_ignore_ascii_case("Shared") =>
+                {
+                    let message = format!("{} must be spelled `Request` or `Shared`", quote(name));
+                    return Err(Refusal::malformed_batch(message));
+                }
                 _ => core.push(child),
             }
         }
-        let (Some(&first), ..=1) = (requests.first(), sources.len()) else {
+        let Some(&first) = requests.first().filter(|_| sources.len() <= 1) else {
             let message = "an operation needs a Request, and can have one Shared";
             return Err(Refusal::malformed_batch(message));
         };
         if shares_credentials {
             let is_credential = |child: &&Element<'_>| CREDENTIALS.contains(&child.local_name());
-            sources.push((first, first.children.iter().filter(is_credential).collect()));
+            sources.push(Source {
+                parent: first,
+                children: first.children.iter().filter(is_credential).collect(),
+            });
         }
         Ok(Self {
             document,
@@ -169,7 +197,7 @@ impl<'a> Template<'a> {
     ) -> Result<Payload, Refusal> {
         let (document, none) = (self.document, Scope::new());
         // Children that the call overrides are not copied, but they are looked at.
-        for child in self.sources.iter().flat_map(|(_, children)| children) {
+        for child in self.sources.iter().flat_map(|source| &source.children) {
             budget.spend(1 + child.name.len() / 16, SHARED)?;
         }
         let (mut out, mut paid) = (Writer::default(), 0);
@@ -192,11 +220,11 @@ impl<'a> Template<'a> {
         copy(&mut out, &self.core, &none)?;
         request.open(&mut out, &none);
         let mut taken: HashSet<_> = request.children.iter().map(Element::local_name).collect();
-        for (from, children) in &self.sources {
+        for Source { parent, children } in &self.sources {
             let mut given = children.clone();
             given.retain(|child| !taken.contains(child.local_name()));
             if !given.is_empty() {
-                let moved = missing(&from.scope(&self.scope), &request.scope(&self.scope));
+                let moved = missing(&parent.scope(&self.scope), &request.scope(&self.scope));
                 copy(&mut out, &given, &moved)?;
                 taken.extend(given.into_iter().map(Element::local_name));
             }

@@ -4,26 +4,42 @@ use std::collections::HashMap;
 
 use bytes::Bytes;
 
+use super::token::CREDENTIALS;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
-use crate::wire::form::{self, Pair};
+use crate::model::ExpansionBudget;
+use crate::runtime::Pace;
 use crate::wire::head::share;
+use crate::wire::json::{is_spelling, string};
 use crate::wire::media::{FORM, FORM_DATA, MediaType};
-use crate::wire::mime::{PartHead, Parts};
+use crate::wire::mime::Parts;
+use crate::wire::part::PartHead;
+use crate::wire::{form, text};
 
-pub(super) const TOKEN: &str = "access_token";
-pub(super) const INCLUDE_HEADERS: &str = "include_headers";
+const BATCH: &str = "batch";
+const INCLUDE_HEADERS: &str = "include_headers";
+
+/// What an upload takes beside its content, which stays in the envelope.
+pub(super) const UPLOAD_OVERHEAD: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct Carrier {
+    /// In UTF-8.
     pub(super) batch: Option<Bytes>,
-    pub(super) access_token: Option<Bytes>,
-    pub(super) include_headers: Option<Bytes>,
+    pub(super) options: Options,
     pub(super) uploads: Uploads,
     /// The envelope's query without this format's parameters.
-    pub(super) query: Vec<u8>,
+    query: Vec<u8>,
     /// Whether an `&` ended the batch's value, which may have been meant as text.
     pub(super) ends_at_ampersand: bool,
+}
+
+/// What may stand beside the batch.
+#[derive(Debug, Default)]
+pub(super) struct Options {
+    /// The values of [`CREDENTIALS`].
+    credentials: [Option<Bytes>; 3],
+    include_headers: Option<Bytes>,
 }
 
 /// By the name of their form field.
@@ -38,10 +54,23 @@ pub(super) struct Upload {
 }
 
 impl Carrier {
-    pub(super) fn read(head: Head<'_>, body: &Bytes) -> Result<Self, Refusal> {
+    pub(super) async fn read(
+        head: Head<'_>,
+        body: &Bytes,
+        budget: &ExpansionBudget,
+    ) -> Result<Self, Refusal> {
         let mut carrier = Self::default();
         for pair in form::pairs(head.query()) {
-            if !carrier.take_pair(pair)? {
+            // The rest of the query is the app's, which may have its own `accessToken` or `Batch`.
+            let name = pair.name();
+            let is_exact = CREDENTIALS
+                .iter()
+                .chain([&BATCH])
+                .any(|own| own.as_bytes() == &*name);
+            if is_exact || is_spelling(&name, INCLUDE_HEADERS) {
+                carrier.take_pair(pair, MediaType::default())?;
+            } else {
+                carrier.ends_at_ampersand |= carrier.batch.is_some();
                 form::append(&mut carrier.query, pair.0);
             }
         }
@@ -50,15 +79,26 @@ impl Carrier {
         let first = body.trim_ascii_start().first();
         let looks_like_json = matches!(first, Some(b'[' | b'{' | 0xEF | 0xFE | 0xFF));
         if media.is(FORM_DATA) {
-            carrier.read_form_data(media, body)?;
+            carrier.read_form_data(media, body, budget).await?;
         } else if media.is(FORM) && !looks_like_json {
+            let mut pace = Pace::default();
             for pair in form::pairs(body) {
-                carrier.take_pair(pair)?;
+                carrier.take_pair(pair, media)?;
+                pace.spend(64 + pair.0.len()).await;
             }
         } else if first.is_some() {
-            carrier.take(b"batch", || body.clone())?;
+            carrier.take(BATCH.as_bytes(), media, || body.clone())?;
         }
         Ok(carrier)
+    }
+
+    pub(super) fn has_credentials(&self) -> bool {
+        self.options.credentials.iter().any(Option::is_some)
+    }
+
+    pub(super) fn has_token(&self) -> bool {
+        let [token, ..] = &self.options.credentials;
+        token.as_ref().is_some_and(|token| !token.is_empty())
     }
 
     pub(super) fn include_headers(&self) -> Result<Option<bool>, Refusal> {
@@ -70,11 +110,27 @@ impl Carrier {
                 quote(value)
             ))),
         };
-        self.include_headers.as_ref().map(parse).transpose()
+        self.options.include_headers.as_ref().map(parse).transpose()
     }
 
-    fn read_form_data(&mut self, media: MediaType<'_>, body: &Bytes) -> Result<(), Refusal> {
-        let mut parts = Parts::new(media, body)?;
+    /// The app's own parameters, and the top-level credentials wherever they stood.
+    pub(super) fn inherited_query(mut self) -> Vec<u8> {
+        for (name, value) in CREDENTIALS.iter().zip(self.options.credentials) {
+            if let Some(value) = value.filter(|value| !value.is_empty()) {
+                let pair = format!("{name}={}", form::encode(&value));
+                form::append(&mut self.query, pair.as_bytes());
+            }
+        }
+        self.query
+    }
+
+    async fn read_form_data(
+        &mut self,
+        media: MediaType<'_>,
+        body: &Bytes,
+        budget: &ExpansionBudget,
+    ) -> Result<(), Refusal> {
+        let (mut parts, mut pace) = (Parts::new(media, body, body)?, Pace::default());
         while let Some(part) = parts.next()? {
             let malformed = |cause: &dyn std::fmt::Display| {
                 Refusal::malformed_batch(format!(
@@ -89,7 +145,14 @@ impl Carrier {
             let name = name
                 .ok_or_else(|| malformed(&"Content-Disposition has no `name`"))?
                 .into_owned();
-            if !self.take(&name, || content.clone())? {
+            let own = MediaType::new(&head.content_type);
+            let media = if own.parameter("charset").is_some() {
+                own
+            } else {
+                media
+            };
+            if !self.take(&name, media, || content.clone())? {
+                budget.spend(UPLOAD_OVERHEAD, "uploads")?;
                 let files = self.uploads.entry(name);
                 files.or_insert_with(|| Vec::with_capacity(1)).push(Upload {
                     disposition: share(body, head.disposition),
@@ -97,29 +160,71 @@ impl Carrier {
                     content,
                 });
             }
+            pace.spend(UPLOAD_OVERHEAD).await;
         }
         Ok(())
     }
 
-    fn take_pair(&mut self, pair: Pair<'_>) -> Result<bool, Refusal> {
+    fn take_pair(&mut self, pair: form::Pair<'_>, media: MediaType<'_>) -> Result<bool, Refusal> {
         self.ends_at_ampersand |= self.batch.is_some();
-        self.take(&pair.name(), || pair.value().into_owned().into())
+        self.take(&pair.name(), media, || pair.value().into_owned().into())
     }
 
-    /// Keeps the value if `name` is one of this format's, and says so.
-    fn take(&mut self, name: &[u8], value: impl FnOnce() -> Bytes) -> Result<bool, Refusal> {
-        let field = match name {
-            b"batch" if self.batch.is_some() => {
+    /// Keeps the value if `name` is one of this format's, and says so. `media` has its charset.
+    fn take(
+        &mut self,
+        name: &[u8],
+        media: MediaType<'_>,
+        value: impl FnOnce() -> Bytes,
+    ) -> Result<bool, Refusal> {
+        if is_spelling(name, BATCH) {
+            if self
+                .batch
+                .replace(text::to_utf8(&value(), media)?)
+                .is_some()
+            {
                 return Err(Refusal::malformed_batch(
                     "the request holds more than one batch",
                 ));
             }
-            b"batch" => &mut self.batch,
-            _ if name == TOKEN.as_bytes() => &mut self.access_token,
-            _ if name == INCLUDE_HEADERS.as_bytes() => &mut self.include_headers,
-            _ => return Ok(false),
-        };
-        *field = Some(value());
+        } else if let Some(option) = self.options.named(name) {
+            *option = Some(value());
+        } else {
+            return Ok(false);
+        }
         Ok(true)
+    }
+}
+
+impl Options {
+    /// Takes a member of the JSON object that holds the batch.
+    pub(super) fn take_member(&mut self, key: &str, json: &str) -> Result<(), Refusal> {
+        let Some(option) = self.named(key.as_bytes()).filter(|_| json != "null") else {
+            return Ok(());
+        };
+        let value = string(json).unwrap_or(json.into()).into_owned();
+        match option.replace(value.into()) {
+            Some(_) => Err(Refusal::malformed_batch(format!(
+                "{} is given twice",
+                quote(key)
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes what `other` has, in place of its own.
+    pub(super) fn extend(&mut self, other: Self) {
+        self.include_headers = other.include_headers.or(self.include_headers.take());
+        for (own, other) in self.credentials.iter_mut().zip(other.credentials) {
+            *own = other.or(own.take());
+        }
+    }
+
+    fn named(&mut self, name: &[u8]) -> Option<&mut Option<Bytes>> {
+        if is_spelling(name, INCLUDE_HEADERS) {
+            return Some(&mut self.include_headers);
+        }
+        let at = CREDENTIALS.iter().position(|own| is_spelling(name, own))?;
+        Some(&mut self.credentials[at])
     }
 }

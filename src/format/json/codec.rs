@@ -1,12 +1,12 @@
 //! The format's public type and its presets.
 
 use bytes::Bytes;
-use http::HeaderValue;
 
+use super::carrier::Carrier;
 use super::encode::Encoder;
-use super::{carrier, decode};
+use super::rules::Rules;
+use super::{decode, token};
 use crate::error::Refusal;
-use crate::format::encode::reply;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
 use crate::model::{Limits, Plan, Root};
 use crate::wire::form;
@@ -28,7 +28,7 @@ use crate::wire::media::{FORM, FORM_DATA, JSON};
 #[must_use]
 pub struct Json {
     root: Root,
-    lemric: bool,
+    rules: Rules,
     require_token: bool,
 }
 
@@ -39,10 +39,11 @@ impl Json {
     }
 
     /// Answers as lemric's PHP code does: JSON bodies are inline, and headers an object that is
-    /// left out unless the batch asks for it.
+    /// left out unless the batch asks for it. It also reads as that code does: an envelope may be
+    /// typed `text/json` or not at all, and a string body that holds JSON is sent as JSON.
     pub fn lemric() -> Self {
         Self {
-            lemric: true,
+            rules: Rules::LEMRIC,
             ..Self::default()
         }
     }
@@ -80,36 +81,30 @@ impl Codec for Json {
         let media = head.media_type();
         let in_query = || form::pairs(head.query()).any(|pair| pair.split().0 == b"batch");
         let no_carrier = media.is_absent() || media.is_text();
-        Claim::batch_if(
-            media.is_json() || media.is(FORM) || media.is(FORM_DATA) || (no_carrier && in_query()),
-        )
+        let is_loose = self.rules.loose_media_type && (media.is_absent() || media.is("text/json"));
+        let is_carrier = media.is_json() || media.is(FORM) || media.is(FORM_DATA);
+        Claim::batch_if(is_carrier || is_loose || (no_carrier && in_query()))
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
         Box::pin(async move {
             let mut plan = Plan::new(limits);
-            plan.targets.root = self.root.clone();
-            let mut carrier = carrier::Carrier::read(head, &body)?;
-            let omitted = decode::decode(&mut carrier, &mut plan)?;
-            match carrier.access_token.as_deref() {
-                None | Some([]) if self.require_token => {
-                    let message = "the batch needs a top-level `access_token`";
-                    return Err(Refusal::malformed_batch(message).with_kind("MissingAccessToken"));
-                }
-                None | Some([]) => {}
-                Some(token) => {
-                    let pair = format!("{}={}", carrier::TOKEN, form::encode(token));
-                    form::append(&mut carrier.query, pair.as_bytes());
-                }
+            let mut carrier = Carrier::read(head, &body, &plan.budget).await?;
+            let omitted = decode::decode(&mut carrier, self.rules, &mut plan).await?;
+            if self.require_token && !carrier.has_token() {
+                let message = "the batch needs a top-level `access_token`";
+                return Err(Refusal::malformed_batch(message).with_kind("MissingAccessToken"));
             }
-            let headers = carrier.include_headers()?.unwrap_or(!self.lemric);
-            plan.targets.query = Some(carrier.query);
-            let encoder = Encoder {
-                headers,
-                lemric: self.lemric,
-                omitted,
-            };
-            let reply = reply(HeaderValue::from_static(JSON), encoder);
+            let headers = carrier
+                .include_headers()?
+                .unwrap_or(!self.rules.headers_on_request);
+            if carrier.has_credentials() {
+                token::keep_own(&mut plan.calls.list).await;
+            }
+            plan.targets.root = self.root.clone();
+            plan.targets.versions = true;
+            plan.targets.query = Some(carrier.inherited_query());
+            let reply = Encoder::reply(self.rules, headers, omitted);
             Ok(Decoded { plan, reply })
         })
     }

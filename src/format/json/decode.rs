@@ -2,48 +2,60 @@
 
 use bytes::Bytes;
 use http::HeaderValue;
-use http::header::CONTENT_TYPE;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use serde_json::value::RawValue;
 
-use super::carrier::{Carrier, INCLUDE_HEADERS, TOKEN, Uploads};
-use super::links::{Links, attached_files, link};
-use super::references::Late;
+use super::carrier::{Carrier, Options};
+use super::links::{CallLinks, Omitted, link};
 use super::repair::repair;
+use super::rules::Rules;
 use super::template;
-use crate::body::Payload;
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;
-use crate::model::Plan;
-use crate::wire::json::{Fields, ListError, read_list, string};
+use crate::model::{Drafts, Plan};
+use crate::runtime::Pace;
+use crate::wire::json::{Fields, ListError, read_list};
 use crate::wire::media::{FORM, JSON};
-use crate::wire::{form, text};
+use crate::wire::text;
 
-const FIELDS: [&str; 9] = [
+const FIELDS: [&str; 10] = [
     "method",
     "relative_url",
     "body",
     "headers",
     "content-type",
+    "authorization",
     "name",
     "depends_on",
     "omit_response_on_success",
     "attached_files",
 ];
 
-/// Fills `plan`. Returns, for each call, whether its successful answer is left out; it may end
-/// early.
-pub(super) fn decode(carrier: &mut Carrier, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
-    let batch = carrier.batch.take().ok_or_else(no_batch)?;
-    let source = text::to_utf8(&batch)?;
+pub(super) async fn decode(
+    carrier: &mut Carrier,
+    rules: Rules,
+    plan: &mut Plan,
+) -> Result<Omitted, Refusal> {
+    let source = carrier.batch.take().ok_or_else(no_batch)?;
+    let mut pace = Pace::default();
+    let repaired: Bytes;
     plan.calls.reserve(source.len() / 32);
-    let links = match read(&source, carrier, plan) {
+    let read = match Reader::read(&source, rules, &mut plan.calls) {
         Err(ListError::Syntax(error)) if error.is_syntax() => {
             plan.calls.clear();
-            let (repaired, moved) = repair(&source);
-            read(&repaired.into(), carrier, plan).map_err(|error| explain(error, moved, carrier))
+            pace.spend(source.len()).await;
+            let (text, moved) = repair(&source);
+            repaired = text.into();
+            pace.spend(source.len()).await;
+            Reader::read(&repaired, rules, &mut plan.calls)
+                .map_err(|error| explain(error, moved, carrier))
         }
         strict => strict.map_err(|error| explain(error, 0, carrier)),
     };
-    link(links?, plan)
+    let (links, options) = read?;
+    carrier.options.extend(options);
+    pace.spend(source.len()).await;
+    link(links, &carrier.uploads, plan).await
 }
 
 fn no_batch() -> Refusal {
@@ -74,99 +86,108 @@ fn explain(error: ListError, moved: usize, carrier: &Carrier) -> Refusal {
     ))
 }
 
-fn read(source: &Bytes, carrier: &mut Carrier, plan: &mut Plan) -> Result<Vec<Links>, ListError> {
-    let json = text::as_str(source).map_err(ListError::Refused)?;
-    let may_refer = template::may_hold_reference(source);
-    let mut all = Vec::new();
-    let call = |fields| read_call(source, fields, &carrier.uploads, may_refer, plan, &mut all);
-    let option = |key: &str, json: &str| {
-        let value = || Some(string(json).unwrap_or(json.into()).into_owned().into());
-        match key {
-            _ if json == "null" => {}
-            TOKEN => carrier.access_token = value(),
-            INCLUDE_HEADERS => carrier.include_headers = value(),
-            _ => {}
-        }
-    };
-    match read_list(json, "batch", FIELDS, call, option)? {
-        true => Ok(all),
-        false => Err(ListError::Refused(no_batch())),
-    }
-}
-
-#[inline]
-fn read_call<'a>(
+/// Reads the calls in one text.
+struct Reader<'a, 'c> {
     source: &'a Bytes,
-    [
-        method,
-        url,
-        body,
-        headers,
-        content_type,
-        name,
-        depends_on,
-        omit,
-        files,
-    ]: Fields<'a, 9>,
-    uploads: &Uploads,
+    rules: Rules,
     may_refer: bool,
-    plan: &mut Plan,
-    all: &mut Vec<Links>,
-) -> Result<(), Refusal> {
-    let index = plan.calls.next_index()?;
-    let mut call = CallReader::new(source, index);
-    call.target("relative_url", url)?;
-    method.map_or(Ok(()), |json| call.method(json))?;
-    headers.map_or(Ok(()), |json| call.headers(json))?;
-    if let Some(json) = content_type {
-        call.draft.headers.retain(|(name, _)| name != CONTENT_TYPE);
-        call.header(
-            b"content-type",
-            call.bytes(call.text("content-type", json)?),
-        );
-    }
-    body.map_or(Ok(()), |json| read_body(&mut call, json))?;
-    let name = name.map(|json| call.word("name", json)).transpose()?;
-
-    let refers = may_refer
-        && template::texts(&call.draft).any(|text| template::find(&text).next().is_some());
-    if refers || depends_on.or(omit).or(files).is_some() {
-        let depends_on =
-            depends_on.map_or(Ok(Vec::new()), |json| call.words("depends_on", json))?;
-        let Ok(omit) = omit.map(|json| json.trim_matches('"').parse()).transpose() else {
-            return Err(call.bad("omit_response_on_success", "must be true or false"));
-        };
-        let files = match files {
-            Some(json) => attached_files(&call, json, uploads, &plan.budget)?,
-            None => Vec::new(),
-        };
-        all.push(Links {
-            index,
-            depends_on: depends_on.into_iter().map(Into::into).collect(),
-            omit,
-            late: Late { refers, files },
-        });
-    }
-    plan.calls
-        .push(name.as_deref().map(str::as_bytes), call.finish());
-    Ok(())
+    calls: &'c mut Drafts,
+    links: Vec<CallLinks<'a>>,
 }
 
-fn read_body<'a>(call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal> {
-    let (body, default) = match json.as_bytes().first() {
-        Some(b'"') => (call.text("body", json)?, FORM),
-        Some(b'[' | b'{') => (json.into(), JSON),
-        _ => return Err(call.bad("body", "must be a string, an object or an array")),
-    };
-    let body = call.bytes(body);
-    let draft = &mut call.draft;
-    if !body.is_empty() && draft.header(&CONTENT_TYPE).is_none() {
-        draft.set_header(CONTENT_TYPE, HeaderValue::from_static(default));
+impl<'a, 'c> Reader<'a, 'c> {
+    /// Adds to `calls`, and returns what they say of each other and what stands beside them.
+    fn read(
+        source: &'a Bytes,
+        rules: Rules,
+        calls: &'c mut Drafts,
+    ) -> Result<(Vec<CallLinks<'a>>, Options), ListError> {
+        let json = text::as_str(source).map_err(ListError::Refused)?;
+        let mut reader = Self {
+            source,
+            rules,
+            may_refer: template::may_hold_reference(source),
+            calls,
+            links: Vec::new(),
+        };
+        let mut options = Options::default();
+        let option = |key: &str, json| options.take_member(key, json);
+        if !read_list(json, "batch", FIELDS, |fields| reader.call(fields), option)? {
+            return Err(ListError::Refused(no_batch()));
+        }
+        Ok((reader.links, options))
     }
-    if draft.media_type().is(FORM) && form::pairs(&body).any(|pair| pair.name() == TOKEN.as_bytes())
-    {
-        draft.sets = Some(TOKEN);
+
+    #[inline]
+    fn call(&mut self, fields: Fields<'a, 10>) -> Result<(), Refusal> {
+        let [
+            method,
+            url,
+            body,
+            headers,
+            content_type,
+            authorization,
+            name,
+            depends_on,
+            omit,
+            files,
+        ] = fields;
+        let index = self.calls.next_index()?;
+        let mut call = CallReader::new(self.source, index);
+        call.target("relative_url", url)?;
+        if let Some(json) = method {
+            call.method(json)?;
+        }
+        if let Some(json) = headers {
+            call.headers(json)?;
+        }
+        if let Some(json) = content_type {
+            call.header_field(CONTENT_TYPE, json)?;
+        }
+        if let Some(json) = authorization {
+            call.header_field(AUTHORIZATION, json)?;
+        }
+        if let Some(json) = body {
+            self.body(&mut call, json)?;
+        }
+        let name = name.map(|json| call.word("name", json)).transpose()?;
+
+        if self.may_refer || depends_on.or(omit).or(files).is_some() {
+            let omit = omit.map(|json| json.trim_matches('"').to_ascii_lowercase().parse());
+            let Ok(omit) = omit.transpose() else {
+                return Err(call.bad("omit_response_on_success", "must be true or false"));
+            };
+            let may_refer = self.may_refer;
+            self.links.push(CallLinks {
+                index,
+                depends_on,
+                omit,
+                files,
+                may_refer,
+            });
+        }
+        self.calls
+            .push(name.as_deref().map(str::as_bytes), call.finish());
+        Ok(())
     }
-    draft.body = Payload::new(body);
-    Ok(())
+
+    fn body(&self, call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal> {
+        let (body, is_string) = match json.as_bytes().first() {
+            Some(b'"') => (call.text("body", json)?, true),
+            Some(b'[' | b'{') => (json.into(), false),
+            _ => return Err(call.bad("body", "must be a string, an object or an array")),
+        };
+        if !body.is_empty() && call.draft.header(&CONTENT_TYPE).is_none() {
+            let is_json = !is_string || (self.rules.detects_json && holds_json(&body));
+            let media = if is_json { JSON } else { FORM };
+            call.draft
+                .set_header(CONTENT_TYPE, HeaderValue::from_static(media));
+        }
+        call.text_body(call.bytes(body));
+        Ok(())
+    }
+}
+
+fn holds_json(text: &str) -> bool {
+    text.trim_start().starts_with(['{', '[']) && serde_json::from_str::<&RawValue>(text).is_ok()
 }

@@ -1,103 +1,289 @@
-//! A parent's JSON answer. Each array or object in it is parsed once, when a path first enters it.
+//! A parent's JSON answer, in which paths find their values without building a tree.
+//!
+//! serde_json checks the text once. After that, values are only skipped over, which can yield.
+//! What is learnt of long values is kept, so that many references cost little more than one.
 
-use std::cell::OnceCell;
+use std::borrow::Cow;
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
 
 use bytes::Bytes;
 use serde_json::value::RawValue;
 
-use super::path::{self, Step};
+use super::effort::Effort;
+use super::path::MAX_STEPS;
+use crate::body::Payload;
 use crate::error::Refusal;
-use crate::model::ExpansionBudget;
-use crate::wire::json::children;
+use crate::wire::json::{Lexer, string};
 
-pub(super) const REFERENCES: &str = "references";
+/// From this length on, what is learnt of a value is kept.
+const LONG: usize = 1024;
 
-#[derive(Debug)]
-pub(super) struct Node {
-    /// Valid JSON.
-    pub(super) json: Bytes,
-    inside: OnceCell<Box<Result<Inside, Refusal>>>,
+/// An index has the place of every so-manyth entry.
+const STRIDE: usize = 16;
+
+/// The most that is read between two chances to yield.
+const RUN: usize = 64 * 1024;
+
+pub(super) struct Document {
+    /// One valid value, with no blanks around it.
+    json: Bytes,
+    /// Where long values end, by where they start.
+    ends: HashMap<usize, usize>,
+    /// Of long arrays and objects, by where they start.
+    indexes: HashMap<usize, Index>,
+    hasher: RandomState,
 }
 
-#[derive(Debug, Default)]
-struct Inside {
-    nodes: Vec<Node>,
-    keys: HashMap<String, usize>,
+/// What is known of the entries of an array or an object.
+#[derive(Default)]
+struct Index {
+    len: usize,
+    /// Where entries 0, [`STRIDE`] and so on start.
+    starts: Vec<usize>,
+    /// A short hash of each key.
+    keys: Vec<u32>,
 }
 
-impl Node {
-    pub(super) fn parse(body: &Bytes) -> Option<Self> {
-        let json: &RawValue = serde_json::from_slice(body).ok()?;
-        Some(Self::new(body, json.get()))
+/// An item of an array, or a member of an object.
+pub(super) struct Entry {
+    key: Option<Range<usize>>,
+    pub(super) value: Range<usize>,
+}
+
+impl Document {
+    /// `None` if `body` is not JSON.
+    pub(super) async fn parse(body: Payload, effort: &mut Effort) -> Option<Self> {
+        effort.allow(body.len());
+        let body = body.into_bytes();
+        effort.spend(body.len()).await.ok()?;
+        let json = serde_json::from_slice::<&RawValue>(&body).ok();
+        let json = json.map(|json| body.slice_ref(json.get().as_bytes()));
+        effort.spend(body.len()).await.ok()?;
+        Some(Self {
+            json: json?,
+            ends: HashMap::new(),
+            indexes: HashMap::new(),
+            hasher: RandomState::new(),
+        })
     }
 
-    fn new(source: &Bytes, json: &str) -> Self {
-        Self {
-            json: source.slice_ref(json.as_bytes()),
-            inside: OnceCell::new(),
+    pub(super) fn root(&self) -> Range<usize> {
+        0..self.json.len()
+    }
+
+    pub(super) fn text(&self, value: Range<usize>) -> Bytes {
+        self.json.slice(value)
+    }
+
+    pub(super) fn is_array(&self, value: &Range<usize>) -> bool {
+        self.json[value.start] == b'['
+    }
+
+    pub(super) fn is_object(&self, value: &Range<usize>) -> bool {
+        self.json[value.start] == b'{'
+    }
+
+    /// The entry that follows `at`, which is just after a bracket or another entry.
+    pub(super) async fn entry_after(
+        &mut self,
+        at: usize,
+        effort: &mut Effort,
+    ) -> Result<Option<Entry>, Refusal> {
+        let start = self.skip(at, b',');
+        if matches!(self.json[start], b']' | b'}') {
+            return Ok(None);
         }
+        let first = start..self.end_of(start, effort).await?;
+        let colon = self.skip(first.end, b' ');
+        let entry = if self.json[colon] == b':' {
+            let start = self.skip(colon, b':');
+            Entry {
+                key: Some(first),
+                value: start..self.end_of(start, effort).await?,
+            }
+        } else {
+            Entry {
+                key: None,
+                value: first,
+            }
+        };
+        // The values themselves are paid for, but not the blanks around them.
+        let values = entry.value.len() + entry.key.as_ref().map_or(0, Range::len);
+        effort
+            .spend(16 + entry.value.end.max(colon) - at - values)
+            .await?;
+        Ok(Some(entry))
     }
 
-    /// The matches, in document order. Each node that is parsed or visited costs budget.
-    pub(super) fn select(
-        &self,
-        steps: &[Step<'_>],
-        budget: &ExpansionBudget,
-    ) -> Result<Vec<&Self>, Refusal> {
-        let mut found = vec![self];
-        for step in steps {
-            for node in std::mem::take(&mut found) {
-                let is_array = node.json.starts_with(b"[");
-                if !is_array && !node.json.starts_with(b"{") {
-                    continue;
+    /// How many entries an array or an object has.
+    pub(super) async fn len(
+        &mut self,
+        parent: &Range<usize>,
+        effort: &mut Effort,
+    ) -> Result<usize, Refusal> {
+        if parent.len() < LONG {
+            return Ok(self.index(parent, effort).await?.len);
+        }
+        if !self.indexes.contains_key(&parent.start) {
+            let index = self.index(parent, effort).await?;
+            self.indexes.insert(parent.start, index);
+        }
+        Ok(self.indexes[&parent.start].len)
+    }
+
+    /// The entry at `position`, which is less than the parent's [`len`](Self::len).
+    pub(super) async fn nth(
+        &mut self,
+        parent: &Range<usize>,
+        position: usize,
+        effort: &mut Effort,
+    ) -> Result<Option<Entry>, Refusal> {
+        let (mut at, before) = match self.indexes.get(&parent.start) {
+            Some(index) => (index.starts[position / STRIDE], position % STRIDE),
+            None => (parent.start + 1, position),
+        };
+        for _ in 0..before {
+            at = self
+                .entry_after(at, effort)
+                .await?
+                .map_or(at, |entry| entry.value.end);
+        }
+        self.entry_after(at, effort).await
+    }
+
+    /// The value of an object's last member of this name.
+    pub(super) async fn member(
+        &mut self,
+        object: &Range<usize>,
+        name: &str,
+        effort: &mut Effort,
+    ) -> Result<Option<Range<usize>>, Refusal> {
+        if object.len() < LONG {
+            let (mut at, mut found) = (object.start + 1, None);
+            while let Some(entry) = self.entry_after(at, effort).await? {
+                at = entry.value.end;
+                if self.key(&entry).as_deref() == Some(name) {
+                    found = Some(entry.value);
                 }
-                let inside = node.inside.get_or_init(|| Box::new(node.open(budget)));
-                let Inside { nodes, keys } = inside.as_ref().as_ref().map_err(Clone::clone)?;
-                let before = found.len();
-                match *step {
-                    Step::All => found.extend(nodes),
-                    Step::Key(key) if is_array => {
-                        found.extend(key.parse().ok().and_then(|at: isize| {
-                            nodes.get(if at < 0 {
-                                nodes.len().checked_add_signed(at)?
-                            } else {
-                                at as usize
-                            })
-                        }))
-                    }
-                    Step::Key(key) => found.extend(keys.get(key).map(|&at| &nodes[at])),
-                    Step::Slice { start, end, step } if is_array => {
-                        found.extend(
-                            path::slice(nodes.len(), start, end, step).map(|at| &nodes[at]),
-                        );
-                    }
-                    Step::Slice { .. } => {}
-                }
-                let hashed = if let Step::Key(key) = step {
-                    key.len() / 16
-                } else {
-                    0
-                };
-                budget.spend(found.len() - before + hashed, REFERENCES)?;
+            }
+            return Ok(found);
+        }
+        let mut end = self.len(object, effort).await?;
+        effort.spend(name.len() + end / 4).await?;
+        let hash = self.hash(name);
+        while let Some(position) = self.indexes[&object.start].keys[..end]
+            .iter()
+            .rposition(|&key| key == hash)
+        {
+            let entry = self.nth(object, position, effort).await?;
+            if let Some(entry) = entry.filter(|entry| self.key(entry).as_deref() == Some(name)) {
+                return Ok(Some(entry.value));
+            }
+            end = position;
+        }
+        Ok(None)
+    }
+
+    async fn index(
+        &mut self,
+        parent: &Range<usize>,
+        effort: &mut Effort,
+    ) -> Result<Index, Refusal> {
+        let (mut index, mut at) = (Index::default(), parent.start + 1);
+        while let Some(entry) = self.entry_after(at, effort).await? {
+            if index.len % STRIDE == 0 {
+                index.starts.push(at);
+            }
+            if entry.key.is_some() {
+                index
+                    .keys
+                    .push(self.hash(&self.key(&entry).unwrap_or_default()));
+            }
+            index.len += 1;
+            at = entry.value.end;
+        }
+        Ok(index)
+    }
+
+    fn key(&self, entry: &Entry) -> Option<Cow<'_, str>> {
+        string(std::str::from_utf8(&self.json[entry.key.clone()?]).ok()?)
+    }
+
+    fn hash(&self, key: &str) -> u32 {
+        self.hasher.hash_one(key) as u32
+    }
+
+    /// The next place from `at` on that has neither a blank nor `separator`.
+    fn skip(&self, at: usize, separator: u8) -> usize {
+        let is_skipped = |byte: &&u8| byte.is_ascii_whitespace() || **byte == separator;
+        at + self.json[at..].iter().take_while(is_skipped).count()
+    }
+
+    /// Where the value that starts at `start` ends. The ends of long values in it are noted too.
+    async fn end_of(&mut self, start: usize, effort: &mut Effort) -> Result<usize, Refusal> {
+        if !matches!(self.json[start], b'"' | b'[' | b'{') {
+            let is_end =
+                |byte: &u8| matches!(byte, b',' | b']' | b'}') || byte.is_ascii_whitespace();
+            let length = self.json[start..].iter().position(is_end).unwrap_or(0);
+            effort.spend(length).await?;
+            return Ok(start + length);
+        }
+        if let Some(&end) = self.ends.get(&start) {
+            return Ok(end);
+        }
+        let (mut scan, mut at) = (Scan::default(), start);
+        loop {
+            let run = at..self.json.len().min(at + RUN);
+            let end = scan.run(&self.json, run.clone(), &mut self.ends);
+            effort.spend(end.unwrap_or(run.end) - at).await?;
+            match end {
+                Some(end) => return Ok(end),
+                None => at = run.end,
             }
         }
-        Ok(found)
     }
+}
 
-    fn open(&self, budget: &ExpansionBudget) -> Result<Inside, Refusal> {
-        let mut inside = Inside::default();
-        let parsed = children(
-            std::str::from_utf8(&self.json).unwrap_or_default(),
-            |key, json| {
-                budget.spend(size_of::<Self>(), REFERENCES)?;
-                inside
-                    .keys
-                    .extend(key.map(|key| (key.into_owned(), inside.nodes.len())));
-                inside.nodes.push(Self::new(&self.json, json));
-                Ok(())
-            },
-        );
-        parsed.map(|()| inside)
+/// Follows strings and brackets to the end of one value.
+#[derive(Default)]
+struct Scan {
+    lexer: Lexer,
+    depth: usize,
+    /// Where the open values start, as deep as a path can reach.
+    starts: Vec<usize>,
+}
+
+impl Scan {
+    /// Reads `run` of `json`, and returns the value's end if it is there.
+    fn run(
+        &mut self,
+        json: &[u8],
+        run: Range<usize>,
+        ends: &mut HashMap<usize, usize>,
+    ) -> Option<usize> {
+        for (at, &byte) in run.clone().zip(&json[run]) {
+            let was_outside = self.lexer == Lexer::Outside;
+            self.lexer = self.lexer.step(byte);
+            if was_outside && matches!(byte, b'"' | b'[' | b'{') {
+                self.depth += 1;
+                if self.depth <= MAX_STEPS {
+                    self.starts.push(at);
+                }
+            } else if self.lexer == Lexer::Outside && matches!(byte, b'"' | b']' | b'}') {
+                let start = (self.depth <= MAX_STEPS)
+                    .then(|| self.starts.pop())
+                    .flatten();
+                if let Some(start) = start.filter(|start| at - start >= LONG) {
+                    ends.insert(start, at + 1);
+                }
+                self.depth -= 1;
+                if self.depth == 0 {
+                    return Some(at + 1);
+                }
+            }
+        }
+        None
     }
 }

@@ -1,9 +1,14 @@
 //! The array of results.
 
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use http::response;
+use http::{HeaderValue, response};
 
+use super::links::Omitted;
+use super::rules::Rules;
+use crate::format::encode::{Reply, reply};
+use crate::wire::base64::Alphabet;
+
+use crate::body::Payload;
 use crate::error::BoxError;
 use crate::format::Finishing;
 use crate::format::{Encode, Slot};
@@ -11,45 +16,43 @@ use crate::format::{EncodeBody, EncodeLong};
 use crate::model::{Answer, Outcome};
 use crate::wire::Writer;
 use crate::wire::head::is_hop_by_hop;
-use crate::wire::json::{put_header_name, put_header_object, put_header_value, try_put_inline};
-use crate::wire::media::MediaType;
+use crate::wire::json::{
+    put_escaped, put_header_name, put_header_object, put_header_value, try_put_inline, try_put_text,
+};
+use crate::wire::media::{JSON, MediaType};
 
 const BASE64_END: &str = r#"","body_encoding":"base64"}"#;
 
 #[derive(Debug)]
-pub(super) struct Encoder {
-    pub(super) headers: bool,
-    pub(super) lemric: bool,
-    /// Whether each call's successful answer is left out. It may end early.
-    pub(super) omitted: Vec<bool>,
-}
-
-/// The result array with its defaults, for other formats to answer with.
-#[cfg(feature = "amazon")]
-pub(crate) fn plain_reply() -> crate::format::Reply {
-    let encoder = Encoder {
-        headers: true,
-        lemric: false,
-        omitted: Vec::new(),
-    };
-    crate::format::encode::reply(
-        http::HeaderValue::from_static(crate::wire::media::JSON),
-        encoder,
-    )
+pub(crate) struct Encoder {
+    rules: Rules,
+    headers: bool,
+    omitted: Omitted,
 }
 
 impl Encoder {
+    pub(crate) fn reply(rules: Rules, headers: bool, omitted: Omitted) -> Reply {
+        reply(
+            HeaderValue::from_static(JSON),
+            Self {
+                rules,
+                headers,
+                omitted,
+            },
+        )
+    }
+
     /// Writes a result up to its body's value, or `null`. Returns whether a body follows.
     #[inline]
     fn begin(&self, slot: Slot<'_>, answer: Option<&Answer>, out: &mut Writer) -> bool {
         out.put(if slot.index == 0 { b"[" } else { b"," });
-        let omitted = self.omitted.get(slot.index) == Some(&true);
+        let omitted = self.omitted.contains(slot.index);
         let Some(answer) = answer.filter(|answer| !(omitted && answer.status.is_success())) else {
             out.put("null");
             return false;
         };
         out.put(r#"{"code":"#).put(answer.status.as_str());
-        if self.headers && self.lemric {
+        if self.headers && self.rules.header_object {
             put_header_object(out.put(r#","headers":"#), &answer.headers);
         } else if self.headers {
             out.put(r#","headers":["#);
@@ -81,12 +84,11 @@ impl Encode for Encoder {
             return;
         }
         let body = answer.body.into_bytes();
-        if self.lemric && MediaType::of(&answer.headers).is_json() && try_put_inline(out, &body) {
+        let may_inline = self.rules.inline_json && MediaType::of(&answer.headers).is_json();
+        if (may_inline && try_put_inline(out, &body)) || try_put_text(out, &body) {
             out.put("}");
-        } else if let Ok(text) = std::str::from_utf8(&body) {
-            out.json_string(text).put("}");
         } else {
-            out.put("\"").base64(&STANDARD, &body);
+            out.put("\"").base64(Alphabet::Standard, &body);
             out.put(BASE64_END);
         }
     }
@@ -103,7 +105,11 @@ impl Encode for Encoder {
 
     fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
         // An inline body has to be checked whole.
-        if self.lemric { None } else { Some(self) }
+        if self.rules.inline_json {
+            None
+        } else {
+            Some(self)
+        }
     }
 }
 
@@ -117,7 +123,7 @@ impl EncodeLong for Encoder {
     ) -> Box<dyn EncodeBody> {
         let media = MediaType::of(&answer.headers);
         let is_text = (media.is_text() || media.is_json() || media.is_xml())
-            && whole_characters(&answer.body.to_bytes()).is_some();
+            && whole_characters(&first_bytes(&answer.body)).is_some();
         let encoding = if self.begin(slot, Some(answer), out) {
             out.put("\"");
             if is_text {
@@ -130,7 +136,7 @@ impl EncodeLong for Encoder {
         };
         Box::new(LongBody {
             encoding,
-            carried: Vec::new(),
+            carried: Bytes::new(),
         })
     }
 }
@@ -138,7 +144,7 @@ impl EncodeLong for Encoder {
 struct LongBody {
     encoding: Encoding,
     /// The start of a character, or of three bytes for base64, that the last piece ended in.
-    carried: Vec<u8>,
+    carried: Bytes,
 }
 
 enum Encoding {
@@ -150,24 +156,20 @@ enum Encoding {
 const NOT_UTF8: &str = "a long text body turned out not to be UTF-8";
 
 impl EncodeBody for LongBody {
-    fn piece(&mut self, piece: Bytes, out: &mut Writer) -> Result<(), BoxError> {
-        for run in piece.chunks(64 * 1024) {
-            self.carried.extend_from_slice(run);
-            let written = match self.encoding {
-                Encoding::Text => {
-                    let text = whole_characters(&self.carried).ok_or(NOT_UTF8)?;
-                    out.json_escaped(text);
-                    text.len()
-                }
-                Encoding::Base64 => {
-                    let whole = self.carried.len() / 3 * 3;
-                    out.base64(&STANDARD, &self.carried[..whole]);
-                    whole
-                }
-                Encoding::Omitted => self.carried.len(),
-            };
-            self.carried.drain(..written);
+    fn piece(&mut self, mut piece: Bytes, out: &mut Writer) -> Result<(), BoxError> {
+        if !self.carried.is_empty() {
+            piece = [&self.carried[..], &piece].concat().into();
         }
+        let whole = match self.encoding {
+            Encoding::Text => whole_characters(&piece).ok_or(NOT_UTF8)?.len(),
+            Encoding::Base64 => piece.len() / 3 * 3,
+            Encoding::Omitted => return Ok(()),
+        };
+        self.carried = Bytes::copy_from_slice(&piece.split_off(whole));
+        match self.encoding {
+            Encoding::Text => put_escaped(out, &piece),
+            _ => out.base64(Alphabet::Standard, &piece),
+        };
         Ok(())
     }
 
@@ -175,14 +177,23 @@ impl EncodeBody for LongBody {
         match self.encoding {
             Encoding::Text if !self.carried.is_empty() => return Err(NOT_UTF8.into()),
             Encoding::Text => out.put("\"}"),
-            Encoding::Base64 => {
-                out.base64(&STANDARD, &self.carried);
-                out.put(BASE64_END)
-            }
+            Encoding::Base64 => out
+                .base64(Alphabet::Standard, &self.carried)
+                .put(BASE64_END),
             Encoding::Omitted => out,
         };
         Ok(())
     }
+}
+
+/// Enough of a body's start to tell text from other bytes.
+fn first_bytes(body: &Payload) -> Vec<u8> {
+    const ENOUGH: usize = 512 * 1024;
+    let (mut start, mut pieces) = (Vec::new(), body.clone().into_pieces());
+    while let Some(piece) = pieces.next().filter(|_| start.len() < ENOUGH) {
+        start.extend_from_slice(&piece[..piece.len().min(ENOUGH - start.len())]);
+    }
+    start
 }
 
 /// The text in `bytes`, which may end within a character. `None` if it is not UTF-8.

@@ -2,84 +2,98 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::carrier::{Upload, Uploads};
-use super::references::{Late, Substitution};
+use super::carrier::{UPLOAD_OVERHEAD, Upload, Uploads};
+use super::references::{LateWork, Substitution};
 use super::template;
 use crate::error::{Refusal, quote};
-use crate::format::json_call::CallReader;
-use crate::model::{ExpansionBudget, Plan};
+use crate::format::json_call::{bad_field, each_name};
+use crate::model::{ExpansionBudget, Ids, Plan};
+use crate::runtime::Pace;
 use crate::wire::list;
 
-/// Most calls have none.
+/// A call's fields that speak of more than the call, as JSON. Most calls have none.
 #[derive(Debug)]
-pub(super) struct Links {
+pub(super) struct CallLinks<'a> {
     pub(super) index: usize,
-    pub(super) depends_on: Vec<String>,
+    pub(super) depends_on: Option<&'a str>,
     pub(super) omit: Option<bool>,
-    pub(super) late: Late,
+    pub(super) files: Option<&'a str>,
+    pub(super) may_refer: bool,
 }
 
-/// The uploads that `json`, the value of a call's `attached_files`, names.
-pub(super) fn attached_files<'a>(
-    call: &CallReader<'a>,
-    json: &'a str,
-    uploads: &Uploads,
-    budget: &ExpansionBudget,
-) -> Result<Vec<Upload>, Refusal> {
-    const FIELD: &str = "attached_files";
-    let lists = call.words(FIELD, json)?;
-    let (mut files, mut seen) = (Vec::new(), HashSet::new());
-    let names = lists.iter().flat_map(|names| list(names.as_bytes()));
-    for name in names.filter(|name| seen.insert(*name)) {
-        let Some(found) = uploads.get(name) else {
-            let fault = format!("names {}, which is not among the uploads", quote(name));
-            return Err(call.bad(FIELD, &fault));
-        };
-        // The content is shared. Only each part's head is written anew.
-        for upload in found {
-            let head = 256 + upload.disposition.len() + upload.content_type.len();
-            budget.spend(head, "attached files")?;
-        }
-        files.extend_from_slice(found);
+/// The calls whose successful answers are left out.
+#[derive(Debug, Default)]
+pub(crate) struct Omitted(Vec<Option<bool>>);
+
+impl Omitted {
+    pub(super) fn contains(&self, call: usize) -> bool {
+        self.0.get(call) == Some(&Some(true))
     }
-    Ok(files)
 }
 
-/// Turns names into indexes. Returns, for each call, whether its successful answer is left out;
-/// it is empty if none is.
-pub(super) fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusal> {
-    let mut names = HashMap::new();
-    for (name, index) in plan.calls.ids.iter() {
-        if let Some(first) = names.insert(name, index) {
-            let message = format!("the `name` {} is also call {}'s", quote(name), first + 1);
-            return Err(Refusal::bad_dependency(message).in_call(index));
-        }
-    }
-    if all.is_empty() {
-        return Ok(Vec::new());
-    }
-    let mut omit = vec![None; plan.calls.len()];
-    let mut substitution = Substitution::default();
-    for links in all {
-        let index = links.index;
-        let find = |field, name: &[u8]| {
-            names.get(name).copied().ok_or_else(|| {
-                let message = format!("{field} names {}, which is no call's `name`", quote(name));
-                Refusal::bad_dependency(message).in_call(index)
-            })
-        };
-        let mut parents = BTreeSet::new();
-        for name in &links.depends_on {
-            parents.insert(find("`depends_on`", name.as_bytes())?);
-        }
-        if let (true, Ok(draft)) = (links.late.refers, &plan.calls.list[index]) {
-            for text in template::texts(draft) {
-                for reference in template::find(&text) {
-                    let parent = find("a reference", &reference.name)?;
-                    substitution.want(reference.name, parent);
-                    parents.insert(parent);
-                }
+/// Each `name`'s call.
+struct Names<'a>(HashMap<&'a [u8], usize>);
+
+impl<'a> Names<'a> {
+    fn new(ids: &'a Ids) -> Result<Self, Refusal> {
+        let mut names = HashMap::new();
+        for (name, index) in ids.iter() {
+            if let Some(first) = names.insert(name, index) {
+                let message = format!("the `name` {} is also call {}'s", quote(name), first + 1);
+                return Err(Refusal::bad_dependency(message).in_call(index));
             }
+        }
+        Ok(Self(names))
+    }
+
+    /// The call that `field` of `call` names.
+    fn find(&self, call: usize, field: &str, name: &[u8]) -> Result<usize, Refusal> {
+        self.0.get(name).copied().ok_or_else(|| {
+            let message = format!("{field} names {}, which is no call's `name`", quote(name));
+            Refusal::bad_dependency(message).in_call(call)
+        })
+    }
+}
+
+/// Turns names into indexes, and adds to `plan` what each call waits for and still needs.
+pub(super) async fn link(
+    all: Vec<CallLinks<'_>>,
+    uploads: &Uploads,
+    plan: &mut Plan,
+) -> Result<Omitted, Refusal> {
+    let names = Names::new(&plan.calls.ids)?;
+    if all.is_empty() {
+        return Ok(Omitted::default());
+    }
+    let calls = plan.calls.len();
+    let (mut omit, mut pace) = (vec![None; calls], Pace::default());
+    let mut substitution = Substitution::new(plan.budget.limit());
+    for links in all {
+        let (index, mut parents, mut late) = (links.index, BTreeSet::new(), LateWork::default());
+        if let Some(json) = links.depends_on {
+            let work = each_name(index, "depends_on", json, calls, |name| {
+                parents.insert(names.find(index, "`depends_on`", name.as_bytes())?);
+                Ok(())
+            })?;
+            pace.spend(work).await;
+        }
+        let draft = plan.calls.list[index]
+            .as_ref()
+            .ok()
+            .filter(|_| links.may_refer);
+        for text in draft.into_iter().flat_map(template::texts) {
+            for candidate in template::candidates(&text) {
+                pace.spend(template::COST).await;
+                let Some(reference) = candidate else { continue };
+                let parent = names.find(index, "a reference", &reference.name)?;
+                substitution.want(reference.name, parent);
+                parents.insert(parent);
+                late.refers = true;
+            }
+        }
+        if let Some(json) = links.files {
+            late.files = attached_files(index, json, uploads, &plan.budget)?;
+            pace.spend(json.len()).await;
         }
         omit[index] = links.omit.or(omit[index]);
         for &parent in &parents {
@@ -88,8 +102,40 @@ pub(super) fn link(all: Vec<Links>, plan: &mut Plan) -> Result<Vec<bool>, Refusa
         if !parents.is_empty() {
             plan.flow.set_parents(index, parents);
         }
-        substitution.late.insert(index, links.late);
+        substitution.add(index, late);
     }
     plan.references = Some(Box::new(substitution));
-    Ok(omit.into_iter().map(Option::unwrap_or_default).collect())
+    Ok(Omitted(omit))
+}
+
+/// The uploads that `json`, the value of a call's `attached_files`, names.
+fn attached_files(
+    call: usize,
+    json: &str,
+    uploads: &Uploads,
+    budget: &ExpansionBudget,
+) -> Result<Vec<Upload>, Refusal> {
+    const FIELD: &str = "attached_files";
+    const CAUSE: &str = "attached files";
+    let (mut files, mut seen) = (Vec::new(), HashSet::new());
+    each_name(call, FIELD, json, uploads.len(), |names| {
+        for name in list(names.as_bytes()) {
+            let Some((name, found)) = uploads.get_key_value(name) else {
+                let fault = format!("names {}, which is not among the uploads", quote(name));
+                return Err(bad_field(call, FIELD, &fault));
+            };
+            if !seen.insert(name) {
+                budget.spend(UPLOAD_OVERHEAD, CAUSE)?;
+                continue;
+            }
+            // The content is shared. Only each part's head is written anew.
+            for upload in found {
+                let head = upload.disposition.len() + upload.content_type.len();
+                budget.spend(UPLOAD_OVERHEAD + head, CAUSE)?;
+            }
+            files.extend_from_slice(found);
+        }
+        Ok(())
+    })?;
+    Ok(files)
 }

@@ -5,14 +5,19 @@ mod carrier;
 mod codec;
 mod decode;
 mod document;
+mod effort;
 mod encode;
 mod links;
 mod path;
 mod place;
 mod references;
 mod repair;
+mod rules;
+mod select;
+mod substitute;
 mod template;
+mod token;
 
 pub use codec::Json;
 #[cfg(feature = "amazon")]
-pub(super) use encode::plain_reply;
+pub(super) use {encode::Encoder, rules::Rules};

@@ -3,8 +3,7 @@
 //! A JSONPath crate would work on `serde_json::Value`, which rounds long numbers, and could not
 //! count its work against the batch's limit.
 
-/// Each step may read its part of the answer once more.
-const MAX_STEPS: usize = 32;
+pub(super) const MAX_STEPS: usize = 32;
 
 #[derive(Debug)]
 pub(super) enum Step<'a> {
@@ -63,21 +62,56 @@ fn bracket(path: &str) -> Option<(Step<'_>, &str)> {
     (step != 0).then_some((Step::Slice { start, end, step }, rest))
 }
 
-/// The indexes that a slice takes from `len` items. Negative bounds count from the end.
-pub(super) fn slice(
-    len: usize,
-    start: Option<i64>,
-    end: Option<i64>,
+/// The positions that a slice takes from an array.
+pub(super) struct Slice {
+    next: i64,
+    stop: i64,
     step: i64,
-) -> impl Iterator<Item = usize> {
-    let len = len as i64;
-    let (low, high) = if step > 0 { (0, len) } else { (-1, len - 1) };
-    let place = |at: i64| (if at < 0 { at + len } else { at }).clamp(low, high);
-    let (first, stop) = if step > 0 { (low, high) } else { (high, low) };
-    let stop = end.map_or(stop, place);
-    std::iter::successors(Some(start.map_or(first, place)), move |at| {
-        at.checked_add(step)
-    })
-    .take_while(move |&at| if step > 0 { at < stop } else { at > stop })
-    .map(|at| at as usize)
+}
+
+impl Slice {
+    /// Negative bounds count from the end of the `len` items.
+    pub(super) fn new(len: usize, start: Option<i64>, end: Option<i64>, step: i64) -> Self {
+        let len = len as i64;
+        let (low, high) = if step > 0 { (0, len) } else { (-1, len - 1) };
+        let place = |at: i64| (if at < 0 { at + len } else { at }).clamp(low, high);
+        let (first, stop) = if step > 0 { (low, high) } else { (high, low) };
+        Self {
+            next: start.map_or(first, place),
+            stop: end.map_or(stop, place),
+            step,
+        }
+    }
+
+    /// The item that `index` names, if it is a number and there is one.
+    pub(super) fn of_index(len: usize, index: &str) -> Self {
+        let len = len as i64;
+        let position = index
+            .parse()
+            .ok()
+            .map(|at: i64| if at < 0 { at + len } else { at });
+        let (next, stop) = position
+            .filter(|at| (0..len).contains(at))
+            .map_or((0, 0), |at| (at, at + 1));
+        Self {
+            next,
+            stop,
+            step: 1,
+        }
+    }
+}
+
+impl Iterator for Slice {
+    type Item = usize;
+
+    fn next(&mut self) -> Option<usize> {
+        let at = self.next;
+        let is_inside = if self.step > 0 {
+            at < self.stop
+        } else {
+            at > self.stop
+        };
+        self.next = at.saturating_add(self.step);
+        is_inside.then_some(at as usize)
+    }
 }

@@ -53,24 +53,28 @@ impl Place {
         }
     }
 
-    /// Writes the value `json`. The error says what is wrong with the reference to it.
-    pub(super) fn put(self, out: &mut Writer, json: &[u8]) -> Result<(), &'static str> {
-        let json = std::str::from_utf8(json).unwrap_or_default();
-        let value = match json {
-            _ if self == Self::Json(Lexer::Outside) => Cow::Borrowed(json),
-            "null" => return Err("is null"),
-            _ if json.starts_with('"') => string(json).ok_or("is not valid Unicode")?,
-            _ => Cow::Borrowed(json),
-        };
+    /// The text that stands here for the value `json`. An error says what is wrong with the
+    /// reference to it.
+    pub(super) fn text(self, json: &[u8]) -> Result<Cow<'_, str>, &'static str> {
+        match std::str::from_utf8(json).unwrap_or_default() {
+            json if self == Self::Json(Lexer::Outside) => Ok(json.into()),
+            "null" => Err("is null"),
+            json if json.starts_with('"') => string(json).ok_or("is not valid Unicode"),
+            json => Ok(json.into()),
+        }
+    }
+
+    /// Writes a value's [text](Self::text), or a run of it.
+    pub(super) fn put(self, out: &mut Writer, value: &str) -> Result<(), &'static str> {
         match self {
             Self::Url => form::encode(value.as_bytes()).fold(out, |out, piece| out.put(piece)),
-            Self::Json(Lexer::InString) => out.json_escaped(&value),
-            Self::Markup { in_cdata: false } => put_markup(out, &value)?,
-            Self::Markup { in_cdata: true } => put_markup(out.put("]]>"), &value)?.put("<![CDATA["),
+            Self::Json(Lexer::InString) => out.json_escaped(value.as_bytes()),
+            Self::Markup { in_cdata: false } => put_markup(out, value)?,
+            Self::Markup { in_cdata: true } => put_markup(out.put("]]>"), value)?.put("<![CDATA["),
             Self::InHeader if value.contains(['"', '\\', ',', ';']) => {
                 return Err("has a value that would change the header's structure");
             }
-            Self::Text | Self::InHeader | Self::Json(Lexer::Outside) => out.put(&*value),
+            Self::Text | Self::InHeader | Self::Json(Lexer::Outside) => out.put(value),
             Self::Json(Lexer::AfterBackslash) | Self::Nowhere => {
                 return Err("stands where no value can be escaped");
             }

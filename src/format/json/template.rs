@@ -19,7 +19,8 @@ pub(super) struct Reference {
 }
 
 pub(super) fn may_hold_reference(batch: &[u8]) -> bool {
-    memmem::find(batch, b"result").is_some()
+    // In JSON, the brace may be an escape, or be percent-encoded.
+    memmem::find_iter(batch, b"result").any(|at| matches!(batch[..at], [.., b'{' | b'b' | b'B']))
 }
 
 /// The places where a reference can stand.
@@ -33,9 +34,18 @@ pub(super) fn texts(draft: &Draft) -> impl Iterator<Item = Bytes> {
         .chain(headers)
 }
 
-/// The references in `text`. Anything that only starts like one is text.
+/// What reading one candidate counts for, in bytes of plain work.
+pub(super) const COST: usize = 128;
+
+/// The references in `text`.
 pub(super) fn find(text: &[u8]) -> impl Iterator<Item = Reference> {
-    memmem::find_iter(text, b"result").filter_map(move |at| {
+    candidates(text).flatten()
+}
+
+/// The same, with `None` for each place that only starts like one and so is text. There may be
+/// millions of those, and the caller has to yield between them too.
+pub(super) fn candidates(text: &[u8]) -> impl Iterator<Item = Option<Reference>> {
+    memmem::find_iter(text, b"result").map(move |at| {
         let encoded = at >= 3 && text[at - 3..at].eq_ignore_ascii_case(b"%7B");
         let start = if encoded {
             at - 3
@@ -60,7 +70,8 @@ pub(super) fn find(text: &[u8]) -> impl Iterator<Item = Reference> {
             Cow::Borrowed(std::str::from_utf8(inside).ok()?)
         };
         // In an object body, the reference is written with JSON's escapes.
-        let unescaped = serde_json::from_str::<String>(&format!("\"{inside}\""));
+        let unescape = || serde_json::from_str::<String>(&format!("\"{inside}\"")).ok();
+        let unescaped = inside.contains('\\').then(unescape).flatten();
         let (name, path) = unescaped.as_deref().unwrap_or(&inside).split_once(":$")?;
         Some(Reference {
             span: start..text.len() - rest.len() + length + closing,

@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::StatusCode;
 
-use super::{json, multipart};
+use super::rules::{AfterError, ErrorShape, Rules, Selector};
+use super::{json, multipart, protocol};
+use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
-use crate::model::{GroupPolicy, Limits, Plan, Root, Transactions};
+use crate::model::{Answer, GroupPolicy, Limits, Plan, Root, Transactions};
 use crate::wire::media::{JSON, MIXED};
 
-/// OData 4.01's batch formats, JSON and multipart, and Microsoft Graph's.
+/// OData 4.01's batch formats, JSON and multipart, with presets for its vendors' dialects.
 ///
 /// Change sets and atomicity groups promise all or nothing, which only the app can keep. So a
 /// batch with a group of several calls is refused, unless there are
@@ -29,8 +30,7 @@ use crate::wire::media::{JSON, MIXED};
 #[must_use]
 pub struct OData {
     root: Root,
-    graph: bool,
-    accepted: bool,
+    rules: Rules,
     max_calls: Option<usize>,
     groups: GroupPolicy,
 }
@@ -43,10 +43,18 @@ impl OData {
 
     /// Microsoft Graph's rules: 20 calls, `/a` and `a` both in the endpoint's directory, ids in
     /// any case, dependencies on later calls, and standard base64 in answers.
+    ///
+    /// Microsoft's SDKs send text and some JSON bodies as base64. So a string body is decoded
+    /// where the result is what its `Content-Type` says.
     pub fn graph() -> Self {
         Self {
             root: Root::Directory,
-            graph: true,
+            rules: Rules {
+                ids_in_any_case: true,
+                forward_dependencies: true,
+                sdk_base64: true,
+                ..Rules::default()
+            },
             max_calls: Some(20),
             ..Self::default()
         }
@@ -54,8 +62,61 @@ impl OData {
 
     /// For version 2 clients such as pyodata, which need status 202 on a multipart answer.
     pub fn v2() -> Self {
-        Self {
+        Self::with(Rules {
             accepted: true,
+            version_2: true,
+            errors: ErrorShape::Verbose,
+            ..Rules::default()
+        })
+    }
+
+    /// SharePoint's rules, for PnPjs and Office365-REST-Python-Client: the answer has one
+    /// top-level part for each call, also after a failure.
+    ///
+    /// SharePoint does not roll a change set back, so here too it is only a run of calls, and needs
+    /// no [`transactions`](Self::transactions).
+    pub fn sharepoint() -> Self {
+        Self::with(Rules {
+            flat: true,
+            after_error: AfterError::Continue,
+            errors: ErrorShape::Verbose,
+            ..Rules::default()
+        })
+    }
+
+    /// Dataverse's rules, for dynamics-web-api: a batch stops at its first error and has that
+    /// error's status, unless `Prefer` has `odata.continue-on-error`.
+    pub fn dataverse() -> Self {
+        Self::with(Rules {
+            after_error: AfterError::Stop,
+            status_of_error: true,
+            ..Rules::default()
+        })
+    }
+
+    /// Azure Storage's rules, for blob batches and table transactions: status 202, and the failed
+    /// call's index at the start of a change set's error message.
+    ///
+    /// Tables post to `/$batch`. Blobs post to `/` or `/{container}`, where a request is a batch
+    /// only if its query has `comp=batch`. Calls inherit neither that nor `restype`.
+    pub fn azure() -> Self {
+        Self::with(Rules {
+            accepted: true,
+            after_error: AfterError::Continue,
+            errors: ErrorShape::Storage,
+            index_in_error: true,
+            selector: Some(Selector {
+                name: "comp",
+                value: "batch",
+                own: &["comp", "restype"],
+            }),
+            ..Rules::default()
+        })
+    }
+
+    fn with(rules: Rules) -> Self {
+        Self {
+            rules,
             ..Self::default()
         }
     }
@@ -114,30 +175,41 @@ impl Codec for OData {
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {
-        Claim::batch_if(head.media_type().is(JSON) || head.media_type().is(MIXED))
+        if self
+            .rules
+            .selector
+            .is_some_and(|selector| !selector.selects(head))
+        {
+            return Claim::NoBatch;
+        }
+        let media = head.media_type();
+        Claim::batch_if(media.is(JSON) || media.is(MIXED))
     }
 
-    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
+    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, mut limits: Limits) -> Decoding<'a> {
         Box::pin(async move {
-            let mut plan = Plan::new(Limits {
-                calls: limits.calls.min(self.max_calls.unwrap_or(usize::MAX)),
-                ..limits
-            });
+            limits.calls = limits.calls.min(self.max_calls.unwrap_or(usize::MAX));
+            let mut plan = Plan::new(limits);
             plan.targets.root = self.root.clone();
+            plan.targets.query = self
+                .rules
+                .selector
+                .map(|selector| selector.inherited_query(head));
             plan.flow.group_policy = self.groups.clone();
-            plan.calls.reserve(body.len() / 64);
-            let is_multipart = head.media_type().is(MIXED);
-            let mut reply = match is_multipart {
-                true => multipart::decode(head, &body, self.graph, &mut plan)?,
-                false => json::decode(&body, self.graph, &mut plan)?,
+            plan.calls.reserve(body.len() / 32);
+            let mut reply = if head.media_type().is(MIXED) {
+                multipart::decode(head, &body, self.rules, &mut plan).await?
+            } else {
+                json::decode(head, &body, self.rules, &mut plan).await?
             };
-            if self.accepted && is_multipart {
-                *reply.status_mut() = StatusCode::ACCEPTED;
-            }
-            if let Some(version) = head.headers.get("odata-version") {
-                reply.headers_mut().insert("odata-version", version.clone());
-            }
+            protocol::put_version(self.rules, head.headers, reply.headers_mut());
             Ok(Decoded { plan, reply })
         })
+    }
+
+    fn refuse(&self, head: Head<'_>, refusal: Refusal) -> Answer {
+        let mut answer = self.rules.errors.refusal(refusal);
+        protocol::put_version(self.rules, head.headers, &mut answer.headers);
+        answer
     }
 }

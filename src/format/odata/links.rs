@@ -1,215 +1,189 @@
-//! Ids, dependencies and `$id` references, which both forms share.
+//! Ids and dependencies, which both forms share.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::sync::Arc;
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 
 use bytes::Bytes;
-use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
-use http::{HeaderName, HeaderValue};
 
+use super::binds::binds;
+use super::references::{IdReferences, in_header, in_target};
+use super::rules::Rules;
 use crate::error::{Refusal, quote};
-use crate::model::{Answer, Draft, ExpansionBudget, Filling, Plan, References, group_of};
-use crate::wire::form;
-use crate::wire::uri::split_target;
+use crate::format::json_call::each_name;
+use crate::model::{Ids, Plan, group_of};
+use crate::runtime::Pace;
 
-const SYSTEM: [&str; 7] = [
-    "batch",
-    "crossjoin",
-    "all",
-    "entity",
-    "root",
-    "id",
-    "metadata",
-];
-
-/// Each id's call, and each group's last call.
-struct Names<'a> {
-    any_case: bool,
-    calls: HashMap<Cow<'a, [u8]>, usize>,
+/// What an id is unique in.
+#[derive(Clone, Copy)]
+pub(super) enum Naming<'a> {
+    /// The batch, where the plan's groups have names too.
+    Unique { group_names: &'a [Bytes] },
+    /// One of these change sets, or the calls that are in none. An id means the own set's call, or
+    /// else the nearest before.
+    BySet(&'a [Range<usize>]),
 }
 
-#[derive(Debug, Default)]
-struct Links {
-    /// The call that each `$id` stands for, as it is spelled there.
-    calls: HashMap<Vec<u8>, usize>,
-    parents: HashMap<usize, Parent>,
-    referring: HashSet<usize>,
+/// The value of a call's `dependsOn`.
+pub(super) struct DependsOn<'a> {
+    pub(super) call: usize,
+    pub(super) json: &'a str,
 }
 
-#[derive(Debug, Default)]
-struct Parent {
-    path: String,
-    location: Option<HeaderValue>,
-    etag: Option<HeaderValue>,
-}
-
-/// Checks the ids and adds to `plan` what each call waits for. `groups` names the plan's groups,
-/// and `depends_on` has the names that calls list.
-pub(super) fn link(
+/// Checks the ids, and adds to `plan` what each call waits for and refers to.
+pub(super) async fn link(
     plan: &mut Plan,
-    groups: &[Bytes],
-    depends_on: &[(usize, Vec<Bytes>)],
-    graph: bool,
+    naming: Naming<'_>,
+    depends_on: &[DependsOn<'_>],
+    rules: Rules,
 ) -> Result<(), Refusal> {
-    let mut names = Names {
-        any_case: graph,
-        calls: HashMap::with_capacity(plan.calls.ids.len()),
-    };
-    let groups = groups.iter().zip(&plan.flow.groups);
-    let groups = groups.map(|(name, group)| (&name[..], group.end - 1));
-    for (name, call) in plan.calls.ids.iter().chain(groups) {
-        if names.calls.insert(names.key(name), call).is_some() {
-            let message = format!(
-                "{} is used twice as an id, or names a group whose calls are not adjacent",
-                quote(name)
-            );
-            return Err(Refusal::bad_dependency(message).in_call(call));
-        }
-    }
-    let first = |call| group_of(&plan.flow.groups, call).map_or(call, |group| group.start);
-    let mut waits = BTreeMap::<usize, BTreeSet<usize>>::new();
-    let mut wait = |call: usize, name: &[u8]| {
-        let bad = |fault| {
-            Refusal::bad_dependency(format!("it depends on {}, which {fault}", quote(name)))
-                .in_call(call)
-        };
-        let parent = names.find(name).ok_or_else(|| bad("is no call's id"))?;
-        let same_group = first(call) == first(parent);
-        if parent >= call && (same_group || !graph) {
-            return Err(bad("does not come before it"));
-        } else if !same_group {
-            waits.entry(first(call)).or_default().insert(first(parent));
-        }
-        Ok(parent)
-    };
-    for (call, parents) in depends_on {
-        for name in parents {
-            wait(*call, name)?;
-        }
-    }
-    let mut links = Links::default();
+    let groups = plan.flow.groups.clone();
+    let mut linker = Linker::new(&plan.calls.ids, &groups, naming, rules)?;
+    let (mut references, mut pace) = (IdReferences::default(), Pace::default());
+    let mut depends_on = depends_on.iter().peekable();
     for (call, draft) in plan.calls.list.iter().enumerate() {
-        let Ok(draft) = draft else { continue };
-        let tags = draft
-            .headers
-            .iter()
-            .filter_map(|(name, value)| in_header(name, value));
-        for name in in_target(&draft.target).into_iter().chain(tags) {
-            let parent = wait(call, name)?;
-            links.calls.insert(name.to_vec(), parent);
-            links.parents.entry(parent).or_default();
-            links.referring.insert(call);
+        linker.enter(call)?;
+        if let Some(list) = depends_on.next_if(|list| list.call == call) {
+            let wait = |name: Cow<'_, str>| linker.wait(call, name.as_bytes()).map(drop);
+            pace.spend(each_name(
+                call,
+                "dependsOn",
+                list.json,
+                plan.calls.len(),
+                wait,
+            )?)
+            .await;
+        }
+        if let Ok(draft) = draft {
+            let tags = draft
+                .headers
+                .iter()
+                .filter_map(|(name, value)| in_header(name, value));
+            for name in in_target(&draft.target).into_iter().chain(tags) {
+                references.add(call, name, linker.wait(call, name)?);
+            }
+            if !draft.body.is_empty() && draft.media_type().is_json() {
+                for bind in binds(&draft.body.to_bytes()) {
+                    pace.spend(128).await;
+                    if let Some(name) = in_target(bind.value.as_bytes()) {
+                        references.add(call, name, linker.wait(call, name)?);
+                    }
+                }
+            }
+        }
+        // A group waits as one, once the parents of all its calls are known.
+        let group = group_of(&groups, call).unwrap_or(call..call + 1);
+        if group.end == call + 1 && !linker.parents.is_empty() {
+            plan.flow
+                .set_parents(group.start, std::mem::take(&mut linker.parents));
         }
     }
-    for (call, parents) in waits {
-        plan.flow.set_parents(call, parents);
-    }
-    if !links.parents.is_empty() {
-        plan.references = Some(Box::new(links));
+    if !references.is_empty() {
+        plan.references = Some(Box::new(references));
     }
     Ok(())
 }
 
-fn in_target(target: &[u8]) -> Option<&[u8]> {
-    let name = target
-        .strip_prefix(b"$")?
-        .split(|byte| b"/?(#".contains(byte))
-        .next()?;
-    SYSTEM
-        .iter()
-        .all(|system| system.as_bytes() != name)
-        .then_some(name)
+struct Linker<'a> {
+    ids: &'a Ids,
+    groups: &'a [Range<usize>],
+    naming: Naming<'a>,
+    rules: Rules,
+    /// The call that each id stands for at this point, and the last call of each named group.
+    calls: HashMap<Cow<'a, [u8]>, usize>,
+    /// What the current call or group waits for.
+    parents: BTreeSet<usize>,
 }
 
-fn in_header<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<&'a [u8]> {
-    value
-        .as_bytes()
-        .strip_prefix(b"$")
-        .filter(|_| name == IF_MATCH || name == IF_NONE_MATCH)
-}
+impl<'a> Linker<'a> {
+    fn new(
+        ids: &'a Ids,
+        groups: &'a [Range<usize>],
+        naming: Naming<'a>,
+        rules: Rules,
+    ) -> Result<Self, Refusal> {
+        let mut linker = Self {
+            ids,
+            groups,
+            naming,
+            rules,
+            calls: HashMap::with_capacity(ids.len()),
+            parents: BTreeSet::new(),
+        };
+        if let Naming::Unique { group_names } = naming {
+            let named = group_names.iter().zip(groups);
+            for (name, call) in ids
+                .iter()
+                .chain(named.map(|(name, group)| (&name[..], group.end - 1)))
+            {
+                if linker.calls.insert(linker.key(name), call).is_some() {
+                    return Err(used_twice(name, call));
+                }
+            }
+        }
+        Ok(linker)
+    }
 
-impl Names<'_> {
+    /// Brings the ids into force that start at `call`.
+    fn enter(&mut self, call: usize) -> Result<(), Refusal> {
+        let Naming::BySet(sets) = self.naming else {
+            return Ok(());
+        };
+        let set = group_of(sets, call);
+        let calls = set.clone().unwrap_or(call..call + 1);
+        if calls.start != call {
+            return Ok(());
+        }
+        for call in calls {
+            let Some(id) = self.ids.get(call) else {
+                continue;
+            };
+            let earlier = self.calls.insert(self.key(id), call);
+            if earlier.is_some_and(|earlier| group_of(sets, earlier) == set) {
+                return Err(used_twice(id, call));
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes `call` wait for the call that `name` stands for, and returns that.
+    fn wait(&mut self, call: usize, name: &[u8]) -> Result<usize, Refusal> {
+        let bad = |fault| {
+            let message = format!("it depends on {}, which {fault}", quote(name));
+            Err(Refusal::bad_dependency(message).in_call(call))
+        };
+        let Some(&parent) = self.calls.get(&*self.key(name)) else {
+            let comes_later = self.ids.iter().any(|(id, _)| id == name);
+            return bad(if comes_later {
+                "does not come before it"
+            } else {
+                "is no call's id"
+            });
+        };
+        let first = |call| group_of(self.groups, call).map_or(call, |group| group.start);
+        let is_same_group = first(call) == first(parent);
+        if parent >= call && (is_same_group || !self.rules.forward_dependencies) {
+            return bad("does not come before it");
+        }
+        if !is_same_group {
+            self.parents.insert(first(parent));
+        }
+        Ok(parent)
+    }
+
     fn key<'n>(&self, name: &'n [u8]) -> Cow<'n, [u8]> {
-        if self.any_case {
+        if self.rules.ids_in_any_case {
             name.to_ascii_lowercase().into()
         } else {
             name.into()
         }
     }
-
-    fn find(&self, name: &[u8]) -> Option<usize> {
-        self.calls.get(&*self.key(name)).copied()
-    }
 }
 
-impl Links {
-    fn header(
-        &self,
-        name: &[u8],
-        header: &str,
-        get: fn(&Parent) -> &Option<HeaderValue>,
-    ) -> Result<(&Parent, &HeaderValue), Refusal> {
-        let parent = self
-            .calls
-            .get(name)
-            .and_then(|parent| self.parents.get(parent));
-        (parent.and_then(|parent| Some((parent, get(parent).as_ref()?)))).ok_or_else(|| {
-            Refusal::bad_reference(format!("the answer to {} has no {header}", quote(name)))
-        })
-    }
-}
-
-impl References for Links {
-    fn is_incomplete(&self, call: usize) -> bool {
-        self.referring.contains(&call)
-    }
-
-    fn resolved(&mut self, index: usize, prefix: &str, rest: &str) {
-        if let Some(parent) = self.parents.get_mut(&index) {
-            parent.path = [prefix, rest].concat();
-        }
-    }
-
-    fn keep(&mut self, index: usize, answer: &Answer) {
-        if let Some(parent) = self.parents.get_mut(&index) {
-            parent.location = answer.headers.get(LOCATION).cloned();
-            parent.etag = answer.headers.get(ETAG).cloned();
-        }
-    }
-
-    fn fill(&mut self, _: usize, mut draft: Draft, budget: Arc<ExpansionBudget>) -> Filling {
-        let filled = self.complete(&mut draft, &budget);
-        Box::pin(std::future::ready(filled.map(|()| draft)))
-    }
-}
-
-impl Links {
-    fn complete(&self, draft: &mut Draft, budget: &ExpansionBudget) -> Result<(), Refusal> {
-        for (header, value) in &mut draft.headers {
-            if let Some(name) = in_header(header, value) {
-                *value = self.header(name, "ETag", |parent| &parent.etag)?.1.clone();
-            }
-        }
-        let Some(name) = in_target(&draft.target) else {
-            return Ok(());
-        };
-        let (parent, location) = self.header(name, "Location", |parent| &parent.location)?;
-        let (path, query) = split_target(location.as_bytes());
-        let (own_path, own_query) = split_target(&draft.target[1 + name.len()..]);
-        // A relative `Location` starts in the directory of the request that it answered.
-        let base = match path.starts_with(b"/") || memchr::memmem::find(path, b"://").is_some() {
-            true => "",
-            false => &parent.path[..parent.path.rfind('/').map_or(0, |slash| slash + 1)],
-        };
-        budget.spend(base.len() + location.len(), "references")?;
-        let mut joined = query.unwrap_or_default().to_vec();
-        form::append(&mut joined, own_query.unwrap_or_default());
-        let mark: &[u8] = if joined.is_empty() { b"" } else { b"?" };
-        draft.target = [base.as_bytes(), path, own_path, mark, &joined]
-            .concat()
-            .into();
-        draft.from_host = true;
-        Ok(())
-    }
+fn used_twice(name: &[u8], call: usize) -> Refusal {
+    let message = format!(
+        "{} is used twice as an id, or names a group whose calls are not adjacent",
+        quote(name)
+    );
+    Refusal::bad_dependency(message).in_call(call)
 }

@@ -2,55 +2,65 @@
 
 use std::borrow::Cow;
 
-use super::walk::{children, string, word};
-use crate::error::Refusal;
+use super::walk::{children, is_spelling, string, word};
+use crate::error::{Refusal, quote};
 
-/// What is wrong with a `headers` field that [`read_headers`] cannot read.
-pub(crate) const HEADER_SHAPES: &str =
-    r#"must be an object, or an array of "Name: value" or of {"name", "value"}"#;
+const SHAPES: &str = r#"must be an object, or an array of "Name: value" or of {"name", "value"}"#;
 
-/// Reads `{"Name": "value"}`, `["Name: value"]` and `[{"name": ..., "value": ...}]`, and calls
-/// `visit` with each name and value. Fails with `misshapen`, or with what `visit` fails with.
+/// Reads `{"Name": value}`, `["Name: value"]` and `[{"name": ..., "value": value}]`, and calls
+/// `visit` with each name and value. An array of values repeats the header, and `null` leaves it
+/// out. `bad` makes the refusal for what is wrong with the field.
 pub(crate) fn read_headers<'a>(
     json: &'a str,
-    misshapen: impl Fn() -> Refusal,
+    bad: impl Fn(&str) -> Refusal,
     mut visit: impl FnMut(&str, Cow<'a, str>) -> Result<(), Refusal>,
 ) -> Result<(), Refusal> {
     if !json.starts_with(['[', '{']) {
-        return Err(misshapen());
+        return Err(bad(SHAPES));
     }
     children(json, |key, item| {
-        if let Some(name) = key {
-            return visit(&name, word(item).ok_or_else(&misshapen)?);
-        }
-        match string(item) {
-            Some(Cow::Borrowed(line)) => {
-                let (name, value) = line.split_once(':').ok_or_else(&misshapen)?;
-                visit(name, value.into())
+        let line = if key.is_none() { string(item) } else { None };
+        let (name, value) = match (key, line) {
+            (Some(name), _) => (name, item),
+            (None, None) => name_and_value(item).ok_or_else(|| bad(SHAPES))?,
+            (None, Some(line)) => {
+                let colon = line.find(':').ok_or_else(|| bad(SHAPES))?;
+                let value = match &line {
+                    Cow::Borrowed(line) => Cow::Borrowed(&line[colon + 1..]),
+                    Cow::Owned(line) => Cow::Owned(line[colon + 1..].to_owned()),
+                };
+                return visit(&line[..colon], value);
             }
-            Some(Cow::Owned(line)) => {
-                let (name, value) = line.split_once(':').ok_or_else(&misshapen)?;
-                visit(name, value.to_owned().into())
-            }
-            None => {
-                let (name, value) = name_and_value(item).ok_or_else(&misshapen)?;
-                visit(&name, word(value).ok_or_else(&misshapen)?)
-            }
+        };
+        let mut visit_value = |json: &'a str| match (json, word(json)) {
+            (_, Some(text)) => visit(&name, text),
+            ("true" | "false", _) => visit(&name, json.into()),
+            ("null", _) => Ok(()),
+            _ => Err(bad(&format!(
+                "has a value for {} that is not text",
+                quote(&*name)
+            ))),
+        };
+        if value.starts_with('[') {
+            children(value, |_, json| visit_value(json))
+        } else {
+            visit_value(value)
         }
     })
 }
 
 /// The name in `{"name": ..., "value": ...}`, and the JSON of the value.
 fn name_and_value(json: &str) -> Option<(Cow<'_, str>, &str)> {
-    let (mut name, mut value) = (None, None);
+    let (mut name, mut value, mut is_repeated) = (None, None, false);
     let read = children(json, |key, json| {
-        match key.as_deref() {
-            Some("name") => name = Some(json),
-            Some("value") => value = Some(json),
-            _ => {}
+        let key = key.unwrap_or_default();
+        if is_spelling(&*key, "name") {
+            is_repeated |= name.replace(json).is_some();
+        } else if is_spelling(&*key, "value") {
+            is_repeated |= value.replace(json).is_some();
         }
         Ok(())
     });
-    read.ok()?;
+    read.ok().filter(|()| !is_repeated)?;
     Some((string(name?)?, value?))
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::walk::{Key, stop_on};
+use super::walk::{Key, is_spelling, stop_on};
 use crate::error::Refusal;
 
 /// Why a list of calls cannot be read.
@@ -21,13 +21,14 @@ pub(crate) type Fields<'a, const N: usize> = [Option<&'a str>; N];
 /// Reads, in one pass, an array of objects, or an object that has one under `key`.
 ///
 /// `visit` gets each object's `fields`, and stops the reading by failing. `other` gets the outer
-/// object's other members. Returns whether the array was there.
+/// object's other members. Names match in any [spelling](is_spelling). Returns whether the array
+/// was there.
 pub(crate) fn read_list<'a, const N: usize>(
     json: &'a str,
     key: &str,
     fields: [&str; N],
     mut visit: impl FnMut(Fields<'a, N>) -> Result<(), Refusal>,
-    mut other: impl FnMut(&str, &'a str),
+    mut other: impl FnMut(&str, &'a str) -> Result<(), Refusal>,
 ) -> Result<bool, ListError> {
     let mut list = List {
         key,
@@ -53,13 +54,14 @@ struct List<'l, 'de, const N: usize> {
     key: &'l str,
     fields: [&'l str; N],
     visit: &'l mut dyn FnMut(Fields<'de, N>) -> Result<(), Refusal>,
-    other: &'l mut dyn FnMut(&str, &'de str),
+    other: &'l mut dyn FnMut(&str, &'de str) -> Result<(), Refusal>,
     found: bool,
     stop: Option<Refusal>,
 }
 
 struct Outer<T>(T);
 struct Array<T>(T);
+/// A call, and its number.
 struct Object<T>(T, usize);
 
 impl<'de, const N: usize> Visitor<'de> for Outer<&mut List<'_, 'de, N>> {
@@ -75,8 +77,9 @@ impl<'de, const N: usize> Visitor<'de> for Outer<&mut List<'_, 'de, N>> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
         while let Some(Key(key)) = members.next_key()? {
-            if key != self.0.key {
-                (self.0.other)(&key, members.next_value::<&RawValue>()?.get());
+            if !is_spelling(&*key, self.0.key) {
+                let value = members.next_value::<&RawValue>()?;
+                stop_on(&mut self.0.stop, (self.0.other)(&key, value.get()))?;
             } else if self.0.found {
                 return Err(de::Error::custom(format_args!("`{key}` is given twice")));
             } else {
@@ -134,11 +137,14 @@ impl<'de, const N: usize> Visitor<'de> for Object<&mut List<'_, 'de, N>> {
         let Object(list, number) = self;
         let mut values = [None; N];
         while let Some((Key(key), value)) = members.next_entry::<_, &RawValue>()? {
-            let field = list.fields.iter().position(|&field| field == key);
+            let mut fields = list.fields.iter();
+            let field = fields.clone().position(|&field| field == key);
+            let field = field.or_else(|| fields.position(|field| is_spelling(&*key, field)));
             if let Some(field) = field.filter(|_| value.get() != "null") {
                 if values[field].replace(value.get()).is_some() {
                     return Err(de::Error::custom(format_args!(
-                        "call {number} has `{key}` twice"
+                        "call {number} has `{}` twice",
+                        list.fields[field]
                     )));
                 }
             }

@@ -1,8 +1,13 @@
 //! What the two sides of OData's JSON form agree on for a body that is not JSON.
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD_PAD_INDIFFERENT, URL_SAFE_PAD_INDIFFERENT};
+use base64::engine::general_purpose::{
+    STANDARD, STANDARD_PAD_INDIFFERENT, URL_SAFE, URL_SAFE_PAD_INDIFFERENT,
+};
 use bytes::Bytes;
+use serde_json::value::RawValue;
+
+use crate::wire::media::MediaType;
 
 /// The annotation on a body that could not be written as its media type asks.
 pub(crate) const ENCODING: &str = "@batch.bodyEncoding";
@@ -13,4 +18,20 @@ pub(crate) fn decode_base64(text: &str) -> Option<Bytes> {
         .decode(text)
         .or_else(|_| STANDARD_PAD_INDIFFERENT.decode(text));
     decoded.ok().map(Bytes::from)
+}
+
+/// What a string body stands for if it is base64 as Microsoft's SDKs write it: padded, and of
+/// something that is what its `media` type says.
+pub(crate) fn decode_sdk_base64(text: &str, media: MediaType<'_>) -> Option<Bytes> {
+    let bytes = STANDARD
+        .decode(text)
+        .or_else(|_| URL_SAFE.decode(text))
+        .ok()?;
+    let decoded = std::str::from_utf8(&bytes).ok()?;
+    let is_as_typed = if media.is_json() {
+        serde_json::from_str::<&RawValue>(decoded).is_ok()
+    } else {
+        !decoded.contains(|c: char| c.is_control() && !c.is_whitespace())
+    };
+    is_as_typed.then(|| bytes.into())
 }

@@ -28,6 +28,17 @@ pub(crate) fn word(json: &str) -> Option<Cow<'_, str>> {
     string(json)
 }
 
+/// Whether `key` is `name` in any case, and with or without `_`, `-` and blanks.
+pub(crate) fn is_spelling(key: impl AsRef<[u8]>, name: &str) -> bool {
+    fn letters(text: &[u8]) -> impl Iterator<Item = u8> {
+        let letters = text
+            .iter()
+            .filter(|byte| !matches!(byte, b'_' | b'-' | b' '));
+        letters.map(u8::to_ascii_lowercase)
+    }
+    letters(key.as_ref()).eq(letters(name.as_bytes()))
+}
+
 /// Calls `visit` with each item of an array, or each key and value of an object.
 pub(crate) fn children<'a>(
     json: &'a str,

@@ -6,6 +6,7 @@ use serde_json::value::RawValue;
 
 use crate::wire::Writer;
 use crate::wire::head::{is_hop_by_hop, put_name};
+use crate::wire::writer::Escape;
 
 /// A header name has no character that needs an escape.
 #[inline]
@@ -17,12 +18,13 @@ pub(crate) fn put_header_name(out: &mut Writer, name: &HeaderName) {
 /// Writes a value without its quotes. One that is not UTF-8 is read as Latin-1, as HTTP once said.
 #[inline]
 pub(crate) fn put_header_value(out: &mut Writer, value: &HeaderValue) {
-    match std::str::from_utf8(value.as_bytes()) {
-        Ok(text) => out.json_escaped(text),
-        Err(_) => out.json_escaped(&String::from_iter(
-            value.as_bytes().iter().map(|&b| char::from(b)),
-        )),
-    };
+    let value = value.as_bytes();
+    if value.is_ascii() || std::str::from_utf8(value).is_ok() {
+        out.json_escaped(value);
+    } else {
+        let text: String = value.iter().copied().map(char::from).collect();
+        out.json_escaped(text.as_bytes());
+    }
 }
 
 /// Writes headers as an object, with a repeated header's values joined by commas.
@@ -46,4 +48,42 @@ pub(crate) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
         out.piece(body);
     }
     valid
+}
+
+/// Writes `body` as a JSON string, if it is UTF-8.
+pub(crate) fn try_put_text(out: &mut Writer, body: &Bytes) -> bool {
+    let is_text = std::str::from_utf8(body).is_ok();
+    if is_text {
+        put_escaped(out.put("\""), body).put("\"");
+    }
+    is_text
+}
+
+/// Writes `text`, which is UTF-8, for the inside of a JSON string.
+pub(crate) fn put_escaped<'w>(out: &'w mut Writer, text: &Bytes) -> &'w mut Writer {
+    out.escaped::<InString>(text, escaped_len(text))
+}
+
+struct InString;
+
+impl Escape for InString {
+    fn put(out: &mut Writer, run: &[u8]) {
+        out.json_escaped(run);
+    }
+}
+
+fn escaped_len(text: &[u8]) -> usize {
+    let added = |byte: u8| {
+        let is_short = matches!(byte, b'"' | b'\\' | b'\n' | b'\r' | b'\t');
+        if is_short {
+            1
+        } else {
+            u8::from(byte < b' ') * 5
+        }
+    };
+    // A run's sum fits in a byte, which lets this compile to vector instructions.
+    let runs = text
+        .chunks(32)
+        .map(|run| run.iter().fold(0, |sum, &byte| sum + added(byte)));
+    text.len() + runs.map(usize::from).sum::<usize>()
 }

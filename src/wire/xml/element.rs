@@ -2,9 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use quick_xml::Reader;
-use quick_xml::events::Event;
-
 use crate::wire::Writer;
 
 /// Prefixes and their namespaces, still escaped. The default namespace has the empty prefix.
@@ -18,8 +15,12 @@ pub(crate) struct Element<'a> {
     pub(super) declared: Scope<'a>,
     /// All between the tags, as written.
     pub(crate) content: &'a str,
-    /// Empty below the depth that was asked for.
+    /// Those that the reader was asked to keep.
     pub(crate) children: Vec<Element<'a>>,
+    /// How many there are in all.
+    pub(crate) child_count: u32,
+    /// Whether there is text beside the child elements.
+    pub(crate) has_text: bool,
 }
 
 impl<'a> Element<'a> {
@@ -32,20 +33,6 @@ impl<'a> Element<'a> {
         self.children
             .iter()
             .find(|child| child.local_name() == local_name)
-    }
-
-    /// Whether there is text beside the child elements.
-    pub(crate) fn has_text(&self) -> bool {
-        let mut reader = Reader::from_str(self.content);
-        loop {
-            match reader.read_event() {
-                Ok(Event::Start(tag)) => drop(reader.read_to_end(tag.name())),
-                Ok(Event::Text(text)) if text.trim_ascii().is_empty() => {}
-                Ok(Event::Text(_) | Event::CData(_) | Event::GeneralRef(_)) => return true,
-                Ok(Event::Eof) | Err(_) => return false,
-                Ok(_) => {}
-            }
-        }
     }
 
     /// The scope inside this element, if it stands in `outer`.

@@ -6,4 +6,4 @@ mod text;
 
 pub(crate) use element::{Element, Scope, declare, missing};
 pub(crate) use read::parse;
-pub(crate) use text::{is_name, put_text, to_utf8};
+pub(crate) use text::{is_name, put_text, to_utf8, try_put_body};

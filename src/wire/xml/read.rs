@@ -9,10 +9,10 @@ use quick_xml::Reader;
 use quick_xml::events::attributes::Attributes;
 use quick_xml::events::{BytesStart, Event};
 
-use super::Element;
-use super::text::{is_escaped_text, is_name};
+use super::element::Element;
+use super::text::{find_forbidden, is_escaped_text, is_name};
 use crate::error::Refusal;
-use crate::wire::text::is_xml_char;
+use crate::runtime::Pace;
 
 const MAX_DEPTH: usize = 64;
 const MAX_ATTRIBUTES: usize = 128;
@@ -23,27 +23,39 @@ const MAX_KEPT: usize = 200_000;
 const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";
 const BAD_TAG: &str = "a malformed tag";
+const TOO_MANY_ATTRIBUTES: &str = "more attributes than the limit of 128";
+const NAMESPACE_TOO_LONG: &str = "a namespace over the limit of 1024 bytes";
 
-/// Checks the whole document, and keeps its first `levels` levels of elements.
+/// What reading a tag or a text counts for beside its length, in bytes of plain work.
+const EVENT_COST: usize = 64;
+
+/// Checks the whole document, and keeps some of its first `levels` levels of elements.
 ///
-/// `admit` sees each element that is kept, after its ancestors, and stops the reading by failing.
-pub(crate) fn parse<'a>(
+/// `keep` sees each of those but the root, with its ancestors, once it has ended. It says whether
+/// to keep it, and stops the reading by failing.
+pub(crate) async fn parse<'a>(
     text: &'a str,
     levels: usize,
-    mut admit: impl FnMut(&[Element<'a>], &Element<'a>) -> Result<(), Refusal>,
+    mut keep: impl FnMut(&[Element<'a>], &Element<'a>) -> Result<bool, Refusal>,
 ) -> Result<Element<'a>, Refusal> {
     let text = text.trim_start_matches(['\u{feff}', ' ', '\t', '\r', '\n']);
     let mut reader = Reader::from_str(text);
     reader.config_mut().check_comments = true;
     // An open element's `content` runs to the end of the text.
     let (mut open, mut root, mut kept) = (Vec::<Element<'a>>::new(), None, 0);
+    let mut pace = Pace::default();
     loop {
         let start = reader.buffer_position() as usize;
         let fault = |cause: &dyn Display| unreadable(cause, start);
+        let bad_tag = |cause: &'static str| match cause {
+            TOO_MANY_ATTRIBUTES | NAMESPACE_TOO_LONG => over_limit(cause, start),
+            _ => fault(&cause),
+        };
         let event = reader.read_event().map_err(|error| fault(&error))?;
         let end = reader.buffer_position() as usize;
         let raw = text.get(start..end).unwrap_or_default();
-        if let Some(at) = raw.find(|c| !is_xml_char(c)) {
+        pace.spend(EVENT_COST + raw.len()).await;
+        if let Some(at) = find_forbidden(raw) {
             return Err(unreadable(&"a character that XML forbids", start + at));
         }
         let closed = match &event {
@@ -51,16 +63,18 @@ pub(crate) fn parse<'a>(
                 return Err(fault(&"a second root"));
             }
             Event::Start(_) | Event::Empty(_) if open.len() == MAX_DEPTH => {
-                let cause = format!("nesting over the limit of {MAX_DEPTH} levels");
-                return Err(fault(&cause));
+                return Err(over_limit(
+                    format!("nesting over the limit of {MAX_DEPTH} levels"),
+                    start,
+                ));
             }
             Event::Start(tag) => {
-                let mut element = start_tag(raw, tag, &open).map_err(|cause| fault(&cause))?;
+                let mut element = start_tag(raw, tag, &open).map_err(bad_tag)?;
                 element.content = &text[end..];
                 open.push(element);
                 continue;
             }
-            Event::Empty(tag) => start_tag(raw, tag, &open).map_err(|cause| fault(&cause))?,
+            Event::Empty(tag) => start_tag(raw, tag, &open).map_err(bad_tag)?,
             Event::End(_) => {
                 let mut element = open.pop().ok_or_else(|| fault(&"a stray end tag"))?;
                 element.content = &text[text.len() - element.content.len()..start];
@@ -69,27 +83,40 @@ pub(crate) fn parse<'a>(
             Event::Eof => return root.ok_or_else(|| fault(&"the document ends early")),
             Event::DocType(_) => return Err(fault(&"a DTD, which is not allowed,")),
             Event::Decl(_) if start == 0 => continue,
-            _ if is_filler(&event, raw, !open.is_empty()) => continue,
+            _ if is_filler(&event, raw, !open.is_empty()) => {
+                let is_markup = matches!(event, Event::Comment(_) | Event::PI(_));
+                if let Some(parent) = open.last_mut() {
+                    parent.has_text |= !is_markup && !raw.trim_ascii().is_empty();
+                }
+                continue;
+            }
             _ => return Err(fault(&"misplaced text or an unknown entity")),
         };
-        match open.len() {
-            0 => root = Some(closed),
-            depth if depth >= levels => {}
-            _ if kept == MAX_KEPT => {
-                let cause = format!("more elements than the limit of {MAX_KEPT}");
-                return Err(fault(&cause));
-            }
-            depth => {
-                admit(&open, &closed)?;
-                kept += 1;
-                open[depth - 1].children.push(closed);
-            }
+        if open.is_empty() {
+            root = Some(closed);
+            continue;
+        }
+        let is_kept = open.len() < levels && keep(&open, &closed)?;
+        kept += usize::from(is_kept);
+        if kept > MAX_KEPT {
+            return Err(over_limit(
+                format!("more elements than the limit of {MAX_KEPT}"),
+                start,
+            ));
+        }
+        if let Some(parent) = open.last_mut() {
+            parent.child_count = parent.child_count.saturating_add(1);
+            parent.children.extend(is_kept.then_some(closed));
         }
     }
 }
 
 fn unreadable(cause: &dyn Display, at: usize) -> Refusal {
-    Refusal::malformed_batch(format!("the XML cannot be read: {cause} at byte {at}"))
+    Refusal::unreadable(format!("the XML cannot be read: {cause} at byte {at}"))
+}
+
+fn over_limit(cause: impl Display, at: usize) -> Refusal {
+    Refusal::malformed_batch(format!("the XML has {cause} at byte {at}"))
 }
 
 /// Whether `event`, which is no tag, is well-formed `inside` the root or outside it.
@@ -147,7 +174,7 @@ fn read_attributes<'a>(element: &mut Element<'a>) -> Result<Vec<&'a str>, &'stat
             return Err(BAD_TAG);
         };
         if count == MAX_ATTRIBUTES {
-            return Err("more attributes than the limit of 128");
+            return Err(TOO_MANY_ATTRIBUTES);
         }
         let before = &attributes[..key.as_ptr().addr() - attributes.as_ptr().addr()];
         if !before.ends_with([' ', '\t', '\r', '\n']) || !is_escaped_text(value) {
@@ -167,7 +194,7 @@ fn read_attributes<'a>(element: &mut Element<'a>) -> Result<Vec<&'a str>, &'stat
             return Err(BAD_TAG);
         }
         if value.len() > MAX_NAMESPACE {
-            return Err("a namespace over the limit of 1024 bytes");
+            return Err(NAMESPACE_TOO_LONG);
         }
         element.declared.insert(prefix, value);
     }

@@ -1,17 +1,21 @@
 //! Encodings, characters and names.
 
 use bytes::Bytes;
-use encoding_rs::{Encoding, UTF_8};
+use encoding_rs::Encoding;
 use quick_xml::Reader;
 use quick_xml::escape::unescape;
 use quick_xml::events::Event;
 
 use crate::error::Refusal;
 use crate::wire::Writer;
+use crate::wire::media::MediaType;
 use crate::wire::text::{self, is_xml_char};
+use crate::wire::writer::Escape;
 
-/// Converts a document from the encoding that its byte-order mark or its declaration names.
-pub(crate) fn to_utf8(document: &Bytes) -> Result<Bytes, Refusal> {
+/// Converts a document from the encoding that its byte-order mark, its `media` type or its
+/// declaration names, the first of them winning. Many clients label everything UTF-8, so that label
+/// gives way to the declaration.
+pub(crate) fn to_utf8(document: &Bytes, media: MediaType<'_>) -> Result<Bytes, Refusal> {
     let declared = || {
         let start = String::from_utf8_lossy(&document[..document.len().min(256)]);
         let Ok(Event::Decl(declaration)) = Reader::from_str(&start).read_event() else {
@@ -19,32 +23,80 @@ pub(crate) fn to_utf8(document: &Bytes) -> Result<Bytes, Refusal> {
         };
         Encoding::for_label(declaration.encoding()?.ok()?.as_bytes())
     };
-    let unmarked = document.starts_with(b"<?xml").then(declared).flatten();
-    let Some(encoding) =
-        unmarked.filter(|encoding| encoding.is_ascii_compatible() && *encoding != UTF_8)
-    else {
-        return text::to_utf8(document);
-    };
-    let decoded = encoding.decode_without_bom_handling_and_without_replacement(document);
-    decoded.map(|text| text.into_owned().into()).ok_or_else(|| {
-        Refusal::malformed_batch(format!(
-            "the text is not {}, as it declares",
-            encoding.name()
-        ))
-    })
+    let may_declare = document.starts_with(b"<?xml") && text::charset(media).is_none();
+    match may_declare.then(declared).flatten() {
+        Some(encoding) => text::from_encoding(document, encoding),
+        None => text::to_utf8(document, media),
+    }
 }
 
 /// Writes `text` for an element or an attribute. A character that XML forbids becomes U+FFFD.
 pub(crate) fn put_text<'w>(out: &'w mut Writer, text: &str) -> &'w mut Writer {
-    text.chars().fold(out, |out, c| match c {
-        '<' => out.put("&lt;"),
-        '>' => out.put("&gt;"),
-        '&' => out.put("&amp;"),
-        '"' => out.put("&quot;"),
-        '\r' => out.put("&#13;"),
-        c if is_xml_char(c) => out.put(c.encode_utf8(&mut [0; 4])),
-        _ => out.put("\u{fffd}"),
-    })
+    InElement::put(
+        out,
+        text.replace(|c| !is_xml_char(c), "\u{fffd}").as_bytes(),
+    );
+    out
+}
+
+/// Writes `body` as an element's text, if XML can hold it.
+pub(crate) fn try_put_body(out: &mut Writer, body: &Bytes) -> bool {
+    let is_text = std::str::from_utf8(body).is_ok_and(|text| find_forbidden(text).is_none());
+    if is_text {
+        let added = |&byte: &u8| ADDED[usize::from(byte)];
+        let len = body.len() + body.iter().map(added).map(usize::from).sum::<usize>();
+        out.escaped::<InElement>(body, len);
+    }
+    is_text
+}
+
+const fn entity(byte: u8) -> Option<&'static str> {
+    match byte {
+        b'<' => Some("&lt;"),
+        b'>' => Some("&gt;"),
+        b'&' => Some("&amp;"),
+        b'"' => Some("&quot;"),
+        b'\r' => Some("&#13;"),
+        _ => None,
+    }
+}
+
+/// How much longer each byte is as text.
+const ADDED: [u8; 256] = {
+    let (mut added, mut byte) = ([0; 256], 0);
+    while byte < 128 {
+        if let Some(entity) = entity(byte) {
+            added[byte as usize] = entity.len() as u8 - 1;
+        }
+        byte += 1;
+    }
+    added
+};
+
+struct InElement;
+
+impl Escape for InElement {
+    fn put(out: &mut Writer, run: &[u8]) {
+        let mut done = 0;
+        for (at, &byte) in run.iter().enumerate() {
+            if let Some(entity) = entity(byte) {
+                out.put(&run[done..at]).put(entity);
+                done = at + 1;
+            }
+        }
+        out.put(&run[done..]);
+    }
+}
+
+/// Where the first character is that XML forbids.
+#[inline]
+pub(super) fn find_forbidden(text: &str) -> Option<usize> {
+    // Those are the control characters, and U+FFFE and U+FFFF. This test is much the faster.
+    let is_control = |byte: u8| (byte < b' ') & (byte != b'\t') & (byte != b'\n') & (byte != b'\r');
+    let is_suspect = text
+        .bytes()
+        .fold(false, |any, byte| any | is_control(byte) | (byte == 0xEF));
+    is_suspect.then(|| text.find(|c| !is_xml_char(c))).flatten()
 }
 
 pub(super) fn is_escaped_text(text: &str) -> bool {

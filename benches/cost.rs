@@ -1,0 +1,68 @@
+//! The peak heap and the longest single poll of awkward batches at the default limits.
+
+#[path = "../tests/suite/heavy.rs"]
+mod heavy;
+mod work;
+
+use std::future::poll_fn;
+use std::hint::black_box;
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use serde_json::value::RawValue;
+use tower::ServiceExt;
+use tower_http_batch::BatchLayer;
+
+/// The time that serde_json takes to check 16 MiB of calls.
+fn scan() -> Duration {
+    let call = r#"{"method":"GET","relative_url":"/item/12345"},"#;
+    let json = format!("[{}0]", call.repeat((16 << 20) / call.len()));
+    let once = |_| {
+        let start = Instant::now();
+        black_box(serde_json::from_slice::<&RawValue>(json.as_bytes()).unwrap());
+        start.elapsed()
+    };
+    (0..5).map(once).min().unwrap()
+}
+
+async fn longest_poll(work: impl Future) -> Duration {
+    let (mut work, mut longest) = (pin!(work), Duration::ZERO);
+    poll_fn(|cx| {
+        let start = Instant::now();
+        let polled = work.as_mut().poll(cx);
+        longest = longest.max(start.elapsed());
+        polled
+    })
+    .await;
+    longest
+}
+
+fn main() {
+    let (runtime, app, scan) = (work::runtime(), heavy::app(BatchLayer::new()), scan());
+    println!("one scan of 16 MiB: {scan:.1?}");
+    println!(
+        "{:36} peak heap over the limit, longest poll over one scan",
+        ""
+    );
+    let wanted = std::env::args().nth(1).filter(|name| name != "--bench");
+    for case in heavy::all() {
+        if wanted
+            .as_ref()
+            .is_some_and(|wanted| !case.name.contains(wanted))
+        {
+            continue;
+        }
+        let mut kept = Bytes::new();
+        let mut run = || {
+            let response = app.clone().oneshot(case.request(&mut kept));
+            runtime.block_on(longest_poll(async {
+                case.check(response.await.unwrap().into_body()).await
+            }))
+        };
+        let poll = run().min(run());
+        let heap = allocation_counter::measure(|| _ = run()).bytes_max;
+        let (heap, poll) = (heap as f64 / case.limit as f64, poll.div_duration_f64(scan));
+        println!("{:36} {heap:5.2} {poll:5.1}", case.name);
+    }
+}

@@ -1,0 +1,102 @@
+//! Follows a path through a parent's answer, one match at a time.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::document::Document;
+use super::effort::Effort;
+use super::path::{Slice, Step};
+use crate::error::Refusal;
+
+pub(super) struct Selection<'a> {
+    document: &'a mut Document,
+    steps: &'a [Step<'a>],
+    /// What is left to visit: the root, and then what each step has found so far.
+    levels: Vec<Level>,
+}
+
+/// The values that one step selects from one parent.
+enum Level {
+    One(Option<Range<usize>>),
+    /// All entries after this place.
+    All(usize),
+    Some {
+        array: Range<usize>,
+        positions: Slice,
+    },
+}
+
+impl<'a> Selection<'a> {
+    pub(super) fn new(document: &'a mut Document, steps: &'a [Step<'a>]) -> Self {
+        let levels = vec![Level::One(Some(document.root()))];
+        Self {
+            document,
+            steps,
+            levels,
+        }
+    }
+
+    /// The JSON of the next match, in document order.
+    pub(super) async fn next(&mut self, effort: &mut Effort) -> Result<Option<Bytes>, Refusal> {
+        while let Some(level) = self.levels.last_mut() {
+            let Some(value) = level.next(self.document, effort).await? else {
+                self.levels.pop();
+                continue;
+            };
+            let Some(step) = self.steps.get(self.levels.len() - 1) else {
+                return Ok(Some(self.document.text(value)));
+            };
+            self.levels
+                .push(Level::new(self.document, value, step, effort).await?);
+        }
+        Ok(None)
+    }
+}
+
+impl Level {
+    async fn new(
+        document: &mut Document,
+        parent: Range<usize>,
+        step: &Step<'_>,
+        effort: &mut Effort,
+    ) -> Result<Self, Refusal> {
+        let (is_array, is_object) = (document.is_array(&parent), document.is_object(&parent));
+        let positions = match *step {
+            Step::All if is_array || is_object => return Ok(Self::All(parent.start + 1)),
+            Step::Key(name) if is_object => {
+                return Ok(Self::One(document.member(&parent, name, effort).await?));
+            }
+            Step::Key(index) if is_array => {
+                Slice::of_index(document.len(&parent, effort).await?, index)
+            }
+            Step::Slice { start, end, step } if is_array => {
+                Slice::new(document.len(&parent, effort).await?, start, end, step)
+            }
+            _ => return Ok(Self::One(None)),
+        };
+        Ok(Self::Some {
+            array: parent,
+            positions,
+        })
+    }
+
+    async fn next(
+        &mut self,
+        document: &mut Document,
+        effort: &mut Effort,
+    ) -> Result<Option<Range<usize>>, Refusal> {
+        let entry = match self {
+            Self::One(value) => return Ok(value.take()),
+            Self::All(at) => document
+                .entry_after(*at, effort)
+                .await?
+                .inspect(|entry| *at = entry.value.end),
+            Self::Some { array, positions } => match positions.next() {
+                Some(position) => document.nth(array, position, effort).await?,
+                None => None,
+            },
+        };
+        Ok(entry.map(|entry| entry.value))
+    }
+}

@@ -1,0 +1,178 @@
+//! Puts values from parents' answers into a call, each escaped for the place where it lands.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use futures_channel::mpsc;
+use futures_util::{FutureExt, StreamExt};
+use http::header::CONTENT_TYPE;
+
+use super::document::Document;
+use super::effort::Effort;
+use super::place::Place;
+use super::select::Selection;
+use super::template::{self, Reference};
+use crate::body::Payload;
+use crate::error::{Refusal, quote};
+use crate::format::charset::match_charset;
+use crate::model::{Draft, ExpansionBudget};
+use crate::wire::uri::{dot_segments, split_target};
+use crate::wire::{Writer, head};
+
+/// The answer of a call that others refer to.
+pub(super) struct Arrival {
+    pub(super) name: Vec<u8>,
+    pub(super) body: Payload,
+}
+
+/// The answers that a batch's references can select from.
+pub(super) struct Parents {
+    arrived: mpsc::UnboundedReceiver<Arrival>,
+    /// `None` for an answer that is not JSON.
+    documents: HashMap<Vec<u8>, Option<Document>>,
+    effort: Effort,
+}
+
+/// What one call has taken from the budget. A call that is refused gives it back.
+struct Bill<'a> {
+    budget: &'a ExpansionBudget,
+    paid: usize,
+}
+
+impl Bill<'_> {
+    fn spend(&mut self, bytes: usize) -> Result<(), Refusal> {
+        self.budget.spend(bytes, "references")?;
+        self.paid += bytes;
+        Ok(())
+    }
+}
+
+impl Parents {
+    pub(super) fn new(arrived: mpsc::UnboundedReceiver<Arrival>, request_limit: usize) -> Self {
+        Self {
+            arrived,
+            documents: HashMap::new(),
+            effort: Effort::new(request_limit),
+        }
+    }
+
+    pub(super) async fn substitute(
+        &mut self,
+        draft: &mut Draft,
+        budget: &ExpansionBudget,
+    ) -> Result<(), Refusal> {
+        while let Some(Some(Arrival { name, body })) = self.arrived.next().now_or_never() {
+            let document = Document::parse(body, &mut self.effort).await;
+            self.documents.insert(name, document);
+        }
+        let mut bill = Bill { budget, paid: 0 };
+        let filled = self.fill(draft, &mut bill).await;
+        filled.inspect_err(|_| budget.refund(bill.paid))
+    }
+
+    async fn fill(&mut self, draft: &mut Draft, bill: &mut Bill<'_>) -> Result<(), Refusal> {
+        let written = draft.target.clone();
+        draft.target = self.expand(&written, Place::Url, bill).await?;
+        // No escape keeps a value from being a dot segment.
+        if has_new_dot_segment(&written, &draft.target) {
+            return Err(Refusal::bad_reference(
+                "a value would be a `.` or `..` segment of the path",
+            ));
+        }
+        let place = Place::in_body(draft.media_type());
+        draft.body = Payload::new(self.expand(&draft.body.to_bytes(), place, bill).await?);
+        match_charset(draft);
+        for (name, value) in &mut draft.headers {
+            let text = Bytes::copy_from_slice(value.as_bytes());
+            let place = match template::find(&text).next() {
+                None => continue,
+                Some(_) if *name == CONTENT_TYPE => Place::Nowhere,
+                Some(reference) if reference.span.len() == text.len() => Place::Text,
+                Some(_) => Place::InHeader,
+            };
+            *value = head::header(name.as_ref(), self.expand(&text, place, bill).await?)?.1;
+        }
+        Ok(())
+    }
+
+    async fn expand(
+        &mut self,
+        text: &Bytes,
+        mut place: Place,
+        bill: &mut Bill<'_>,
+    ) -> Result<Bytes, Refusal> {
+        let (mut out, mut done) = (Writer::default(), 0);
+        for candidate in template::candidates(text) {
+            self.effort.spend(template::COST).await?;
+            let Some(reference) = candidate else { continue };
+            let before = text.slice(done..reference.span.start);
+            place = place.after(&before);
+            out.piece(&before);
+            done = reference.span.end;
+            let written = &text[reference.span.clone()];
+            let bad = |fault: &str| Refusal::bad_reference(format!("{} {fault}", quote(written)));
+            self.put_values(&reference, place, &mut out, bill, bad)
+                .await?;
+        }
+        Ok(out.piece(&text.slice(done..)).take().into_bytes())
+    }
+
+    /// Writes the values that `reference` selects, with commas between them.
+    async fn put_values(
+        &mut self,
+        reference: &Reference,
+        place: Place,
+        out: &mut Writer,
+        bill: &mut Bill<'_>,
+        bad: impl Fn(&str) -> Refusal,
+    ) -> Result<(), Refusal> {
+        let steps = super::path::parse(&reference.path).ok_or_else(|| {
+            bad("has a path that is not up to 32 names, indexes, slices and wildcards")
+        })?;
+        let document = self
+            .documents
+            .get_mut(&reference.name)
+            .and_then(Option::as_mut);
+        let document = document.ok_or_else(|| bad("refers to an answer that is not JSON"))?;
+        let (mut selection, mut is_first) = (Selection::new(document, &steps), true);
+        while let Some(json) = selection.next(&mut self.effort).await? {
+            // The value is paid for before it is written, and its escapes after.
+            bill.spend(json.len() + 1)?;
+            let start = out.put(if is_first { "" } else { "," }).len();
+            let value = place.text(&json).map_err(&bad)?;
+            for run in runs(&value) {
+                let before = out.len().max(start + json.len() + 1);
+                place.put(out, run).map_err(&bad)?;
+                bill.spend(out.len().saturating_sub(before))?;
+                self.effort.spend(run.len()).await?;
+            }
+            is_first = false;
+        }
+        if is_first {
+            Err(bad("matches nothing"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// `text` in pieces that are quick to escape. An empty text is one piece.
+fn runs(text: &str) -> impl Iterator<Item = &str> {
+    let mut rest = Some(text);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let end = (64 * 1024..text.len()).find(|&at| text.is_char_boundary(at));
+        rest = end.map(|end| &text[end..]);
+        Some(&text[..end.unwrap_or(text.len())])
+    })
+}
+
+fn has_new_dot_segment(written: &[u8], expanded: &[u8]) -> bool {
+    let count = |target: &[u8]| dot_segments(split_target(target).0);
+    if count(expanded) == 0 {
+        return false;
+    }
+    let mut blanked = written.to_vec();
+    template::find(written).for_each(|reference| blanked[reference.span].fill(b'x'));
+    count(expanded) > count(&blanked)
+}

@@ -1,0 +1,110 @@
+//! From outcomes to `{"responses": [...]}`.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderValue, response};
+
+use crate::format::encode::reply;
+use crate::format::odata::rules::Rules;
+use crate::format::{Encode, Finishing, Reply, Slot};
+use crate::model::Outcome;
+use crate::wire::Writer;
+use crate::wire::base64::Alphabet;
+use crate::wire::json::odata::ENCODING;
+use crate::wire::json::{put_header_object, try_put_inline, try_put_text};
+use crate::wire::media::{BINARY, JSON, MediaType};
+
+const START: &str = r#"{"responses":["#;
+
+pub(super) struct Encoder {
+    rules: Rules,
+    /// The groups that are still to come, the next one last.
+    groups: Vec<Group>,
+    has_started: bool,
+}
+
+struct Group {
+    calls: Range<usize>,
+    name: Bytes,
+}
+
+impl Encoder {
+    pub(super) fn reply(rules: Rules, groups: &[Range<usize>], names: Vec<Bytes>) -> Reply {
+        let groups = groups.iter().cloned().zip(names).rev();
+        let encoder = Self {
+            rules,
+            groups: groups.map(|(calls, name)| Group { calls, name }).collect(),
+            has_started: false,
+        };
+        reply(HeaderValue::from_static(JSON), encoder)
+    }
+
+    fn put_body(&self, out: &mut Writer, media: MediaType<'_>, body: &Bytes) {
+        out.put(r#","body":"#);
+        let is_json = media.is_json();
+        let is_textual = is_json || media.is_text();
+        let surprise = if body.is_empty() {
+            out.put("null");
+            None
+        } else if is_json && try_put_inline(out, body) {
+            None
+        } else if is_textual && try_put_text(out, body) {
+            is_json.then_some("text")
+        } else {
+            let alphabet = if self.rules.sdk_base64 {
+                Alphabet::Standard
+            } else {
+                Alphabet::UrlSafe
+            };
+            out.put("\"").base64(alphabet, body).put("\"");
+            is_textual.then_some("base64")
+        };
+        if let Some(encoding) = surprise {
+            out.put(",").json_string(ENCODING);
+            out.put(":").json_string(encoding);
+        }
+    }
+}
+
+impl Encode for Encoder {
+    fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
+        let mut answer = self.rules.errors.answer(outcome);
+        out.put(if self.has_started { "," } else { START });
+        self.has_started = true;
+        match slot.id {
+            Some(id) => out.put(r#"{"id":""#).json_escaped(id).put("\""),
+            None => out.put(r#"{"id":null"#),
+        };
+        if let Some(group) = self
+            .groups
+            .last()
+            .filter(|group| group.calls.contains(&slot.index))
+        {
+            out.put(r#","atomicityGroup":""#)
+                .json_escaped(&group.name)
+                .put("\"");
+        }
+        self.groups
+            .pop_if(|group| group.calls.end == slot.index + 1);
+        let body = answer.body.into_bytes();
+        answer.headers.remove(CONTENT_LENGTH);
+        // With no type, a client takes a body for JSON. With one, Graph's client makes up a body.
+        if body.is_empty() {
+            answer.headers.remove(CONTENT_TYPE);
+        } else if !answer.headers.contains_key(CONTENT_TYPE) {
+            let binary = HeaderValue::from_static(BINARY);
+            let _ = answer.headers.try_insert(CONTENT_TYPE, binary);
+        }
+        out.put(r#","status":"#).put(answer.status.as_str());
+        put_header_object(out.put(r#","headers":"#), &answer.headers);
+        self.put_body(out, MediaType::of(&answer.headers), &body);
+        out.put("}");
+    }
+
+    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+        out.put(if self.has_started { "" } else { START }).put("]}");
+        Box::pin(async {})
+    }
+}

@@ -1,0 +1,6 @@
+//! OData's JSON form.
+
+mod decode;
+mod encode;
+
+pub(super) use decode::decode;

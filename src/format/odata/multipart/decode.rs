@@ -1,0 +1,98 @@
+//! From parts and change sets to a plan.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, StatusCode};
+
+use super::encode::Encoder;
+use crate::error::Refusal;
+use crate::format::http_part::read_call;
+use crate::format::odata::links::{Naming, link};
+use crate::format::odata::protocol::{Preference, is_version_4};
+use crate::format::odata::rules::{AfterError, Rules};
+use crate::format::{Head, Reply};
+use crate::model::{Drafts, Order, Plan};
+use crate::wire::media::MediaType;
+use crate::wire::mime::Parts;
+use crate::wire::part::PartHead;
+
+const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");
+
+pub(in crate::format::odata) async fn decode(
+    head: Head<'_>,
+    body: &Bytes,
+    rules: Rules,
+    plan: &mut Plan,
+) -> Result<Reply, Refusal> {
+    let mut sets = Vec::new();
+    let parts = Parts::new(head.media_type(), body, body)?;
+    read_parts(body, parts, &mut plan.calls, Some(&mut sets))?;
+    if !rules.flat {
+        plan.flow.groups.clone_from(&sets);
+    }
+    link(plan, Naming::BySet(&sets), &[], rules).await?;
+
+    let preference = Preference::of(head.headers);
+    let stops = match (&preference, rules.after_error) {
+        (Some(preference), _) => !preference.continues,
+        (None, AfterError::ByVersion) => is_version_4(head.headers),
+        (None, rule) => rule == AfterError::Stop,
+    };
+    plan.flow.order = if stops {
+        Order::UntilError
+    } else {
+        Order::Sequential
+    };
+    let mut reply = Encoder::reply(rules, &plan.flow.groups, stops)?;
+    if let Some(preference) = preference.filter(|preference| preference.continues) {
+        let name = HeaderValue::from_static(preference.name);
+        reply.headers_mut().insert("preference-applied", name);
+    }
+    if rules.accepted {
+        *reply.status_mut() = StatusCode::ACCEPTED;
+    }
+    Ok(reply)
+}
+
+/// Adds to `calls`, and to `sets` the change sets that they are in. There is no `sets` within one.
+fn read_parts(
+    source: &Bytes,
+    mut parts: Parts<'_>,
+    calls: &mut Drafts,
+    mut sets: Option<&mut Vec<Range<usize>>>,
+) -> Result<(), Refusal> {
+    while let Some(part) = parts.next()? {
+        let index = calls.next_index()?;
+        let mut head = PartHead::default();
+        let content = part.open(&mut head);
+        let media = MediaType::new(&head.content_type);
+        if media.is_multipart() {
+            let bad = |fault: &str| {
+                Refusal::malformed_batch(format!("a change set {fault}")).in_call(index)
+            };
+            let sets = sets.as_mut().ok_or_else(|| bad("cannot hold another"))?;
+            let content = content.map_err(|error| bad(&format!("cannot be read: {error}")))?;
+            read_parts(
+                source,
+                Parts::new(media, source, content.bytes())?,
+                calls,
+                None,
+            )?;
+            if calls.len() == index {
+                return Err(bad("is empty"));
+            }
+            sets.push(index..calls.len());
+            continue;
+        }
+        let call = read_call(source, part, &head, content);
+        // Version 2 clients put the id among the request's headers.
+        let inner = || {
+            let id = call.as_ref().ok()?.header(&CONTENT_ID)?;
+            Some(id.as_bytes().to_vec().into())
+        };
+        let id = head.id.or_else(inner);
+        calls.push(id.as_deref().filter(|id| !id.is_empty()), call);
+    }
+    Ok(())
+}

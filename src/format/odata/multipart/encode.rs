@@ -1,0 +1,158 @@
+//! From outcomes to parts and change sets.
+
+use std::ops::Range;
+
+use http::{StatusCode, response};
+
+use crate::error::Refusal;
+use crate::format::encode::reply;
+use crate::format::http_part::put_answer;
+use crate::format::odata::errors::put_index;
+use crate::format::odata::rules::Rules;
+use crate::format::{Encode, Finishing, Reply, Slot};
+use crate::model::{Answer, Outcome};
+use crate::wire::Writer;
+use crate::wire::boundary::Boundary;
+use crate::wire::media::MIXED;
+use crate::wire::message::put_part_head;
+
+pub(super) struct Encoder {
+    rules: Rules,
+    boundary: Boundary,
+    /// The change sets that are still to come, the next one last.
+    sets: Vec<ChangeSet>,
+    /// The slots of the current change set.
+    held: Vec<Held>,
+    stops_at_error: bool,
+    /// The status of the error that has stopped the batch.
+    stopped: Option<StatusCode>,
+}
+
+struct ChangeSet {
+    calls: Range<usize>,
+    boundary: Boundary,
+}
+
+struct Held {
+    id: Option<Vec<u8>>,
+    outcome: Outcome,
+}
+
+impl Encoder {
+    pub(super) fn reply(
+        rules: Rules,
+        sets: &[Range<usize>],
+        stops_at_error: bool,
+    ) -> Result<Reply, Refusal> {
+        let sets = sets.iter().rev().cloned().map(|calls| {
+            Boundary::random("changesetresponse_").map(|boundary| ChangeSet { calls, boundary })
+        });
+        let encoder = Self {
+            rules,
+            boundary: Boundary::random("batchresponse_")?,
+            sets: sets.collect::<Result<_, _>>()?,
+            held: Vec::new(),
+            stops_at_error,
+            stopped: None,
+        };
+        Ok(reply(encoder.boundary.content_type(MIXED), encoder))
+    }
+
+    fn put_set(&mut self, out: &mut Writer, mut inner: Boundary, held: Vec<Held>) {
+        self.boundary.open_part(out);
+        out.put("Content-Type: ")
+            .put(inner.content_type(MIXED))
+            .put("\r\n\r\n");
+        for Held { id, outcome } in held {
+            put_part(
+                out,
+                &mut inner,
+                id.as_deref(),
+                self.rules.errors.answer(outcome),
+            );
+        }
+        inner.close(out);
+    }
+
+    /// Writes the one answer that made a change set fail.
+    fn put_failed_set(&mut self, out: &mut Writer, mut held: Vec<Held>) {
+        let stays = held
+            .iter()
+            .filter(|held| held.outcome.took_effect())
+            .count();
+        let cause = held.iter().position(|held| match &held.outcome {
+            Outcome::Unanswered(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
+            outcome => !outcome.is_success(),
+        });
+        let cause = cause.unwrap_or(0);
+        let Held { id, outcome } = held.swap_remove(cause);
+        let mut answer = self.rules.errors.answer(outcome);
+        if self.rules.index_in_error {
+            put_index(&mut answer, cause);
+        }
+        // One error part says that nothing was done, so say when that is not so.
+        if stays > 0 {
+            let _ = answer
+                .headers
+                .try_insert("calls-not-rolled-back", stays.into());
+        }
+        self.stopped = self.stops_at_error.then_some(answer.status);
+        put_part(out, &mut self.boundary, id.as_deref(), answer);
+    }
+}
+
+fn put_part(out: &mut Writer, boundary: &mut Boundary, id: Option<&[u8]>, answer: Answer) {
+    const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
+    boundary.open_part(out);
+    put_part_head(out, ENCODING, id.map(|id| [b"", id]));
+    put_answer(out, answer);
+}
+
+impl Encode for Encoder {
+    fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
+        if self.stopped.is_some() {
+            return;
+        }
+        if !self
+            .sets
+            .last()
+            .is_some_and(|set| set.calls.contains(&slot.index))
+        {
+            // Clients of flat answers pair them with calls by position, so none may be missing.
+            if self.stops_at_error && outcome.is_error() && !self.rules.flat {
+                self.stopped = Some(outcome.status());
+            }
+            return put_part(
+                out,
+                &mut self.boundary,
+                slot.id,
+                self.rules.errors.answer(outcome),
+            );
+        }
+        let id = slot.id.map(<[u8]>::to_vec);
+        self.held.push(Held { id, outcome });
+        let Some(set) = self.sets.pop_if(|set| set.calls.end == slot.index + 1) else {
+            return;
+        };
+        let held = std::mem::take(&mut self.held);
+        if held.iter().all(|held| held.outcome.is_success()) {
+            self.put_set(out, set.boundary, held);
+        } else {
+            self.put_failed_set(out, held);
+        }
+    }
+
+    fn finish<'a>(
+        &'a mut self,
+        head: &'a mut response::Parts,
+        out: &'a mut Writer,
+    ) -> Finishing<'a> {
+        if let Some(status) = self.stopped.filter(|_| self.rules.status_of_error) {
+            // A redirect fails a change set too, and is no status for the envelope.
+            head.status = status.max(StatusCode::BAD_REQUEST);
+        }
+        self.boundary.close(out);
+        out.put("\r\n");
+        Box::pin(async {})
+    }
+}

@@ -1,0 +1,6 @@
+//! OData's multipart form.
+
+mod decode;
+mod encode;
+
+pub(super) use decode::decode;

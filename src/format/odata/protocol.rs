@@ -1,0 +1,71 @@
+//! What the envelope's head says of versions and errors, and what the response's head answers.
+
+use http::{HeaderMap, HeaderValue};
+use percent_encoding::percent_decode_str;
+
+use super::rules::{Rules, Selector};
+use crate::format::Head;
+use crate::wire::form;
+use crate::wire::prefer::{CONTINUE_ON_ERROR, prefers};
+
+const VERSION: &str = "odata-version";
+const MAX_VERSION: &str = "odata-maxversion";
+
+pub(super) fn is_version_4(request: &HeaderMap) -> bool {
+    let mut versions = [VERSION, MAX_VERSION]
+        .into_iter()
+        .filter_map(|name| request.get(name));
+    versions.any(is_4)
+}
+
+fn is_4(version: &HeaderValue) -> bool {
+    version == "4" || version.as_bytes().starts_with(b"4.")
+}
+
+/// The client's wish that the batch go on after an error, or stop.
+pub(super) struct Preference {
+    pub(super) name: &'static str,
+    pub(super) continues: bool,
+}
+
+impl Preference {
+    pub(super) fn of(request: &HeaderMap) -> Option<Self> {
+        CONTINUE_ON_ERROR.into_iter().find_map(|name| {
+            let value = prefers(request, name)?;
+            let is = |text: &str| value.eq_ignore_ascii_case(text.as_bytes());
+            let continues = !is("false") && !is("\"false\"");
+            Some(Self { name, continues })
+        })
+    }
+}
+
+/// Names the version in a response, which is the request's own if it has one.
+pub(super) fn put_version(rules: Rules, request: &HeaderMap, response: &mut HeaderMap) {
+    if rules.version_2 {
+        response.insert("dataserviceversion", HeaderValue::from_static("2.0"));
+    }
+    let default = (!rules.version_2).then_some(HeaderValue::from_static("4.0"));
+    if let Some(version) = request.get(VERSION).cloned().or(default) {
+        response.insert(VERSION, version);
+    }
+}
+
+impl Selector {
+    pub(super) fn selects(self, head: Head<'_>) -> bool {
+        let last = head.uri.path().rsplit('/').next().unwrap_or_default();
+        let is_wanted = |pair: form::Pair<'_>| {
+            pair.name() == self.name.as_bytes() && pair.value() == self.value.as_bytes()
+        };
+        percent_decode_str(last).eq(*b"$batch") || form::pairs(head.query()).any(is_wanted)
+    }
+
+    pub(super) fn inherited_query(self, head: Head<'_>) -> Vec<u8> {
+        let mut query = Vec::new();
+        for pair in form::pairs(head.query()) {
+            if self.own.iter().all(|own| pair.name() != own.as_bytes()) {
+                form::append(&mut query, pair.0);
+            }
+        }
+        query
+    }
+}

@@ -1,0 +1,192 @@
+//! `$id`, which stands for the entity of an earlier call, or for its `ETag`.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
+use http::{HeaderName, HeaderValue, Method};
+
+use super::binds::binds;
+use crate::body::Payload;
+use crate::error::{Refusal, quote};
+use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
+use crate::runtime::Pace;
+use crate::wire::uri::split_target;
+use crate::wire::{Writer, form};
+
+/// The resources whose names start with `$`.
+const SYSTEM: [&str; 7] = [
+    "batch",
+    "crossjoin",
+    "all",
+    "entity",
+    "root",
+    "id",
+    "metadata",
+];
+
+/// The id that a URL starts with.
+pub(super) fn in_target(target: &[u8]) -> Option<&[u8]> {
+    let rest = target.strip_prefix(b"$")?;
+    let name = rest.split(|byte| b"/?(#".contains(byte)).next()?;
+    SYSTEM
+        .iter()
+        .all(|system| system.as_bytes() != name)
+        .then_some(name)
+}
+
+/// The id that a header's value is.
+pub(super) fn in_header<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<&'a [u8]> {
+    let id = value.as_bytes().strip_prefix(b"$")?;
+    (name == IF_MATCH || name == IF_NONE_MATCH).then_some(id)
+}
+
+#[derive(Debug, Default)]
+pub(super) struct IdReferences {
+    /// For each call that has references, the call that each stands for.
+    children: HashMap<usize, HashMap<Box<[u8]>, usize>>,
+    parents: HashMap<usize, Parent>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Parent {
+    path: Bytes,
+    /// Whether its path is that of the entity, as for a read.
+    names_entity: bool,
+    location: Option<HeaderValue>,
+    etag: Option<HeaderValue>,
+}
+
+impl IdReferences {
+    pub(super) fn add(&mut self, call: usize, id: &[u8], parent: usize) {
+        self.children
+            .entry(call)
+            .or_default()
+            .insert(id.into(), parent);
+        self.parents.entry(parent).or_default();
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.children.is_empty()
+    }
+}
+
+impl References for IdReferences {
+    fn is_incomplete(&self, call: usize) -> bool {
+        self.children.contains_key(&call)
+    }
+
+    fn resolved(&mut self, call: usize, method: &Method, prefix: &str, rest: &str) {
+        if let Some(parent) = self.parents.get_mut(&call) {
+            parent.path = [prefix, rest].concat().into();
+            parent.names_entity =
+                matches!(method.as_str(), "GET" | "HEAD" | "PUT" | "PATCH" | "MERGE");
+        }
+    }
+
+    fn keep(&mut self, call: usize, answer: &Answer) {
+        if let Some(parent) = self.parents.get_mut(&call) {
+            parent.location = answer.headers.get(LOCATION).cloned();
+            parent.etag = answer.headers.get(ETAG).cloned();
+        }
+    }
+
+    fn fill(&mut self, call: usize, mut draft: Draft, budget: Arc<ExpansionBudget>) -> Filling {
+        let ids = self.children.remove(&call).unwrap_or_default().into_iter();
+        let parents = ids.filter_map(|(id, parent)| Some((id, self.parents.get(&parent)?.clone())));
+        let parents = Parents(parents.collect());
+        Box::pin(async move {
+            parents.fill_headers(&mut draft)?;
+            parents.fill_target(&mut draft, &budget)?;
+            parents.fill_body(&mut draft, &budget).await?;
+            Ok(draft)
+        })
+    }
+}
+
+/// The parents of one call, by their ids as it spells them.
+struct Parents(HashMap<Box<[u8]>, Parent>);
+
+impl Parents {
+    fn fill_headers(&self, draft: &mut Draft) -> Result<(), Refusal> {
+        for (name, value) in &mut draft.headers {
+            if let Some(id) = in_header(name, value) {
+                let etag = self.0.get(id).and_then(|parent| parent.etag.clone());
+                *value = etag.ok_or_else(|| lacks(id, "ETag"))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fill_target(&self, draft: &mut Draft, budget: &ExpansionBudget) -> Result<(), Refusal> {
+        let Some(id) = in_target(&draft.target) else {
+            return Ok(());
+        };
+        let (parent, url) = self.entity(id)?;
+        // A relative `Location` starts in the directory of the request that it answered.
+        let path = split_target(url).0;
+        let is_relative = !path.starts_with(b"/") && memchr::memmem::find(path, b"://").is_none();
+        let slash = memchr::memrchr(b'/', &parent.path).filter(|_| is_relative);
+        let base = &parent.path[..slash.map_or(0, |slash| slash + 1)];
+        budget.spend(base.len() + url.len(), "references")?;
+        draft.target = [base, &join(url, &draft.target[1 + id.len()..])]
+            .concat()
+            .into();
+        draft.from_host = true;
+        Ok(())
+    }
+
+    async fn fill_body(&self, draft: &mut Draft, budget: &ExpansionBudget) -> Result<(), Refusal> {
+        if !draft.media_type().is_json() {
+            return Ok(());
+        }
+        let (body, mut done) = (draft.body.to_bytes(), 0);
+        let (mut out, mut pace) = (Writer::default(), Pace::default());
+        for bind in binds(&body) {
+            pace.spend(128).await;
+            let Some(id) = in_target(bind.value.as_bytes()) else {
+                continue;
+            };
+            let (_, url) = self.entity(id)?;
+            budget.spend(url.len(), "references")?;
+            let url = join(url, &bind.value.as_bytes()[1 + id.len()..]);
+            out.piece(&body.slice(done..bind.span.start));
+            out.json_string(&String::from_utf8_lossy(&url));
+            done = bind.span.end;
+        }
+        if done > 0 {
+            draft.body = Payload::new(out.piece(&body.slice(done..)).take().into_bytes());
+        }
+        Ok(())
+    }
+
+    /// The parent that `id` stands for, and the URL of its entity.
+    fn entity(&self, id: &[u8]) -> Result<(&Parent, &[u8]), Refusal> {
+        let found = self.0.get(id).and_then(|parent| {
+            let own = parent.names_entity.then_some(&parent.path[..]);
+            Some((
+                parent,
+                parent
+                    .location
+                    .as_ref()
+                    .map(HeaderValue::as_bytes)
+                    .or(own)?,
+            ))
+        });
+        found.ok_or_else(|| lacks(id, "Location"))
+    }
+}
+
+/// An entity's `url`, followed by the path and the query in `more`.
+fn join(url: &[u8], more: &[u8]) -> Vec<u8> {
+    let ((path, query), (more_path, more_query)) = (split_target(url), split_target(more));
+    let mut query = query.unwrap_or_default().to_vec();
+    form::append(&mut query, more_query.unwrap_or_default());
+    let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+    [path, more_path, mark, &query].concat()
+}
+
+fn lacks(id: &[u8], header: &str) -> Refusal {
+    Refusal::bad_reference(format!("the answer to {} has no {header}", quote(id)))
+}

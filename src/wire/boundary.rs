@@ -1,0 +1,53 @@
+//! Writes the delimiters of a multipart body.
+
+use bytes::Bytes;
+
+use super::writer::{Writer, hex};
+use crate::error::Refusal;
+
+/// A boundary from the system's random source, so that no content can forge a part.
+#[derive(Clone, Debug)]
+pub(crate) struct Boundary {
+    /// A line end, two dashes and the boundary.
+    delimiter: Bytes,
+    started: bool,
+}
+
+impl Boundary {
+    pub(crate) fn random(prefix: &str) -> Result<Self, Refusal> {
+        let mut random = [0; 16];
+        getrandom::fill(&mut random).map_err(|error| {
+            tracing::error!(%error, "the system's random source failed");
+            Refusal::internal("no multipart boundary could be made")
+        })?;
+        let delimiter = [b"\r\n--", prefix.as_bytes(), random.map(hex).as_flattened()].concat();
+        Ok(Self {
+            delimiter: delimiter.into(),
+            started: false,
+        })
+    }
+
+    /// The `Content-Type` of a body of type `essence` under this boundary.
+    pub(crate) fn content_type(&self, essence: &str) -> http::HeaderValue {
+        let value = [essence.as_bytes(), b"; boundary=", &self.delimiter[4..]].concat();
+        http::HeaderValue::try_from(value).expect("a boundary has only letters, digits and `_`")
+    }
+
+    /// Ends the part before, if any, and starts the next.
+    #[inline]
+    pub(crate) fn open_part(&mut self, out: &mut Writer) {
+        self.delimit(out).put("\r\n");
+    }
+
+    /// Writes the closing delimiter, with no line end after it.
+    pub(crate) fn close(&mut self, out: &mut Writer) {
+        self.delimit(out).put("--");
+    }
+
+    #[inline]
+    fn delimit<'w>(&mut self, out: &'w mut Writer) -> &'w mut Writer {
+        let skipped = if self.started { 0 } else { 2 };
+        self.started = true;
+        out.put(&self.delimiter[skipped..])
+    }
+}

@@ -1,0 +1,81 @@
+//! One part of a multipart body.
+
+use std::borrow::Cow;
+
+use super::head::{Fields, HeadError, trim};
+
+/// What stands between two delimiters.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Part<'a> {
+    /// With the carriage return before the next delimiter, if there is one: where lines end in
+    /// a bare line feed, it may be the body's last byte.
+    pub(super) padded: &'a [u8],
+    /// Where the part starts in the outermost body.
+    pub(crate) offset: usize,
+}
+
+/// The headers of a part that matter here.
+#[derive(Debug, Default)]
+pub(crate) struct PartHead<'a> {
+    pub(crate) content_type: Cow<'a, [u8]>,
+    pub(crate) id: Option<Cow<'a, [u8]>>,
+    pub(crate) disposition: Cow<'a, [u8]>,
+}
+
+impl<'a> Part<'a> {
+    /// Reads the part's headers into `head` and returns what follows them. On an error, `head`
+    /// keeps those that it could read.
+    #[inline(always)]
+    pub(crate) fn open(self, head: &mut PartHead<'a>) -> Result<Content<'a>, HeadError> {
+        let mut fields = Fields::new(self.padded);
+        // Nearly every client starts each part so.
+        if fields.skip(b"Content-Type: application/http") {
+            head.content_type = Cow::Borrowed(b"application/http");
+        }
+        let mut encoding = Cow::default();
+        while let Some((name, value)) = fields.next()? {
+            // The usual spelling is compared first, which takes a word or two and no loop.
+            let name = trim(name);
+            let is = |wanted: &[u8]| name == wanted || name.eq_ignore_ascii_case(wanted);
+            let wanted = if is(b"Content-ID") {
+                head.id.insert(Cow::default())
+            } else if is(b"Content-Type") {
+                &mut head.content_type
+            } else if is(b"Content-Transfer-Encoding") {
+                &mut encoding
+            } else if is(b"Content-Disposition") {
+                &mut head.disposition
+            } else {
+                continue;
+            };
+            // These are written out again, where a bare carriage return could start a line.
+            let control = |found, &byte: &u8| found | (byte.is_ascii_control() && byte != b'\t');
+            if value.iter().fold(false, control) {
+                return Err(HeadError::value(name));
+            }
+            *wanted = value;
+        }
+        if !leaves_bytes_alone(&encoding) {
+            let fault = "is not a supported Content-Transfer-Encoding: send the part as `binary`";
+            return Err(HeadError::syntax(&encoding, fault));
+        }
+        Ok(Content(fields.rest()))
+    }
+}
+
+#[inline]
+fn leaves_bytes_alone(encoding: &[u8]) -> bool {
+    let is = |name: &str| encoding.eq_ignore_ascii_case(name.as_bytes());
+    encoding.is_empty() || is("binary") || is("8bit") || is("7bit")
+}
+
+/// The end of a part, with the carriage return that may belong to the next delimiter.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Content<'a>(pub(super) &'a [u8]);
+
+impl<'a> Content<'a> {
+    #[inline]
+    pub(crate) fn bytes(self) -> &'a [u8] {
+        self.0.strip_suffix(b"\r").unwrap_or(self.0)
+    }
+}

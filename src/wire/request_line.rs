@@ -1,0 +1,85 @@
+//! The first line of a request, as clients and people write it.
+
+use http::Method;
+
+use super::head::{HeadError, trim};
+use super::strip_prefix_ignore_case;
+
+/// The method and the target, which may hold spaces. The version may be left out.
+#[inline]
+pub(super) fn parse(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
+    let bad = || {
+        let fault = if line.contains(&b'\r') {
+            "has a CR with no LF: lines must end in CRLF or LF"
+        } else {
+            "is not a request line like `GET /path HTTP/1.1`"
+        };
+        HeadError::syntax(line, fault)
+    };
+    let (method, rest) = split_method(line).ok_or_else(bad)?;
+    let target = match strip_version(rest) {
+        Some(target) => target,
+        // With no version, only the method tells a request line from any other text.
+        None if is_common(&method) && !has_misspelled_version(rest) => rest,
+        None => return Err(bad()),
+    };
+    match trim(target) {
+        [] => Err(bad()),
+        target => Ok((method, target)),
+    }
+}
+
+/// Whether `text` starts with a method and a target.
+pub(super) fn starts_like_one(text: &[u8]) -> bool {
+    let start = &text[..text.len().min(16)];
+    split_method(start).is_some_and(|(method, _)| is_common(&method))
+}
+
+#[inline]
+fn split_method(line: &[u8]) -> Option<(Method, &[u8])> {
+    let (method, rest) = line.split_at(line.iter().position(is_blank)?);
+    let method = match method {
+        b"GET" => Method::GET,
+        b"POST" => Method::POST,
+        other => Method::from_bytes(&other.to_ascii_uppercase()).ok()?,
+    };
+    Some((method, rest))
+}
+
+#[inline]
+fn strip_version(rest: &[u8]) -> Option<&[u8]> {
+    if let Some(target) = rest.strip_suffix(b" HTTP/1.1") {
+        return Some(target);
+    }
+    let (target, word) = rest.split_at(rest.iter().rposition(is_blank)?);
+    let number = strip_prefix_ignore_case(&word[1..], "HTTP/")?;
+    matches!(number, b"1.0" | b"1.1" | b"2" | b"2.0" | b"3" | b"3.0").then_some(target)
+}
+
+/// Whether what follows the method has something like a version, which must not land in the URL.
+fn has_misspelled_version(rest: &[u8]) -> bool {
+    let is_number = |text: &[u8]| {
+        let is_digit_or_dot = |byte: &u8| byte.is_ascii_digit() || *byte == b'.';
+        !text.is_empty() && text.iter().all(is_digit_or_dot)
+    };
+    let is_version = |word: &[u8]| {
+        let (name, after) =
+            word.split_at(word.iter().take_while(|b| b.is_ascii_alphabetic()).count());
+        let is_http = name.eq_ignore_ascii_case(b"http") && !after.starts_with(b":");
+        is_http || (name.len() > 2 && after.strip_prefix(b"/").is_some_and(is_number))
+    };
+    let mut later_words = trim(rest).split(is_blank).skip(1);
+    later_words.any(is_version) || rest.ends_with(b"HTTP/1.1") || rest.contains(&b'\r')
+}
+
+fn is_common(method: &Method) -> bool {
+    matches!(
+        method.as_str(),
+        "GET" | "POST" | "PUT" | "PATCH" | "DELETE" | "HEAD" | "OPTIONS" | "MERGE"
+    )
+}
+
+#[inline]
+fn is_blank(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t')
+}
