@@ -4,6 +4,7 @@ use http::{Method, Request};
 use percent_encoding::{percent_decode, percent_decode_str};
 
 use crate::body::Payload;
+use crate::error::Refusal;
 use crate::format::{Claim, Codec, Format, Head};
 use crate::request::Recognise;
 
@@ -131,12 +132,12 @@ impl Endpoints {
     }
 
     /// The media types that the formats at `path` read.
-    pub(crate) fn media_types(&self, path: &str) -> Vec<&'static str> {
+    pub(crate) fn media_types(&self, path: &str) -> Vec<&str> {
         let mut types = Vec::new();
         for endpoint in self.list.iter().filter(|endpoint| endpoint.matches(path)) {
             for media in endpoint.codec().media_types() {
-                if !types.contains(media) {
-                    types.push(*media);
+                if !types.contains(&media) {
+                    types.push(media);
                 }
             }
         }
@@ -145,12 +146,15 @@ impl Endpoints {
 }
 
 impl Recognise for Endpoints {
-    fn is_batch(&self, call: &Request<Payload>) -> bool {
+    fn is_batch(&self, call: &Request<Payload>) -> Result<bool, Refusal> {
         let head = Head::of_request(call);
-        self.recognise(head).is_some_and(|found| {
-            let codec = self.get(found).codec();
-            !found.needs_body() || codec.is_batch(head, &call.body().to_bytes())
-        })
+        match self.recognise(head) {
+            Some(found) if found.needs_body() => self
+                .get(found)
+                .codec()
+                .is_batch(head, &call.body().to_bytes()),
+            found => Ok(found.is_some()),
+        }
     }
 }
 

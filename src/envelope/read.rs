@@ -73,7 +73,7 @@ impl<B: SendBody> Upload<B> {
     /// still for that long. An upload for the app may take longer, as long as it moves.
     pub(super) async fn is_batch(
         &mut self,
-        shows_batch: impl Fn(&[u8]) -> bool,
+        shows_batch: impl Fn(&[u8]) -> Result<bool, Refusal>,
         timeout: Option<Duration>,
     ) -> bool {
         let mut deadline = Deadline::after(timeout);
@@ -88,12 +88,16 @@ impl<B: SendBody> Upload<B> {
                 polled
             });
             let has_ended = deadline.race(read).await.is_some();
-            let is_batch = self.fault.is_some() || shows_batch(self.buffer.as_slice());
+            let is_batch = self.fault.is_some()
+                || shows_batch(self.buffer.as_slice()).unwrap_or_else(|fault| {
+                    self.fault = Some(fault);
+                    true
+                });
             if has_ended {
                 return is_batch;
             }
             if is_batch || stalls_at.has_passed() {
-                self.fault = Some(too_slow());
+                self.fault.get_or_insert_with(too_slow);
                 return true;
             }
             deadline = stalls_at;

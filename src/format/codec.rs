@@ -11,7 +11,8 @@ use super::head::Head;
 use crate::error::Refusal;
 use crate::model::{Answer, Limits, Plan};
 
-/// Any of this module's formats. Each of them converts into it.
+/// Any of this module's formats. Each of them converts into it, and so does any
+/// [`CustomFormat`](super::custom::CustomFormat).
 #[derive(Clone, Debug)]
 pub struct Format(Arc<dyn Codec>);
 
@@ -51,7 +52,7 @@ pub(crate) trait Codec: Debug + Send + Sync {
     /// The name in spans and reports.
     fn name(&self) -> &'static str;
 
-    fn media_types(&self) -> &'static [&'static str];
+    fn media_types(&self) -> Vec<&str>;
 
     /// Whether a GET can be a batch, beside a POST.
     fn takes_get(&self) -> bool {
@@ -59,8 +60,8 @@ pub(crate) trait Codec: Debug + Send + Sync {
     }
 
     /// Decides after [`Claim::DependsOnBody`]. The body may be cut off at the request limit.
-    fn is_batch(&self, _head: Head<'_>, _body: &[u8]) -> bool {
-        true
+    fn is_batch(&self, _head: Head<'_>, _body: &[u8]) -> Result<bool, Refusal> {
+        Ok(true)
     }
 
     /// The response to an envelope that is refused.

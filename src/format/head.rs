@@ -1,25 +1,42 @@
 //! A request's head, as a format sees it.
 
 use http::request::Parts;
-use http::{HeaderMap, Method, Request, Uri};
+use http::{Extensions, HeaderMap, Method, Request, Uri};
 
 use crate::wire::media::MediaType;
 
 /// The head of an envelope, or of a call that might be one.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Head<'a> {
+pub struct Head<'a> {
     pub(crate) method: &'a Method,
     pub(crate) uri: &'a Uri,
     pub(crate) headers: &'a HeaderMap,
+    extensions: &'a Extensions,
 }
 
 impl<'a> Head<'a> {
+    /// The URI, without the prefix that an outer router has stripped.
+    pub fn uri(self) -> &'a Uri {
+        self.uri
+    }
+
+    /// The headers.
+    pub fn headers(self) -> &'a HeaderMap {
+        self.headers
+    }
+
+    /// What outer layers have added to the request.
+    pub fn extensions(self) -> &'a Extensions {
+        self.extensions
+    }
+
     #[inline]
     pub(crate) fn of_request<B>(request: &'a Request<B>) -> Self {
         Self {
             method: request.method(),
             uri: request.uri(),
             headers: request.headers(),
+            extensions: request.extensions(),
         }
     }
 
@@ -28,6 +45,7 @@ impl<'a> Head<'a> {
             method: &parts.method,
             uri: &parts.uri,
             headers: &parts.headers,
+            extensions: &parts.extensions,
         }
     }
 

@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::{HeaderName, Method};
+use http::HeaderName;
 
 use super::charset::match_charset;
 use crate::body::Payload;
-use crate::error::{Refusal, quote};
+use crate::error::Refusal;
 use crate::model::Draft;
-use crate::wire::head::{HeadError, MAX_HEADERS, header, share, trim};
+use crate::wire::head::{share, trim};
 use crate::wire::json::{children, read_headers, string, word};
 
 const NOT_TEXT: &str = "must be a string of valid Unicode";
@@ -73,17 +73,8 @@ impl<'a> CallReader<'a> {
     #[inline]
     pub(crate) fn method(&mut self, json: &'a str) -> Result<(), Refusal> {
         let text = self.text("method", json)?;
-        let method = match &*text {
-            "GET" => Ok(Method::GET),
-            "POST" => Ok(Method::POST),
-            other => Method::from_bytes(other.to_ascii_uppercase().as_bytes()),
-        };
-        match method {
-            Ok(method) => self.draft.method = method,
-            Err(_) => self.refuse(Refusal::malformed_call(format!(
-                "{} is not a method",
-                quote(&*text)
-            ))),
+        if let Err(refusal) = self.draft.set_method(&text) {
+            self.refuse(refusal);
         }
         Ok(())
     }
@@ -122,12 +113,8 @@ impl<'a> CallReader<'a> {
             Cow::Borrowed(value) => self.source.slice_ref(trim(value.as_bytes())),
             Cow::Owned(value) => Bytes::copy_from_slice(trim(value.as_bytes())),
         };
-        match header(name.as_bytes(), value) {
-            Ok(_) if self.draft.headers.len() == MAX_HEADERS => {
-                self.refuse(HeadError::TooMany.into())
-            }
-            Ok(header) => self.draft.headers.push(header),
-            Err(error) => self.refuse(error.into()),
+        if let Err(error) = self.draft.add_header(name.as_bytes(), value) {
+            self.refuse(error.into());
         }
     }
 

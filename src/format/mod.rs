@@ -5,6 +5,7 @@ mod amazon;
 #[cfg(feature = "json")]
 mod charset;
 mod codec;
+pub mod custom;
 mod encode;
 mod head;
 mod http_part;
@@ -25,7 +26,7 @@ pub use multipart::Multipart;
 #[cfg(feature = "odata")]
 pub use odata::OData;
 
-#[cfg(feature = "odata")]
+#[cfg(feature = "tokio")]
 pub use crate::model::Transactions;
 
 pub(crate) use codec::{Claim, Codec, Decoded, Decoding};

@@ -76,8 +76,8 @@ impl Codec for Multipart {
         "multipart"
     }
 
-    fn media_types(&self) -> &'static [&'static str] {
-        &[MIXED]
+    fn media_types(&self) -> Vec<&str> {
+        vec![MIXED]
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {

@@ -4,7 +4,8 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method};
 
 use crate::body::Payload;
-use crate::wire::head::{HeadError, MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::error::{Refusal, quote};
+use crate::wire::head::{HeadError, MAX_HEAD_BYTES, MAX_HEADERS, header};
 use crate::wire::media::MediaType;
 
 /// A call as the client wrote it, before it inherits anything.
@@ -21,6 +22,30 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
+    /// Adds a header as the client wrote it.
+    #[inline]
+    pub(crate) fn add_header(&mut self, name: &[u8], value: Bytes) -> Result<(), HeadError> {
+        let header = header(name, value)?;
+        if self.headers.len() == MAX_HEADERS {
+            return Err(HeadError::TooMany);
+        }
+        self.headers.push(header);
+        Ok(())
+    }
+
+    /// Sets the method, which may be written in any case.
+    #[inline]
+    pub(crate) fn set_method(&mut self, method: &str) -> Result<(), Refusal> {
+        self.method = match method {
+            "GET" => Method::GET,
+            "POST" => Method::POST,
+            _ => Method::from_bytes(method.to_ascii_uppercase().as_bytes()).map_err(|_| {
+                Refusal::malformed_call(format!("{} is not a method", quote(method)))
+            })?,
+        };
+        Ok(())
+    }
+
     pub(crate) fn header(&self, wanted: &HeaderName) -> Option<&HeaderValue> {
         let found = self.headers.iter().find(|(name, _)| name == wanted);
         found.map(|(_, value)| value)

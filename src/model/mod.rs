@@ -26,7 +26,6 @@ pub(crate) use ids::Ids;
 pub(crate) use info::BatchInfo;
 pub use info::CallInfo;
 pub(crate) use outcome::{Answer, Outcome, RefusedInside};
-#[cfg(feature = "json")]
 pub(crate) use plan::Drafts;
 pub(crate) use plan::{Limits, Plan};
 pub(crate) use references::{Filling, References};

@@ -16,7 +16,7 @@ use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules};
 
 /// Tells a call that is itself a batch.
 pub(crate) trait Recognise: Send + Sync {
-    fn is_batch(&self, call: &Request<Payload>) -> bool;
+    fn is_batch(&self, call: &Request<Payload>) -> Result<bool, Refusal>;
 }
 
 /// Where a batch's calls come from.
@@ -106,7 +106,7 @@ impl RequestBuilder {
         *request.method_mut() = draft.method;
         *request.version_mut() = self.origin.envelope.version;
         *request.body_mut() = draft.body;
-        if self.origin.endpoints.is_batch(request) {
+        if self.origin.endpoints.is_batch(request)? {
             return Err(Refusal::nested_batch());
         }
 

@@ -27,6 +27,24 @@ test("the Graph client reads answers and failed dependencies", async () => {
   assert.deepEqual(["2", "3", "4"].map((id) => answers.getResponseById(id).status), [204, 404, 424]);
 });
 
+// Browsers have this. Without it, the Graph client drops every body that is not JSON.
+globalThis.FileReader ??= class extends EventTarget {
+  async readAsDataURL(blob) {
+    this.result = `data:${blob.type};base64,${Buffer.from(await blob.arrayBuffer()).toString("base64")}`;
+    this.dispatchEvent(new Event("load"));
+  }
+};
+
+test("the Graph client's text upload arrives as text", async () => {
+  const put = { method: "PUT", headers: { "content-type": "text/plain" }, body: "héllo ☃" };
+  const batch = new BatchRequestContent([{ id: "1", request: new Request(`${base}/echo/a.txt`, put) }]);
+  const content = await batch.getContent();
+  assert.equal(content.requests[0].body, Buffer.from(put.body).toString("base64"));
+  const client = Client.init({ baseUrl: base, authProvider: (done) => done(null, "dummy") });
+  const answers = new BatchResponseContent(await client.api("/$batch").post(content));
+  assert.equal((await answers.getResponseById("1").json()).body, put.body);
+});
+
 for (const method of ["execBatchRequests", "execBatchRequestsJson"]) {
   test(`@odata/client's ${method}`, async () => {
     const client = OData.New4({ serviceEndpoint: `${base}/` });

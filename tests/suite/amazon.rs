@@ -383,7 +383,7 @@ async fn answers_with_many_children_merge_whole() {
         .with_batch(crate::formats::every_format());
     let answer = send(&app, get("/query?Action=A&A.1.B=&A.2.B=")).await;
     let wanted = format!(
-        "<R xmlns='urn:r'><OperationRequest></OperationRequest>{}</R>",
+        "<R xmlns='urn:r'><OperationRequest/>{}</R>",
         "<I>1</I>".repeat(200)
     );
     assert!(answer.text().ends_with(&wanted), "{answer:?}");

@@ -270,7 +270,9 @@ fn odata() -> Vec<Case> {
 
 fn amazon() -> Vec<Case> {
     fn request(start: &str, unit: &str, end: &str) -> String {
-        full(
+        // Each call repeats the envelope's tags, which must fit in the limit too.
+        fill(
+            REQUEST_LIMIT - 100,
             &format!("<Envelope><Body><A><Request>{start}"),
             unit,
             &format!("{end}</Request><Request/></A></Body></Envelope>"),
@@ -346,7 +348,7 @@ fn answers() -> Vec<Case> {
         sent("30 XML answers of 2 MiB", MERGED, "<R><a>1</a><a>", || {
             merged(30, "xml")
         }),
-        sent("one XML answer of 64 MiB", MERGED, "<R><a></a><a>", || {
+        sent("one XML answer of 64 MiB", MERGED, "<R><a/><a/>", || {
             merged(1, "one-xml")
         }),
         sent("64 MiB of text in XML", MERGED, "&quot;", || {

@@ -1,5 +1,11 @@
-use crate::shapes;
+//! The memory that awkward batches take.
+
+use bytes::Bytes;
+use tower::ServiceExt;
+use tower_http_batch::BatchLayer;
+
 use crate::support::*;
+use crate::{heavy, shapes};
 
 #[test]
 fn memory_is_linear_on_awkward_shapes() {
@@ -23,4 +29,51 @@ fn memory_is_linear_on_awkward_shapes() {
             "{usual:?} {large:?}"
         );
     }
+}
+
+#[test]
+fn memory_stays_within_bounds_at_the_default_limits() {
+    // One of each kind of work. The benchmark `cost` has them all.
+    const CASES: [&str; 7] = [
+        "millions of unknown parents",
+        "all calls depend on all",
+        "one upload for 1000 calls",
+        "many uploads",
+        "64 MiB as base64",
+        "the same in 1000 answers",
+        "1000 heads of 1 MiB",
+    ];
+    let app = heavy::app(BatchLayer::new());
+    let cases = Vec::from_iter(
+        heavy::all()
+            .into_iter()
+            .filter(|case| CASES.contains(&case.name)),
+    );
+    assert_eq!(cases.len(), CASES.len());
+    for case in cases {
+        let mut kept = Bytes::new();
+        let response = app.clone().oneshot(case.request(&mut kept));
+        let heap = allocation_counter::measure(|| {
+            block_on(async { case.check(response.await.unwrap().into_body()).await })
+        });
+        assert!(
+            heap.bytes_max * 2 <= case.limit as u64 * 5,
+            "{}: {heap:?}",
+            case.name
+        );
+    }
+}
+
+#[cfg(feature = "amazon")]
+#[test]
+fn merging_xml_takes_little_more_than_the_answers_and_the_result() {
+    use tower_http_batch::RouterExt;
+    const LIMIT: usize = 2 << 20;
+    let answer = async || format!("<R>{}</R>", "<a/>".repeat(LIMIT / 4 / 5));
+    let layer = crate::formats::every_format().max_response_bytes(LIMIT);
+    let app = axum::Router::new().fallback(answer).with_batch(layer);
+    let format = crate::formats::Format::Query;
+    let (answer, heap) = metered(&app, format.post(format.calls(4)));
+    assert_eq!(answer.text().matches("<a/>").count(), LIMIT / 4 / 5 * 4);
+    assert!(heap.bytes_max * 2 <= LIMIT as u64 * 5, "{heap:?}");
 }

@@ -6,9 +6,11 @@ mod amazon;
 #[cfg(feature = "amazon")]
 mod amazon_http;
 mod client;
+mod custom;
 mod equivalence;
 mod formats;
 mod guards;
+mod heavy;
 #[cfg(feature = "hyper-service")]
 mod hyper_service;
 mod inherit;

@@ -83,7 +83,7 @@ impl<'a> Outline<'a> {
     ) {
         let mut copy = |child: &Element<'_>| {
             if wanted(child.local_name()) {
-                child.copy(out, moved);
+                child.copy_compact(out, moved);
             }
         };
         if root.children.len() == root.child_count as usize {

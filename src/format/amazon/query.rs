@@ -79,8 +79,8 @@ impl Codec for Query {
         "query"
     }
 
-    fn media_types(&self) -> &'static [&'static str] {
-        &[FORM]
+    fn media_types(&self) -> Vec<&str> {
+        vec![FORM]
     }
 
     fn takes_get(&self) -> bool {
@@ -90,15 +90,15 @@ impl Codec for Query {
     fn claim(&self, head: Head<'_>) -> Claim {
         if has_form(head) {
             Claim::DependsOnBody
-        } else if self.is_batch(head, b"") {
+        } else if parameters::is_batch(self.key, head.query(), b"") {
             Claim::Batch
         } else {
             Claim::NoBatch
         }
     }
 
-    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> bool {
-        parameters::is_batch(self.key, head.query(), body)
+    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal> {
+        Ok(parameters::is_batch(self.key, head.query(), body))
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {

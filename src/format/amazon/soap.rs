@@ -10,6 +10,8 @@ use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
 use crate::model::{Answer, Limits, Plan};
 
+const MEDIA_TYPES: [&str; 2] = ["text/xml", "application/xml"];
+
 /// Amazon's SOAP 1.1 batches: an operation with `Shared` and repeated `Request` elements, or
 /// several operations in `MultiOperation`.
 ///
@@ -69,21 +71,21 @@ impl Codec for Soap {
         "soap"
     }
 
-    fn media_types(&self) -> &'static [&'static str] {
-        &["text/xml", "application/xml"]
+    fn media_types(&self) -> Vec<&str> {
+        MEDIA_TYPES.to_vec()
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {
         let media = head.media_type();
-        if self.media_types().iter().any(|known| media.is(known)) {
+        if MEDIA_TYPES.iter().any(|known| media.is(known)) {
             Claim::DependsOnBody
         } else {
             Claim::NoBatch
         }
     }
 
-    fn is_batch(&self, _: Head<'_>, body: &[u8]) -> bool {
-        shows_batch(body)
+    fn is_batch(&self, _: Head<'_>, body: &[u8]) -> Result<bool, Refusal> {
+        Ok(shows_batch(body))
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {

@@ -73,8 +73,8 @@ impl Codec for Json {
         "json"
     }
 
-    fn media_types(&self) -> &'static [&'static str] {
-        &[JSON, FORM, FORM_DATA]
+    fn media_types(&self) -> Vec<&str> {
+        vec![JSON, FORM, FORM_DATA]
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {

@@ -170,8 +170,8 @@ impl Codec for OData {
         "odata"
     }
 
-    fn media_types(&self) -> &'static [&'static str] {
-        &[JSON, MIXED]
+    fn media_types(&self) -> Vec<&str> {
+        vec![JSON, MIXED]
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {

@@ -32,21 +32,17 @@ impl ErrorShape {
         Answer::refusing(refusal, JSON, body)
     }
 
-    /// `type` repeats the code, so that programs can match on it at any endpoint.
     fn body(self, code: &str, message: &str) -> Payload {
         let mut out = Writer::default();
-        let root = if matches!(self, Self::Storage) {
-            "odata.error"
+        if matches!(self, Self::Storage) {
+            // azure-data-tables loses the message if there is any other member.
+            out.put(r#"{"odata.error":{"code":"#).json_string(code);
         } else {
-            "error"
-        };
-        out.put("{")
-            .json_string(root)
-            .put(r#":{"code":"#)
-            .json_string(code);
-        out.put(r#","type":"#)
-            .json_string(code)
-            .put(r#","message":"#);
+            // Programs can match on `type` at an endpoint of any format.
+            out.put(r#"{"error":{"code":"#).json_string(code);
+            out.put(r#","type":"#).json_string(code);
+        }
+        out.put(r#","message":"#);
         match self {
             Self::Plain => out.json_string(message),
             _ => out

@@ -50,6 +50,10 @@ impl<'a> Element<'a> {
 
     /// Writes the start tag, with those of the `missing` declarations that it does not override.
     pub(crate) fn open(&self, out: &mut Writer, missing: &Scope<'_>) {
+        self.start_tag(out, missing).put(">");
+    }
+
+    fn start_tag<'w>(&self, out: &'w mut Writer, missing: &Scope<'_>) -> &'w mut Writer {
         out.put("<").put(self.name).put(self.attributes);
         for (prefix, namespace) in missing
             .iter()
@@ -57,7 +61,7 @@ impl<'a> Element<'a> {
         {
             declare(out, prefix, namespace);
         }
-        out.put(">");
+        out
     }
 
     pub(crate) fn close(&self, out: &mut Writer) {
@@ -67,6 +71,15 @@ impl<'a> Element<'a> {
     pub(crate) fn copy(&self, out: &mut Writer, missing: &Scope<'_>) {
         self.open(out, missing);
         self.close(out.put(self.content));
+    }
+
+    /// The same, with one tag if it is empty, so that many of them take no more room than they did.
+    pub(crate) fn copy_compact(&self, out: &mut Writer, missing: &Scope<'_>) {
+        if self.content.is_empty() {
+            self.start_tag(out, missing).put("/>");
+        } else {
+            self.copy(out, missing);
+        }
     }
 }
 

@@ -1,0 +1,183 @@
+//! A format of the user's own, as the layer asks for it.
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Response, response};
+use mime::Mime;
+
+use super::list::CallList;
+use super::traits::CustomFormat;
+use crate::body::Payload;
+use crate::error::Refusal;
+use crate::format::{
+    Claim, Codec, Decoded, Decoding, Encode, Finishing, Format, Head, Reply, Slot,
+};
+use crate::model::{Answer, Limits, Outcome};
+use crate::wire::Writer;
+use crate::wire::media::MediaType;
+
+impl<F: CustomFormat> From<F> for Format {
+    fn from(format: F) -> Self {
+        Self::new(Adapter {
+            name: format.name(),
+            media_types: format.media_types(),
+            shares_path: format.shares_path(),
+            format: Arc::new(format),
+        })
+    }
+}
+
+struct Adapter<F> {
+    format: Arc<F>,
+    name: &'static str,
+    media_types: Vec<Mime>,
+    shares_path: bool,
+}
+
+impl<F: CustomFormat> Codec for Adapter<F> {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn media_types(&self) -> Vec<&str> {
+        self.media_types.iter().map(Mime::essence_str).collect()
+    }
+
+    fn claim(&self, head: Head<'_>) -> Claim {
+        let media = head.media_type();
+        let is_readable = self
+            .media_types
+            .iter()
+            .any(|range| is_in_range(media, range));
+        if !self.shares_path {
+            Claim::batch_if(is_readable)
+        } else if is_readable {
+            Claim::DependsOnBody
+        } else {
+            Claim::NoBatch
+        }
+    }
+
+    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal> {
+        guarded(WHILE_READING, || self.format.is_batch(head, body))
+    }
+
+    fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
+        Box::pin(async move {
+            let mut calls = CallList::new(limits, body.len());
+            let state = guarded(WHILE_READING, || self.format.decode(head, body, &mut calls))??;
+            let encoder = Encoder {
+                format: Arc::clone(&self.format),
+                state: Some(state),
+                slots: Vec::new(),
+            };
+            Ok(Decoded {
+                plan: calls.into_plan()?,
+                reply: Reply::new(Box::new(encoder)),
+            })
+        })
+    }
+
+    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> Answer {
+        let (head, body) = shape(&*self.format, refusal).into_parts();
+        Answer {
+            status: head.status,
+            headers: head.headers,
+            body: Payload::new(body),
+            tail: None,
+        }
+    }
+}
+
+impl<F> fmt::Debug for Adapter<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(std::any::type_name::<F>())
+    }
+}
+
+fn is_in_range(media: MediaType<'_>, range: &Mime) -> bool {
+    let kind = media
+        .essence()
+        .split(|&byte| byte == b'/')
+        .next()
+        .unwrap_or_default();
+    let is_of_kind =
+        range.type_() == mime::STAR || kind.eq_ignore_ascii_case(range.type_().as_str().as_bytes());
+    media.is(range.essence_str()) || (is_of_kind && range.subtype() == mime::STAR)
+}
+
+struct Encoder<F: CustomFormat> {
+    format: Arc<F>,
+    /// It is given away at the end.
+    state: Option<F::State>,
+    slots: Vec<Response<Bytes>>,
+}
+
+impl<F: CustomFormat> Encode for Encoder<F> {
+    fn slot(&mut self, _: Slot<'_>, outcome: Outcome, _: &mut Writer) {
+        self.slots.push(match outcome {
+            Outcome::Answered(answer) => in_one_piece(answer),
+            Outcome::Refused(refusal) | Outcome::Unanswered(refusal) => {
+                let mut response = shape(&*self.format, refusal.clone());
+                response.extensions_mut().insert(refusal);
+                response
+            }
+        });
+    }
+
+    fn finish<'a>(
+        &'a mut self,
+        head: &'a mut response::Parts,
+        out: &'a mut Writer,
+    ) -> Finishing<'a> {
+        if let Some(state) = self.state.take() {
+            let slots = std::mem::take(&mut self.slots);
+            let encoded = guarded(WHILE_ANSWERING, || self.format.encode(state, slots));
+            let (own, body) = encoded
+                .unwrap_or_else(|refusal| shape(&*self.format, refusal))
+                .into_parts();
+            // The head has the cookies that are forwarded.
+            let cookies = std::mem::replace(head, own).headers;
+            for (name, value) in &cookies {
+                head.headers.append(name, value.clone());
+            }
+            out.share(body);
+        }
+        Box::pin(async {})
+    }
+}
+
+/// `refusal` as the format wants it, or else as the layer's own JSON.
+fn shape(format: &impl CustomFormat, refusal: Refusal) -> Response<Bytes> {
+    match guarded("the server failed while refusing", || {
+        format.refuse(&refusal)
+    }) {
+        Ok(Some(mut response)) => {
+            response.headers_mut().extend(refusal.into_headers());
+            response
+        }
+        Ok(None) => in_one_piece(Answer::json_error(refusal)),
+        Err(failure) => in_one_piece(Answer::json_error(failure)),
+    }
+}
+
+fn in_one_piece(answer: Answer) -> Response<Bytes> {
+    let mut response = Response::new(answer.body.into_bytes());
+    *response.status_mut() = answer.status;
+    *response.headers_mut() = answer.headers;
+    response
+}
+
+const WHILE_READING: &str = "the server failed while reading the batch";
+const WHILE_ANSWERING: &str = "the calls ran, but the server failed while writing their answers";
+
+/// Makes a panic in the user's code a 500 that says `message`.
+fn guarded<T>(message: &str, work: impl FnOnce() -> T) -> Result<T, Refusal> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|_| {
+        tracing::error!("a custom format panicked");
+        Refusal::internal(message)
+    })
+}

@@ -1,0 +1,91 @@
+//! One call, as a format of the user's own describes it.
+
+use bytes::Bytes;
+
+use crate::body::Payload;
+use crate::error::Refusal;
+use crate::model::Draft;
+use crate::wire::head::trim;
+
+/// A call that has been read from an envelope.
+///
+/// It takes the client's text as it is. If that makes no HTTP request, the call's slot gets 400 and
+/// the other calls still run.
+#[derive(Debug)]
+#[must_use]
+pub struct Call {
+    pub(super) draft: Result<Draft, Refusal>,
+    pub(super) id: Option<String>,
+    pub(super) parents: Vec<usize>,
+    pub(super) group: Option<String>,
+}
+
+impl Call {
+    /// A call with a `method` in any case, and a `target` that is a path or a full URL.
+    pub fn new(method: &str, target: &str) -> Self {
+        let draft = Draft {
+            target: Bytes::copy_from_slice(target.as_bytes()),
+            ..Draft::default()
+        };
+        Self::of(Ok(draft)).change(|draft| draft.set_method(method))
+    }
+
+    /// A call that does not run, and whose slot shows `refusal`.
+    pub fn refused(refusal: Refusal) -> Self {
+        Self::of(Err(refusal))
+    }
+
+    /// Adds a header, which hides the envelope's of that name unless those are pinned.
+    pub fn header(self, name: &str, value: &str) -> Self {
+        let value = Bytes::copy_from_slice(trim(value.as_bytes()));
+        self.change(|draft| Ok(draft.add_header(name.as_bytes(), value)?))
+    }
+
+    /// Sets the body. Its `Content-Type` is never inherited, so add that as a header.
+    pub fn body(self, body: impl Into<Bytes>) -> Self {
+        self.change(|draft| {
+            draft.body = Payload::new(body.into());
+            Ok(())
+        })
+    }
+
+    /// Sets the id that handlers see in [`CallInfo`](crate::CallInfo).
+    pub fn id(mut self, id: impl Into<String>) -> Self {
+        self.id = Some(id.into());
+        self
+    }
+
+    /// Makes the call wait until the one at `index`, counted from 0, has answered 2xx. If that
+    /// fails, this one gets 424.
+    ///
+    /// An index out of range, or a cycle, refuses the batch.
+    pub fn after(mut self, index: usize) -> Self {
+        self.parents.push(index);
+        self
+    }
+
+    /// Puts the call in a group, whose calls run in order and succeed or fail together.
+    ///
+    /// They must be adjacent. A group of several refuses the batch, unless the list has
+    /// transactions.
+    pub fn group(mut self, name: impl Into<String>) -> Self {
+        self.group = Some(name.into());
+        self
+    }
+
+    fn of(draft: Result<Draft, Refusal>) -> Self {
+        Self {
+            draft,
+            id: None,
+            parents: Vec::new(),
+            group: None,
+        }
+    }
+
+    fn change(mut self, change: impl FnOnce(&mut Draft) -> Result<(), Refusal>) -> Self {
+        self.draft = self
+            .draft
+            .and_then(|mut draft| change(&mut draft).map(|()| draft));
+        self
+    }
+}

@@ -1,0 +1,137 @@
+//! The calls that a format of the user's own has found, on their way to a plan.
+
+use std::collections::{BTreeSet, HashSet};
+use std::fmt;
+
+use super::call::Call;
+use crate::error::{Refusal, quote};
+use crate::model::{Draft, Limits, Plan, Root, group_of};
+
+/// The calls of one batch, in request order.
+pub struct CallList {
+    plan: Plan,
+    /// For each call, the indexes that it waits for, not checked yet.
+    parents: Vec<Vec<usize>>,
+    group_names: HashSet<String>,
+    open_group: Option<String>,
+    /// How much more the calls may hold before they are larger than the envelope.
+    unexpanded: usize,
+    /// The first error of `push`. It stands even if the format goes on.
+    fault: Option<Refusal>,
+}
+
+impl CallList {
+    pub(super) fn new(limits: Limits, envelope_len: usize) -> Self {
+        Self {
+            plan: Plan::new(limits),
+            parents: Vec::new(),
+            group_names: HashSet::new(),
+            open_group: None,
+            unexpanded: envelope_len,
+            fault: None,
+        }
+    }
+
+    /// Adds a call, and returns its index.
+    ///
+    /// This fails once the batch is over a limit, or if a group is taken up again after other
+    /// calls. The batch is then refused, so there is no need to read on.
+    pub fn push(&mut self, call: Call) -> Result<usize, Refusal> {
+        if let Some(fault) = &self.fault {
+            return Err(fault.clone());
+        }
+        self.add(call)
+            .inspect_err(|fault| self.fault = Some(fault.clone()))
+    }
+
+    /// Resolves both `/a` and `a` under `path`, as
+    /// [`Multipart::root`](crate::format::Multipart::root) does.
+    pub fn root(&mut self, path: &str) {
+        self.plan.targets.root = Root::path(path);
+    }
+
+    /// Runs each [group](Call::group) in a transaction of the app's.
+    #[cfg(feature = "tokio")]
+    pub fn transactions(&mut self, hook: impl crate::format::Transactions) {
+        self.plan.flow.group_policy.transactions = Some(std::sync::Arc::new(hook));
+    }
+
+    /// Gives a group's calls this long in all, and its `begin` as long again. After that the group
+    /// rolls back and shows 504. The default is 60 seconds.
+    #[cfg(feature = "tokio")]
+    pub fn group_timeout(&mut self, timeout: std::time::Duration) {
+        self.plan.flow.group_policy.timeout = Some(timeout);
+    }
+
+    fn add(&mut self, call: Call) -> Result<usize, Refusal> {
+        let index = self.plan.calls.next_index()?;
+        let size = call.draft.as_ref().map_or(0, size);
+        self.plan
+            .budget
+            .spend(size.saturating_sub(self.unexpanded), "the calls")?;
+        self.unexpanded = self.unexpanded.saturating_sub(size);
+        self.join(index, call.group)?;
+        self.parents.push(call.parents);
+        self.plan
+            .calls
+            .push(call.id.as_deref().map(str::as_bytes), call.draft);
+        Ok(index)
+    }
+
+    fn join(&mut self, call: usize, group: Option<String>) -> Result<(), Refusal> {
+        let groups = &mut self.plan.flow.groups;
+        match (&group, groups.last_mut()) {
+            (None, _) => {}
+            (Some(_), Some(open)) if group == self.open_group => open.end += 1,
+            (Some(name), _) if self.group_names.insert(name.clone()) => groups.push(call..call + 1),
+            (Some(name), _) => {
+                let message = format!("the calls of the group {} are not adjacent", quote(name));
+                return Err(Refusal::bad_dependency(message).in_call(call));
+            }
+        }
+        self.open_group = group;
+        Ok(())
+    }
+
+    pub(super) fn into_plan(mut self) -> Result<Plan, Refusal> {
+        if let Some(fault) = self.fault {
+            return Err(fault);
+        }
+        let groups = self.plan.flow.groups.clone();
+        let run_of = |call| group_of(&groups, call).unwrap_or(call..call + 1);
+        let mut waits = BTreeSet::new();
+        for (call, parents) in self.parents.iter().enumerate() {
+            let own = run_of(call);
+            for &parent in parents {
+                if parent >= self.parents.len() {
+                    let message = format!("it depends on the index {parent}, which no call has");
+                    return Err(Refusal::bad_dependency(message).in_call(call));
+                }
+                // Within a group, only a wait for a later call counts, and that is a cycle.
+                if !(own.start..call).contains(&parent) {
+                    waits.insert(run_of(parent).start);
+                }
+            }
+            if own.end == call + 1 && !waits.is_empty() {
+                self.plan
+                    .flow
+                    .set_parents(own.start, std::mem::take(&mut waits));
+            }
+        }
+        self.plan.may_be_empty = true;
+        Ok(self.plan)
+    }
+}
+
+fn size(draft: &Draft) -> usize {
+    let headers = draft.headers.iter().map(|(_, value)| value.len());
+    draft.target.len() + draft.body.len() + headers.sum::<usize>()
+}
+
+impl fmt::Debug for CallList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CallList")
+            .field("len", &self.parents.len())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,17 @@
+//! Formats of your own.
+//!
+//! Implement [`CustomFormat`], and hand it to [`endpoint`](crate::BatchLayer::endpoint). The
+//! [manual](crate::manual::custom) has a whole one.
+
+mod adapter;
+mod call;
+mod list;
+mod traits;
+
+pub use call::Call;
+pub use list::CallList;
+#[doc(no_inline)]
+pub use mime::{self, Mime};
+pub use traits::CustomFormat;
+
+pub use super::head::Head;
