@@ -9,6 +9,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         BatchRequest::multipart("/"),
         BatchRequest::json("/"),
         BatchRequest::odata("/"),
+        BatchRequest::odata_multipart("/"),
     ] {
         let response = http::Response::builder()
             .header("content-type", MIXED)

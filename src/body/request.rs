@@ -97,12 +97,14 @@ impl<B: Body> Body for RequestBody<B> {
         match &self.kind {
             Kind::Original { body } => body.size_hint(),
             Kind::Call { payload } => payload.size_hint(),
-            Kind::Replayed {
-                unread: Some(_), ..
-            } => SizeHint::new(),
-            Kind::Replayed { read, .. } => {
+            Kind::Replayed { read, unread } => {
                 let data = read.iter().filter_map(Frame::data_ref);
-                SizeHint::with_exact(data.map(|data| data.len() as u64).sum())
+                let held: u64 = data.map(|data| data.len() as u64).sum();
+                let rest = unread
+                    .as_ref()
+                    .map_or(Some(0), |body| body.size_hint().exact());
+                let exact = rest.and_then(|rest| rest.checked_add(held));
+                exact.map_or_else(SizeHint::new, SizeHint::with_exact)
             }
         }
     }

@@ -1,3 +1,5 @@
+//! The bodies that a call can have.
+
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::Request;
@@ -5,10 +7,11 @@ use http_body_util::{BodyExt, Empty, Full};
 
 /// A request body that a call can have.
 ///
-/// It is `()`, text, bytes, `Full`, `Empty`, an axum `Body` that is all there, or a
-/// `serde_json::Value`, which sets a missing `Content-Type`.
+/// It is `()`, text, bytes, `Full`, `Empty` or an axum `Body` that is all there. It may also be a
+/// `serde_json::Value`, or any value that serde can write in a `JsonBody`. Those two set a missing
+/// `Content-Type`.
 #[diagnostic::on_unimplemented(
-    note = "give the request a body of `()`, text, bytes or `serde_json::Value`"
+    note = "give the request a body of `()`, text, bytes, `serde_json::Value` or `JsonBody(value)`"
 )]
 pub trait Content: sealed::Sealed {}
 
@@ -16,17 +19,17 @@ impl<T: sealed::Sealed> Content for T {}
 
 pub(super) mod sealed {
     pub trait Sealed: Sized {
-        /// `None` if the body would have to be waited for, or is broken.
-        fn buffer(request: http::Request<Self>) -> Option<http::Request<bytes::Bytes>>;
+        /// The error says what is wrong with the body.
+        fn buffer(request: http::Request<Self>) -> Result<http::Request<bytes::Bytes>, String>;
     }
 }
 
 macro_rules! content {
     ($($type:ty),+ => |$body:pat_param| $bytes:expr) => {$(
         impl sealed::Sealed for $type {
-            fn buffer(request: Request<Self>) -> Option<Request<Bytes>> {
+            fn buffer(request: Request<Self>) -> Result<Request<Bytes>, String> {
                 let (head, $body) = request.into_parts();
-                Some(Request::from_parts(head, $bytes))
+                Ok(Request::from_parts(head, $bytes))
             }
         }
     )+};
@@ -37,18 +40,47 @@ content!(Bytes => |body| body);
 content!(String, Vec<u8> => |body| body.into());
 content!(&str => |body| body.to_owned().into());
 content!(&[u8] => |body| body.to_vec().into());
-content!(Full<Bytes> => |body| body.collect().now_or_never()?.ok()?.to_bytes());
+content!(Full<Bytes> => |body| collect(body)?);
 #[cfg(feature = "axum")]
-content!(axum::body::Body => |body| body.collect().now_or_never()?.ok()?.to_bytes());
+content!(axum::body::Body => |body| collect(body)?);
+
+fn collect(body: impl http_body::Body) -> Result<Bytes, &'static str> {
+    let collected = body.collect().now_or_never().and_then(Result::ok);
+    Ok(collected
+        .ok_or("is a stream that is not all there")?
+        .to_bytes())
+}
+
+/// A value that is sent as JSON.
+///
+/// ```
+/// use tower_http_batch::client::{BatchRequest, JsonBody};
+///
+/// #[derive(serde::Serialize)]
+/// struct Item { name: &'static str }
+///
+/// let batch = BatchRequest::json("/batch").post("/items", JsonBody(Item { name: "kettle" }));
+/// ```
+#[cfg(feature = "json")]
+#[derive(Clone, Copy, Debug)]
+pub struct JsonBody<T>(pub T);
+
+#[cfg(feature = "json")]
+impl<T: serde::Serialize> sealed::Sealed for JsonBody<T> {
+    fn buffer(request: Request<Self>) -> Result<Request<Bytes>, String> {
+        let (mut head, JsonBody(value)) = request.into_parts();
+        let body = serde_json::to_vec(&value).map_err(|error| format!("is not JSON: {error}"))?;
+        let json = http::HeaderValue::from_static(crate::wire::media::JSON);
+        head.headers
+            .entry(http::header::CONTENT_TYPE)
+            .or_insert(json);
+        Ok(Request::from_parts(head, body.into()))
+    }
+}
 
 #[cfg(feature = "json")]
 impl sealed::Sealed for serde_json::Value {
-    fn buffer(mut request: Request<Self>) -> Option<Request<Bytes>> {
-        let json = http::HeaderValue::from_static(crate::wire::media::JSON);
-        request
-            .headers_mut()
-            .entry(http::header::CONTENT_TYPE)
-            .or_insert(json);
-        Some(request.map(|value| value.to_string().into()))
+    fn buffer(request: Request<Self>) -> Result<Request<Bytes>, String> {
+        JsonBody::buffer(request.map(JsonBody))
     }
 }

@@ -1,18 +1,23 @@
+//! What can go wrong on the calling side.
+
 use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::Response;
+use http::{Response, StatusCode};
 
-use super::BatchResponse;
+use super::response::BatchResponse;
 use crate::error::BoxError;
 
 /// Why a batch could not be built, sent or read. A call that fails is not an error.
+#[derive(Clone)]
 pub struct Error(Box<Inner>);
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Inner {
     message: String,
-    source: Option<BoxError>,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+    may_have_run: bool,
     refusal: Option<Response<Bytes>>,
     answered: BatchResponse,
 }
@@ -28,6 +33,14 @@ impl Error {
         &self.0.answered
     }
 
+    /// Whether the server may have run the calls that this concerns, so that sending them again
+    /// could repeat a write.
+    ///
+    /// This is false only if they were not sent, or if the server refused them before any ran.
+    pub fn may_have_run(&self) -> bool {
+        self.0.may_have_run
+    }
+
     pub(super) fn new(message: impl Into<String>) -> Self {
         Self(Box::new(Inner {
             message: message.into(),
@@ -36,13 +49,39 @@ impl Error {
     }
 
     pub(super) fn unreadable(cause: impl fmt::Display) -> Self {
-        Self::new(format!("the batch's answer cannot be read: {cause}"))
+        Self::new(format!("the batch's answer cannot be read: {cause}")).after_sending()
     }
 
     pub(super) fn transport(source: impl Into<BoxError>) -> Self {
-        let mut error = Self::new("the batch could not be sent or its answer received");
-        error.0.source = Some(source.into());
-        error
+        Self::new("the batch could not be sent or its answer received")
+            .caused_by(source)
+            .after_sending()
+    }
+
+    pub(super) fn not_ready(source: impl Into<BoxError>) -> Self {
+        Self::new("the service failed before anything was sent").caused_by(source)
+    }
+
+    pub(super) fn caused_by(mut self, source: impl Into<BoxError>) -> Self {
+        self.0.source = Some(source.into().into());
+        self
+    }
+
+    pub(super) fn after_sending(mut self) -> Self {
+        self.0.may_have_run = true;
+        self
+    }
+
+    /// Says in the message what [`may_have_run`](Self::may_have_run) says.
+    #[cfg(feature = "tokio")]
+    pub(super) fn for_one_call(mut self) -> Self {
+        let fate = if self.0.may_have_run {
+            "may have run"
+        } else {
+            "did not run"
+        };
+        self.0.message = format!("the call {fate}: {}", self.0.message);
+        self
     }
 
     pub(super) fn refused(response: Response<Bytes>) -> Self {
@@ -51,6 +90,13 @@ impl Error {
             "the batch was refused with {}: {body:.500}",
             response.status()
         ));
+        // A timeout or a proxy may answer after the calls have started.
+        let is_sure = match response.status() {
+            StatusCode::REQUEST_TIMEOUT => false,
+            StatusCode::SERVICE_UNAVAILABLE => body.contains("TooManyBatches"),
+            status => status.is_client_error(),
+        };
+        error.0.may_have_run = !is_sure;
         error.0.refusal = Some(response);
         error
     }

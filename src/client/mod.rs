@@ -1,5 +1,8 @@
 //! Builds batches and reads their answers, for integration tests and other clients.
 //!
+//! The manual has a page on [batches in tests](crate::manual::testing), and one on
+//! [gathering single requests](crate::manual::gather) into batches.
+//!
 //! ```
 //! # use axum::{Router, routing::get};
 //! # use tower_http_batch::{BatchLayer, RouterExt};
@@ -13,27 +16,26 @@
 //! # Ok(()) }
 //! ```
 
+mod answer;
+mod call;
 mod content;
 mod error;
+mod form;
+#[cfg(feature = "tokio")]
+mod gather;
 #[cfg(feature = "json")]
 mod json;
+mod links;
 mod multipart;
 mod request;
 mod response;
 
+pub use answer::AnswerExt;
 pub use content::Content;
+#[cfg(feature = "json")]
+pub use content::JsonBody;
 pub use error::Error;
+#[cfg(feature = "tokio")]
+pub use gather::{Gather, GatherBody, GatherFuture, GatherLayer};
 pub use request::BatchRequest;
 pub use response::BatchResponse;
-
-use bytes::Bytes;
-use http::{Request, Response};
-
-#[derive(Clone, Debug)]
-struct Call {
-    id: Option<String>,
-    request: Request<Bytes>,
-}
-
-/// The id that an answer carries, if any, and the answer, unless it is `null`.
-type Slot = (Option<String>, Option<Response<Bytes>>);

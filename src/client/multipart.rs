@@ -1,32 +1,117 @@
-//! The client's side of Google's multipart format.
+//! The client's side of Google's and OData's multipart formats.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response};
 
-use super::{Call, Error, Slot};
+use super::call::{Call, Slot};
+use super::error::Error;
 use crate::error::Refusal;
 use crate::wire::Writer;
 use crate::wire::boundary::Boundary;
 use crate::wire::media::{MIXED, MediaType};
 use crate::wire::message::{Message, put_headers, put_part_head};
 use crate::wire::mime::Parts;
-use crate::wire::part::PartHead;
+use crate::wire::part::{Content, PartHead};
 
-pub(super) fn write(calls: &[Call], ids: &[String]) -> Result<(HeaderValue, Bytes), Error> {
-    let mut boundary =
-        Boundary::random("batch_").map_err(|refusal| Error::new(refusal.message()))?;
-    let mut out = Writer::default();
-    for (Call { request, .. }, id) in calls.iter().zip(ids) {
-        boundary.open_part(&mut out);
-        put_part_head(&mut out, "", Some([b"<", format!("{id}>").as_bytes()]));
-        out.put(format!(
-            "{} {} HTTP/1.1\r\n",
-            request.method(),
-            request.uri()
-        ));
-        let length = Some(request.body().len() as u64).filter(|&length| length > 0);
-        put_headers(&mut out, request.headers(), length);
+/// Where the two differ.
+#[derive(Clone, Copy)]
+pub(super) struct Style {
+    /// Further lines in each part's head.
+    part_headers: &'static str,
+    /// Whether an id goes out as `<id>`, and comes back as `<response-id>`.
+    wraps_ids: bool,
+}
+
+impl Style {
+    pub(super) const GOOGLE: Self = Self {
+        part_headers: "",
+        wraps_ids: true,
+    };
+
+    #[cfg(feature = "odata")]
+    pub(super) const ODATA: Self = Self {
+        part_headers: "Content-Transfer-Encoding: binary\r\n",
+        wraps_ids: false,
+    };
+
+    fn put_call(self, out: &mut Writer, boundary: &mut Boundary, call: &Call, id: &str) {
+        let wrapped = self.wraps_ids.then(|| ["<", id, ">"].concat());
+        boundary.open_part(out);
+        put_part_head(
+            out,
+            self.part_headers,
+            Some([b"", wrapped.as_deref().unwrap_or(id).as_bytes()]),
+        );
+        let request = &call.request;
+        out.put(request.method().as_str())
+            .put(" ")
+            .put(&call.target)
+            .put(" HTTP/1.1\r\n");
+        let has_length =
+            !request.body().is_empty() || request.headers().contains_key("content-length");
+        put_headers(
+            out,
+            request.headers(),
+            has_length.then_some(request.body().len() as u64),
+        );
         out.piece(request.body());
+    }
+
+    fn slot(
+        self,
+        source: &Bytes,
+        head: &PartHead<'_>,
+        content: Content<'_>,
+    ) -> Result<Slot, Refusal> {
+        let message = Message::parse(source, content)?;
+        let mut answer = Response::new(message.body.clone());
+        *answer.status_mut() = message.status()?;
+        answer.headers_mut().extend(message.headers);
+        let id = head.id.as_deref().map(String::from_utf8_lossy);
+        Ok(Slot {
+            id: id.map(|id| self.own_id(&id).to_owned()),
+            answer: Some(answer),
+        })
+    }
+
+    fn own_id(self, id: &str) -> &str {
+        if !self.wraps_ids {
+            return id;
+        }
+        let bare = id
+            .strip_prefix('<')
+            .and_then(|id| id.strip_suffix('>'))
+            .unwrap_or(id);
+        bare.strip_prefix("response-").unwrap_or(bare)
+    }
+}
+
+/// The envelope's type and body. A group becomes a change set.
+pub(super) fn write(
+    calls: &[Call],
+    ids: &[String],
+    style: Style,
+) -> Result<(HeaderValue, Bytes), Error> {
+    let random = |prefix| Boundary::random(prefix).map_err(|refusal| Error::new(refusal.message()));
+    let (mut boundary, mut out, mut ids) = (random("batch_")?, Writer::default(), ids.iter());
+    for run in calls.chunk_by(Call::is_grouped_with) {
+        let mut set = run[0]
+            .group
+            .as_ref()
+            .map(|_| random("changeset_"))
+            .transpose()?;
+        if let Some(set) = &set {
+            boundary.open_part(&mut out);
+            out.put("Content-Type: ")
+                .put(set.content_type(MIXED))
+                .put("\r\n\r\n");
+        }
+        for (call, id) in run.iter().zip(&mut ids) {
+            style.put_call(&mut out, set.as_mut().unwrap_or(&mut boundary), call, id);
+        }
+        if let Some(set) = &mut set {
+            set.close(&mut out);
+        }
     }
     boundary.close(&mut out);
     Ok((
@@ -35,22 +120,23 @@ pub(super) fn write(calls: &[Call], ids: &[String]) -> Result<(HeaderValue, Byte
     ))
 }
 
-pub(super) fn read(headers: &HeaderMap, body: &Bytes) -> Result<Vec<Slot>, Refusal> {
+/// The slots, with those of each change set in its place.
+pub(super) fn read(headers: &HeaderMap, body: &Bytes, style: Style) -> Result<Vec<Slot>, Refusal> {
     let (mut parts, mut slots) = (Parts::new(MediaType::of(headers), body, body)?, Vec::new());
     while let Some(part) = parts.next()? {
         let mut head = PartHead::default();
-        let message = Message::parse(body, part.open(&mut head)?)?;
-        let mut answer = Response::new(message.body.clone());
-        *answer.status_mut() = message.status()?;
-        answer.headers_mut().extend(message.headers);
-        let id = head.id.as_deref().map(String::from_utf8_lossy).map(|id| {
-            let id = id
-                .strip_prefix('<')
-                .and_then(|id| id.strip_suffix('>'))
-                .unwrap_or(&id);
-            id.strip_prefix("response-").unwrap_or(id).to_owned()
-        });
-        slots.push((id, Some(answer)));
+        let content = part.open(&mut head)?;
+        let media = MediaType::new(&head.content_type);
+        if !media.is_multipart() {
+            slots.push(style.slot(body, &head, content)?);
+            continue;
+        }
+        let mut set = Parts::new(media, body, content.bytes())?;
+        while let Some(part) = set.next()? {
+            let mut head = PartHead::default();
+            let content = part.open(&mut head)?;
+            slots.push(style.slot(body, &head, content)?);
+        }
     }
     Ok(slots)
 }

@@ -1,42 +1,36 @@
-use std::collections::{HashMap, HashSet};
+//! Builds a batch, sends it and reads its answer.
+
 use std::future::poll_fn;
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 use http_body::Body;
 use http_body_util::{BodyExt, Full};
 use tower_service::Service;
 
-#[cfg(feature = "json")]
-use super::json;
-use super::response::Entry;
-use super::{BatchResponse, Call, Content, Error, multipart};
+use super::call::Call;
+use super::content::Content;
+use super::error::Error;
+use super::form::Form;
+use super::links;
+use super::response::{BatchResponse, match_up};
 use crate::error::BoxError;
-
-const JSON: HeaderValue = HeaderValue::from_static(crate::wire::media::JSON);
+use crate::wire::media::{MIXED, MediaType};
 
 /// A batch of ordinary requests.
 ///
-/// A mistake in building it is reported when it is sent or turned into a request.
+/// Its calls run in any order, unless [`after`](Self::after), a reference or a
+/// [`group`](Self::group) says otherwise. A mistake in building it is reported when it is sent or turned into a request.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BatchRequest {
-    form: Form,
-    uri: String,
-    headers: HeaderMap,
-    calls: Vec<Call>,
-    max_calls: usize,
+    pub(super) form: Form,
+    pub(super) uri: String,
+    pub(super) headers: HeaderMap,
+    pub(super) calls: Vec<Call>,
+    pub(super) max_calls: usize,
     mistake: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Form {
-    Multipart,
-    #[cfg(feature = "json")]
-    Json,
-    #[cfg(feature = "odata")]
-    OData,
 }
 
 impl BatchRequest {
@@ -54,7 +48,13 @@ impl BatchRequest {
     /// A batch in OData's JSON format.
     #[cfg(feature = "odata")]
     pub fn odata(uri: impl Into<String>) -> Self {
-        Self::new(Form::OData, uri.into())
+        Self::new(Form::ODataJson, uri.into())
+    }
+
+    /// A batch in OData's multipart format, whose calls run in order.
+    #[cfg(feature = "odata")]
+    pub fn odata_multipart(uri: impl Into<String>) -> Self {
+        Self::new(Form::ODataMultipart, uri.into())
     }
 
     fn new(form: Form, uri: String) -> Self {
@@ -74,39 +74,125 @@ impl BatchRequest {
         name: impl TryInto<HeaderName>,
         value: impl TryInto<HeaderValue>,
     ) -> Self {
-        let header = name.try_into().ok().zip(value.try_into().ok());
-        match header.and_then(|(name, value)| self.headers.try_append(name, value).ok()) {
-            Some(_) => self,
-            None => self.mistaken("a header of the envelope is not valid".into()),
+        if add_header(&mut self.headers, name, value) {
+            self
+        } else {
+            self.mistaken("a header of the envelope is not valid".into())
         }
     }
 
     /// Adds a GET call.
+    ///
+    /// Here and in the other methods, `uri` may be relative to the endpoint, and may refer to the
+    /// answer of a call that has an [`id`](Self::id). In the JSON format, `items/{result=new:$.id}`
+    /// takes a value from it. In OData, `$new/Orders` starts at its `Location`.
     pub fn get(self, uri: impl AsRef<str>) -> Self {
-        match Request::get(uri.as_ref()).body(()) {
-            Ok(request) => self.call(request),
-            Err(error) => self.mistaken(format!("{:?} is not a URI: {error}", uri.as_ref())),
-        }
+        self.add_plain(Method::GET, uri.as_ref(), ())
+    }
+
+    /// Adds a POST call.
+    pub fn post(self, uri: impl AsRef<str>, body: impl Content) -> Self {
+        self.add_plain(Method::POST, uri.as_ref(), body)
+    }
+
+    /// Adds a PUT call.
+    pub fn put(self, uri: impl AsRef<str>, body: impl Content) -> Self {
+        self.add_plain(Method::PUT, uri.as_ref(), body)
+    }
+
+    /// Adds a PATCH call.
+    pub fn patch(self, uri: impl AsRef<str>, body: impl Content) -> Self {
+        self.add_plain(Method::PATCH, uri.as_ref(), body)
+    }
+
+    /// Adds a DELETE call.
+    pub fn delete(self, uri: impl AsRef<str>) -> Self {
+        self.add_plain(Method::DELETE, uri.as_ref(), ())
     }
 
     /// Adds a call.
     pub fn call(self, request: Request<impl Content>) -> Self {
-        self.add(None, request)
+        self.add(request)
+    }
+
+    fn add<B: Content>(mut self, request: Request<B>) -> Self {
+        match B::buffer(request) {
+            Ok(request) => {
+                self.calls.push(Call::new(request));
+                self
+            }
+            Err(fault) => {
+                let number = self.calls.len() + 1;
+                self.mistaken(format!("call {number}: its body {fault}"))
+            }
+        }
     }
 
     /// Adds a call whose answer can be found by `id`. In the JSON format, that is its `name`.
     pub fn call_with_id(self, id: impl Into<String>, request: Request<impl Content>) -> Self {
-        self.add(Some(id.into()), request)
+        self.call(request).id(id)
     }
 
-    fn add<B: Content>(mut self, id: Option<String>, request: Request<B>) -> Self {
-        let number = self.calls.len() + 1;
-        let Some(request) = B::buffer(request) else {
+    /// Gives the last call an id, by which its answer can be found and other calls can name it.
+    pub fn id(self, id: impl Into<String>) -> Self {
+        self.change_last("id", |call| call.id = Some(id.into()))
+    }
+
+    /// Adds a header to the last call, in place of the envelope's of that name.
+    pub fn call_header(
+        self,
+        name: impl TryInto<HeaderName>,
+        value: impl TryInto<HeaderValue>,
+    ) -> Self {
+        let mut is_added = false;
+        let batch = self.change_last("call_header", |call| {
+            is_added = add_header(call.request.headers_mut(), name, value)
+        });
+        if is_added {
+            batch
+        } else {
+            batch.mistaken("a header of a call is not valid".into())
+        }
+    }
+
+    /// Makes the last call wait for the earlier one with this [`id`](Self::id), and run only if
+    /// that has answered 2xx.
+    ///
+    /// Google's multipart format cannot say this. OData's says it by asking the server to stop at
+    /// the batch's first error.
+    pub fn after(self, id: impl Into<String>) -> Self {
+        self.change_last("after", |call| call.after.push(id.into()))
+    }
+
+    /// Puts the last call in a group of adjacent calls that succeed or fail together. Only OData
+    /// can say this.
+    ///
+    /// In its multipart form, only the call that made a group fail has an answer.
+    pub fn group(self, name: impl Into<String>) -> Self {
+        self.change_last("group", |call| call.group = Some(name.into()))
+    }
+
+    fn add_plain(self, method: Method, target: &str, body: impl Content) -> Self {
+        let mut request = Request::new(body);
+        *request.method_mut() = method;
+        let is_relative =
+            || !target.is_empty() && PathAndQuery::try_from(["/", target].concat()).is_ok();
+        match Uri::try_from(target) {
+            Ok(uri) => *request.uri_mut() = uri,
+            Err(_) if is_relative() => {}
+            Err(error) => return self.mistaken(format!("{target:?} is not a URI: {error}")),
+        }
+        self.call(request)
+            .change_last("call", |call| call.target = target.to_owned())
+    }
+
+    fn change_last(mut self, method: &str, change: impl FnOnce(&mut Call)) -> Self {
+        let Some(call) = self.calls.last_mut() else {
             return self.mistaken(format!(
-                "call {number}: its body is a stream that is not all there"
+                "`{method}` speaks of the last call, and there is none yet"
             ));
         };
-        self.calls.push(Call { id, request });
+        change(call);
         self
     }
 
@@ -126,19 +212,21 @@ impl BatchRequest {
         }
     }
 
-    /// The same calls in as many batches as [`max_calls`](Self::max_calls) asks for.
+    /// The same calls in as many batches as [`max_calls`](Self::max_calls) asks for. Calls that
+    /// depend on each other, or are in one group, stay together.
     pub fn split(mut self) -> Vec<Self> {
-        let calls = std::mem::take(&mut self.calls);
-        if calls.is_empty() {
-            return vec![self];
-        }
-        calls
-            .chunks(self.max_calls)
-            .map(|calls| Self {
-                calls: calls.to_vec(),
-                ..self.clone()
-            })
-            .collect()
+        let firsts = links::check(&self.calls, &self.form.abilities());
+        let lengths = match firsts.and_then(|firsts| links::lengths(&firsts, self.max_calls)) {
+            Ok(lengths) if lengths.len() > 1 => lengths,
+            Ok(_) => return vec![self],
+            Err(mistake) => return vec![self.mistaken(mistake)],
+        };
+        let mut calls = std::mem::take(&mut self.calls).into_iter();
+        let batch = |length| Self {
+            calls: calls.by_ref().take(length).collect(),
+            ..self.clone()
+        };
+        lengths.into_iter().map(batch).collect()
     }
 
     /// Sends the calls through `service`, such as an axum `Router` or a hyper client.
@@ -152,7 +240,6 @@ impl BatchRequest {
         B::Error: Into<BoxError>,
     {
         // All are built first, so that a mistake sends nothing.
-        self.wire_ids()?;
         let batches = self.split();
         let requests: Vec<_> = batches
             .iter()
@@ -161,7 +248,7 @@ impl BatchRequest {
         let mut all = BatchResponse::default();
         for (batch, request) in batches.iter().zip(requests) {
             let answered = async {
-                poll_fn(|cx| service.poll_ready(cx).map_err(Error::transport)).await?;
+                poll_fn(|cx| service.poll_ready(cx).map_err(Error::not_ready)).await?;
                 let response = service.call(request).await.map_err(Error::transport)?;
                 batch.read(response).await
             };
@@ -175,19 +262,12 @@ impl BatchRequest {
 
     /// All the calls as one request, for a client that is not a tower service.
     pub fn to_request(&self) -> Result<Request<Full<Bytes>>, Error> {
-        let ids = self.wire_ids()?;
-        let (media, body) = match self.form {
-            Form::Multipart => multipart::write(&self.calls, &ids)?,
-            #[cfg(feature = "json")]
-            Form::Json => (JSON, json::facebook::write(&self.calls)?),
-            #[cfg(feature = "odata")]
-            Form::OData => (JSON, json::odata::write(&self.calls, &ids)?),
-        };
+        let (ids, mut headers) = (self.wire_ids()?, self.headers.clone());
+        let body = self.form.write(&self.calls, &ids, &mut headers)?;
         let request = Request::post(&self.uri).body(Full::new(body));
         let mut request =
             request.map_err(|error| Error::new(format!("{:?} is not a URI: {error}", self.uri)))?;
-        *request.headers_mut() = self.headers.clone();
-        request.headers_mut().insert(CONTENT_TYPE, media);
+        *request.headers_mut() = headers;
         Ok(request)
     }
 
@@ -197,60 +277,45 @@ impl BatchRequest {
         B: Body,
         B::Error: Into<BoxError>,
     {
-        let (head, body) = response.into_parts();
-        let body = body.collect().await.map_err(Error::transport)?.to_bytes();
-        if !head.status.is_success() {
-            return Err(Error::refused(Response::from_parts(head, body)));
-        }
-        let slots = match self.form {
-            Form::Multipart => multipart::read(&head.headers, &body),
-            #[cfg(feature = "json")]
-            Form::Json => json::facebook::read(&body),
-            #[cfg(feature = "odata")]
-            Form::OData => json::odata::read(&body),
-        };
-        let places: HashMap<_, _> = self.wire_ids()?.into_iter().zip(0..).collect();
-        let entry = |call: &Call| Entry {
-            id: call.id.clone(),
-            line: format!("{} {}", call.request.method(), call.request.uri().path()),
-            answer: None,
-        };
-        let mut entries: Vec<_> = self.calls.iter().map(entry).collect();
-        for (position, (id, answer)) in slots.map_err(Error::unreadable)?.into_iter().enumerate() {
-            let place = id.map_or(Some(position), |id| places.get(&id).copied());
-            match place.and_then(|place| entries.get_mut(place)) {
-                Some(entry) if entry.answer.is_none() => entry.answer = answer,
-                _ => {
-                    return Err(Error::unreadable(format!(
-                        "slot {} belongs to no open call",
-                        position + 1
-                    )));
-                }
-            }
-        }
-        Ok(BatchResponse { entries })
+        Ok(BatchResponse::new(
+            &self.calls,
+            self.answers(response).await?,
+        ))
     }
 
-    /// The user's ids, and a number that none of them equals for each other call.
+    pub(super) async fn answers(
+        &self,
+        response: Response<impl Body<Error: Into<BoxError>>>,
+    ) -> Result<Vec<Option<Response<Bytes>>>, Error> {
+        let (head, body) = response.into_parts();
+        let body = body.collect().await.map_err(Error::transport)?.to_bytes();
+        // Dataverse gives the envelope the status of a call that failed.
+        if !head.status.is_success() && !MediaType::of(&head.headers).is(MIXED) {
+            return Err(Error::refused(Response::from_parts(head, body)));
+        }
+        let slots = self
+            .form
+            .read(&head.headers, &body)
+            .map_err(Error::unreadable)?;
+        match_up(&self.calls, &self.wire_ids()?, slots).map_err(Error::unreadable)
+    }
+
+    /// The id that each call is sent with, if the batch has no mistake.
     fn wire_ids(&self) -> Result<Vec<String>, Error> {
         if let Some(mistake) = &self.mistake {
             return Err(Error::new(mistake));
         }
-        let mut taken = HashSet::new();
-        for id in self.calls.iter().filter_map(|call| call.id.as_deref()) {
-            if id.is_empty() || id.contains(char::is_control) || !taken.insert(id) {
-                return Err(Error::new(format!(
-                    "the id {id:?} is empty, is used twice or has a control character"
-                )));
-            }
-        }
-        let mut free = (1usize..)
-            .map(|number| number.to_string())
-            .filter(|id| !taken.contains(&**id));
-        Ok(self
-            .calls
-            .iter()
-            .filter_map(|call| call.id.clone().or_else(|| free.next()))
-            .collect())
+        links::check(&self.calls, &self.form.abilities()).map_err(Error::new)?;
+        Ok(links::wire_ids(&self.calls))
     }
+}
+
+/// Returns whether the name and the value are valid.
+fn add_header(
+    headers: &mut HeaderMap,
+    name: impl TryInto<HeaderName>,
+    value: impl TryInto<HeaderValue>,
+) -> bool {
+    let header = name.try_into().ok().zip(value.try_into().ok());
+    header.is_some_and(|(name, value)| headers.try_append(name, value).is_ok())
 }

@@ -16,4 +16,6 @@ pub(crate) use builder::{Origin, Recognise, RequestBuilder};
 pub(crate) use calls::Calls;
 pub(crate) use hosts::Hosts;
 pub(crate) use mount::{Mount, Seam};
+#[cfg(all(feature = "client", feature = "tokio"))]
+pub(crate) use pinned::Pinned;
 pub(crate) use settings::RequestSettings;

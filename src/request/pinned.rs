@@ -59,7 +59,7 @@ impl Pinned {
         self.added.push(name.as_str().to_owned());
     }
 
-    pub(super) fn contains(&self, name: &HeaderName) -> bool {
+    pub(crate) fn contains(&self, name: &HeaderName) -> bool {
         let name = name.as_str();
         let is_built_in = PINNED
             .binary_search_by(|pinned| compare(pinned, name))

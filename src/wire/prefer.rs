@@ -13,13 +13,25 @@ pub(crate) fn preference(item: &[u8]) -> (&[u8], &[u8]) {
     (name.trim_ascii(), value.trim_ascii())
 }
 
-/// The value of the preference `wanted` in `Prefer`, empty if it has none.
+/// The client's wish that an OData batch go on after an error, or stop.
 #[cfg(feature = "odata")]
-pub(crate) fn prefers<'a>(headers: &'a http::HeaderMap, wanted: &str) -> Option<&'a [u8]> {
-    headers
-        .get_all("prefer")
-        .iter()
-        .flat_map(|value| super::list(value.as_bytes()).map(preference))
-        .find(|(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()))
-        .map(|(_, value)| value)
+pub(crate) struct Continuation {
+    /// The name that it used.
+    pub(crate) name: &'static str,
+    pub(crate) continues: bool,
+}
+
+#[cfg(feature = "odata")]
+impl Continuation {
+    pub(crate) fn of(request: &http::HeaderMap) -> Option<Self> {
+        let values = request.get_all("prefer").iter();
+        let items = values.flat_map(|value| super::list(value.as_bytes()));
+        items.map(preference).find_map(|(found, value)| {
+            let mut names = CONTINUE_ON_ERROR.into_iter();
+            let name = names.find(|name| found.eq_ignore_ascii_case(name.as_bytes()))?;
+            let is = |text: &str| value.eq_ignore_ascii_case(text.as_bytes());
+            let continues = !is("false") && !is("\"false\"");
+            Some(Self { name, continues })
+        })
+    }
 }

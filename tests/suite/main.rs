@@ -5,10 +5,13 @@
 mod amazon;
 #[cfg(feature = "amazon")]
 mod amazon_http;
+#[cfg(all(feature = "client", feature = "odata"))]
 mod client;
 mod custom;
 mod equivalence;
 mod formats;
+#[cfg(all(feature = "client", feature = "odata"))]
+mod gather;
 mod guards;
 mod heavy;
 #[cfg(feature = "hyper-service")]

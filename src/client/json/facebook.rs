@@ -4,8 +4,9 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 
-use super::{answer, as_text, bad_base64, members, open};
-use crate::client::{Call, Error, Slot};
+use super::common::{answer, as_text, bad_base64, members, open, put_parents};
+use crate::client::call::{Call, Slot};
+use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::head::is_framing;
 use crate::wire::json::{children, string};
@@ -19,6 +20,11 @@ pub(in crate::client) fn write(calls: &[Call]) -> Result<Bytes, Error> {
         if let Some(id) = &call.id {
             out.put(r#","omit_response_on_success":false"#);
             out.put(r#","name":"#).json_string(id);
+        }
+        match &call.after[..] {
+            // Facebook itself takes only one name.
+            [id] => _ = out.put(r#","depends_on":"#).json_string(id),
+            _ => put_parents(&mut out, call, "depends_on"),
         }
         out.put(r#","headers":["#);
         let headers = call.request.headers().iter();
@@ -51,8 +57,14 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
             };
             Ok::<_, Refusal>(answer(index, code, headers)?.map(|_| body.into()))
         };
-        slots.push((None, (json != "null").then(read).transpose()?));
+        let answer = (json != "null").then(read).transpose()?;
+        slots.push(Slot { id: None, answer });
         Ok(())
     })?;
     Ok(slots)
+}
+
+#[cfg(feature = "tokio")]
+pub(in crate::client) fn keeps(headers: &http::HeaderMap, body: &[u8]) -> bool {
+    super::common::keeps_head(headers, body) && std::str::from_utf8(body).is_ok()
 }

@@ -1,11 +1,13 @@
 //! OData's JSON form.
 
 use bytes::Bytes;
-use http::HeaderValue;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue};
+use serde_json::value::RawValue;
 
-use super::{answer, as_text, bad_base64, members, open};
-use crate::client::{Call, Error, Slot};
+use super::common::{answer, as_text, bad_base64, keeps_head, members, open, put_parents};
+use crate::client::call::{Call, Slot};
+use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::base64::Alphabet;
 use crate::wire::json::odata::{ENCODING, decode_base64, decode_sdk_base64};
@@ -25,6 +27,10 @@ pub(in crate::client) fn write(calls: &[Call], ids: &[String]) -> Result<Bytes, 
             .try_for_each(|value| as_text(index, "a header", value.as_bytes()).map(drop))?;
         open(&mut out, index, call, "url");
         out.put(r#","id":"#).json_string(id);
+        put_parents(&mut out, call, "dependsOn");
+        if let Some(group) = &call.group {
+            out.put(r#","atomicityGroup":"#).json_string(group);
+        }
         if !body.is_empty() {
             let binary = HeaderValue::from_static(BINARY);
             let media = MediaType::new(headers.entry(CONTENT_TYPE).or_insert(binary).as_bytes());
@@ -79,11 +85,23 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
             Some(text) if is_text => text.into_owned().into(),
             Some(text) => decode_base64(&text).ok_or_else(|| bad_base64(index))?,
         };
-        slots.push((
-            id.and_then(string).map(Into::into),
-            Some(answer.map(|_| body)),
-        ));
+        slots.push(Slot {
+            id: id.and_then(string).map(Into::into),
+            answer: Some(answer.map(|_| body)),
+        });
         Ok(())
     })?;
     Ok(slots)
+}
+
+/// Repeated headers would be joined, blanks around JSON dropped, and `null` taken for no body.
+pub(in crate::client) fn keeps(headers: &HeaderMap, body: &[u8]) -> bool {
+    let media = MediaType::of(headers);
+    let is_kept = if media.is_json() {
+        let value = serde_json::from_slice::<&RawValue>(body);
+        value.is_ok_and(|value| value.get().len() == body.len() && body != b"null")
+    } else {
+        !media.is_text() || std::str::from_utf8(body).is_ok()
+    };
+    keeps_head(headers, body) && headers.len() == headers.keys_len() && (body.is_empty() || is_kept)
 }

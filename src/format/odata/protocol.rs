@@ -6,7 +6,6 @@ use percent_encoding::percent_decode_str;
 use super::rules::{Rules, Selector};
 use crate::format::Head;
 use crate::wire::form;
-use crate::wire::prefer::{CONTINUE_ON_ERROR, prefers};
 
 const VERSION: &str = "odata-version";
 const MAX_VERSION: &str = "odata-maxversion";
@@ -20,23 +19,6 @@ pub(super) fn is_version_4(request: &HeaderMap) -> bool {
 
 fn is_4(version: &HeaderValue) -> bool {
     version == "4" || version.as_bytes().starts_with(b"4.")
-}
-
-/// The client's wish that the batch go on after an error, or stop.
-pub(super) struct Preference {
-    pub(super) name: &'static str,
-    pub(super) continues: bool,
-}
-
-impl Preference {
-    pub(super) fn of(request: &HeaderMap) -> Option<Self> {
-        CONTINUE_ON_ERROR.into_iter().find_map(|name| {
-            let value = prefers(request, name)?;
-            let is = |text: &str| value.eq_ignore_ascii_case(text.as_bytes());
-            let continues = !is("false") && !is("\"false\"");
-            Some(Self { name, continues })
-        })
-    }
 }
 
 /// Names the version in a response, which is the request's own if it has one.

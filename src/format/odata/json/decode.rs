@@ -9,13 +9,13 @@ use crate::body::Payload;
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;
 use crate::format::odata::links::{DependsOn, Naming, link};
-use crate::format::odata::protocol::Preference;
 use crate::format::odata::rules::Rules;
 use crate::format::{Head, Reply};
 use crate::model::{Order, Plan};
 use crate::wire::json::odata::{ENCODING, decode_base64, decode_sdk_base64};
 use crate::wire::json::{Fields, ListError, read_list, string};
 use crate::wire::media::JSON;
+use crate::wire::prefer::Continuation;
 use crate::wire::text;
 
 const FIELDS: [&str; 9] = [
@@ -80,7 +80,7 @@ pub(in crate::format::odata) async fn decode(
     )
     .await?;
     plan.may_be_empty = true;
-    if Preference::of(head.headers).is_some_and(|preference| !preference.continues) {
+    if Continuation::of(head.headers).is_some_and(|preference| !preference.continues) {
         plan.flow.order = Order::UntilError;
     }
     Ok(Encoder::reply(rules, &plan.flow.groups, group_names))

@@ -9,13 +9,14 @@ use super::encode::Encoder;
 use crate::error::Refusal;
 use crate::format::http_part::read_call;
 use crate::format::odata::links::{Naming, link};
-use crate::format::odata::protocol::{Preference, is_version_4};
+use crate::format::odata::protocol::is_version_4;
 use crate::format::odata::rules::{AfterError, Rules};
 use crate::format::{Head, Reply};
 use crate::model::{Drafts, Order, Plan};
 use crate::wire::media::MediaType;
 use crate::wire::mime::Parts;
 use crate::wire::part::PartHead;
+use crate::wire::prefer::Continuation;
 
 const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");
 
@@ -33,7 +34,7 @@ pub(in crate::format::odata) async fn decode(
     }
     link(plan, Naming::BySet(&sets), &[], rules).await?;
 
-    let preference = Preference::of(head.headers);
+    let preference = Continuation::of(head.headers);
     let stops = match (&preference, rules.after_error) {
         (Some(preference), _) => !preference.continues,
         (None, AfterError::ByVersion) => is_version_4(head.headers),

@@ -1,0 +1,137 @@
+//! The formats that the client speaks, and what each of them can say.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue};
+
+use super::call::{Call, Slot};
+use super::error::Error;
+#[cfg(feature = "json")]
+use super::json;
+use super::multipart::{self, Style};
+use crate::error::Refusal;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Form {
+    Multipart,
+    #[cfg(feature = "json")]
+    Json,
+    #[cfg(feature = "odata")]
+    ODataJson,
+    #[cfg(feature = "odata")]
+    ODataMultipart,
+}
+
+/// What a format can say of how calls belong together.
+#[derive(Default)]
+pub(super) struct Abilities {
+    pub(super) dependencies: bool,
+    pub(super) groups: bool,
+    /// `{result=id:$.path}`
+    pub(super) value_references: bool,
+    /// `$id`
+    pub(super) entity_references: bool,
+}
+
+impl Form {
+    pub(super) fn abilities(self) -> Abilities {
+        match self {
+            Self::Multipart => Abilities::default(),
+            #[cfg(feature = "json")]
+            Self::Json => Abilities {
+                dependencies: true,
+                value_references: true,
+                ..Abilities::default()
+            },
+            #[cfg(feature = "odata")]
+            Self::ODataJson | Self::ODataMultipart => Abilities {
+                dependencies: true,
+                groups: true,
+                entity_references: true,
+                value_references: false,
+            },
+        }
+    }
+
+    /// Whether the handler gets the headers and the body of `call` exactly as they are.
+    #[cfg(feature = "tokio")]
+    pub(super) fn keeps(self, call: &Call) -> bool {
+        let (headers, body) = (call.request.headers(), call.request.body());
+        match self {
+            // Blanks around a value are not part of it.
+            _ if headers
+                .values()
+                .any(|value| value.as_bytes().trim_ascii() != value.as_bytes()) =>
+            {
+                false
+            }
+            _ if body.is_empty() && headers.is_empty() => true,
+            Self::Multipart => true,
+            #[cfg(feature = "json")]
+            Self::Json => json::facebook::keeps(headers, body),
+            #[cfg(feature = "odata")]
+            Self::ODataJson => json::odata::keeps(headers, body),
+            #[cfg(feature = "odata")]
+            Self::ODataMultipart => true,
+        }
+    }
+
+    /// Returns the envelope's body, and adds to its `headers` what goes with that.
+    pub(super) fn write(
+        self,
+        calls: &[Call],
+        ids: &[String],
+        headers: &mut HeaderMap,
+    ) -> Result<Bytes, Error> {
+        #[cfg(feature = "json")]
+        const JSON: HeaderValue = HeaderValue::from_static(crate::wire::media::JSON);
+        let (media, body): (HeaderValue, _) = match self {
+            Self::Multipart => multipart::write(calls, ids, Style::GOOGLE)?,
+            #[cfg(feature = "json")]
+            Self::Json => (JSON, json::facebook::write(calls)?),
+            #[cfg(feature = "odata")]
+            Self::ODataJson => (JSON, json::odata::write(calls, ids)?),
+            #[cfg(feature = "odata")]
+            Self::ODataMultipart => {
+                if calls.iter().any(|call| !call.after.is_empty()) {
+                    stop_at_first_error(headers)?;
+                }
+                multipart::write(calls, ids, Style::ODATA)?
+            }
+        };
+        headers.insert(http::header::CONTENT_TYPE, media);
+        Ok(body)
+    }
+
+    pub(super) fn read(self, headers: &HeaderMap, body: &Bytes) -> Result<Vec<Slot>, Refusal> {
+        match self {
+            Self::Multipart => multipart::read(headers, body, Style::GOOGLE),
+            #[cfg(feature = "json")]
+            Self::Json => json::facebook::read(body),
+            #[cfg(feature = "odata")]
+            Self::ODataJson => json::odata::read(body),
+            #[cfg(feature = "odata")]
+            Self::ODataMultipart => multipart::read(headers, body, Style::ODATA),
+        }
+    }
+}
+
+/// Parts run in order, so this is how a call is kept from running after its parent has failed.
+#[cfg(feature = "odata")]
+fn stop_at_first_error(headers: &mut HeaderMap) -> Result<(), Error> {
+    use crate::wire::prefer::Continuation;
+    match Continuation::of(headers) {
+        None => {
+            _ = headers.append(
+                "prefer",
+                HeaderValue::from_static("odata.continue-on-error=false"),
+            )
+        }
+        Some(wish) if wish.continues => {
+            return Err(Error::new(
+                "with `continue-on-error`, OData's multipart form cannot make a call depend on another",
+            ));
+        }
+        Some(_) => {}
+    }
+    Ok(())
+}

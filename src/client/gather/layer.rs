@@ -1,0 +1,86 @@
+//! The layer and its settings.
+
+use std::time::Duration;
+
+use tower_layer::Layer;
+
+use super::queue::{Queue, Settings};
+use super::service::Gather;
+use crate::client::request::BatchRequest;
+
+/// A layer for an HTTP client that sends the requests which arrive together as one batch, and gives
+/// each caller its own response.
+///
+/// A request goes on by itself if it is alone, if it is for another host, or if a batch would
+/// change it; the [manual](crate::manual::gather) has the list. Nothing is ever sent twice. The
+/// service must be called within a tokio runtime that has time enabled.
+///
+/// ```
+/// use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+/// use tower::ServiceBuilder;
+/// use tower_http_batch::client::{BatchRequest, GatherLayer};
+///
+/// let client = ServiceBuilder::new()
+///     .layer(GatherLayer::new(BatchRequest::multipart("http://localhost:3000/batch")))
+///     .service(Client::builder(TokioExecutor::new()).build_http());
+/// # let _: tower_http_batch::client::Gather<Client<_, tower_http_batch::client::GatherBody>> = client;
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct GatherLayer {
+    settings: Settings,
+}
+
+impl GatherLayer {
+    /// Gathers requests into batches with the format, URI and
+    /// [`max_calls`](BatchRequest::max_calls) of `template`. Its calls are ignored.
+    ///
+    /// Its headers go on each envelope. A request for its host gets those that it does not set,
+    /// whether it is gathered or not.
+    pub fn new(mut template: BatchRequest) -> Self {
+        template.calls.clear();
+        Self {
+            settings: Settings {
+                template,
+                wait: Duration::from_millis(2),
+                max_bytes: 1 << 20,
+                max_batches: 16,
+            },
+        }
+    }
+
+    /// Sets how long a batch that is not full waits for more requests. The default is 2 ms.
+    pub fn wait(mut self, wait: Duration) -> Self {
+        self.settings.wait = wait;
+        self
+    }
+
+    /// Sets about how many bytes fill a batch. The default is 1 MiB. A larger request goes on by
+    /// itself.
+    pub fn max_bytes(mut self, bytes: usize) -> Self {
+        self.settings.max_bytes = bytes;
+        self
+    }
+
+    /// Sets how many batches of one service and its clones may be in flight. The default is 16.
+    ///
+    /// Once one more batch's worth of requests is waiting behind them, the service is not ready.
+    ///
+    /// # Panics
+    ///
+    /// If `batches` is 0.
+    #[track_caller]
+    pub fn max_batches(mut self, batches: usize) -> Self {
+        assert!(batches > 0, "the limit on batches must be at least 1");
+        self.settings.max_batches = batches;
+        self
+    }
+}
+
+impl<S> Layer<S> for GatherLayer {
+    type Service = Gather<S>;
+
+    fn layer(&self, inner: S) -> Gather<S> {
+        Gather::new(inner, Queue::new(self.settings.clone()))
+    }
+}

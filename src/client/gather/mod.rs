@@ -1,0 +1,12 @@
+//! Gathers single requests into batches, on the calling side.
+
+mod batch;
+mod body;
+mod layer;
+mod queue;
+mod service;
+mod sort;
+
+pub use body::GatherBody;
+pub use layer::GatherLayer;
+pub use service::{Gather, GatherFuture};

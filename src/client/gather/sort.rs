@@ -1,0 +1,123 @@
+//! Which requests can be calls. One that a batch would change in any way goes on by itself.
+
+use http::header::{EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Method, Uri};
+
+use crate::client::call::Call;
+use crate::client::form::Form;
+use crate::client::links::entity_references;
+use crate::client::request::BatchRequest;
+use crate::request::Pinned;
+use crate::wire::uri::dot_segments;
+
+/// Well within what a server takes in a call's head.
+const MAX_HEAD_BYTES: usize = 32 * 1024;
+const MAX_HEADERS: usize = 100;
+
+/// Where batches go.
+#[derive(Debug)]
+pub(super) struct Endpoint {
+    /// `None` if the template's is no URI, which each batch then reports.
+    uri: Option<Uri>,
+    headers: HeaderMap,
+}
+
+impl Endpoint {
+    pub(super) fn of(template: &BatchRequest) -> Self {
+        Self {
+            uri: template.uri.parse().ok(),
+            headers: template.headers.clone(),
+        }
+    }
+
+    pub(super) fn has_host_of(&self, request: &Parts) -> bool {
+        let Some(own) = &self.uri else { return true };
+        let host = self.headers.get(HOST).map(|host| host.as_bytes());
+        let host = host.or(own
+            .authority()
+            .map(|authority| authority.as_str().as_bytes()));
+        let is_own = |other: &[u8]| host.is_some_and(|host| host.eq_ignore_ascii_case(other));
+        own.scheme() == request.uri.scheme()
+            && own.authority() == request.uri.authority()
+            && request
+                .headers
+                .get_all(HOST)
+                .iter()
+                .all(|other| is_own(other.as_bytes()))
+    }
+
+    /// Whether a request for this host would be served the same as a call.
+    pub(super) fn takes(&self, request: &Parts) -> bool {
+        let path = request.uri.path();
+        // A call takes pinned headers from its envelope alone, and has no connection to speak of.
+        let is_lost = |name: &HeaderName| {
+            name != HOST
+                && ([EXPECT, UPGRADE, PROXY_AUTHORIZATION].contains(name)
+                    || Pinned::default().contains(name))
+        };
+        // A slot has no room for the length of the body that HEAD leaves out.
+        !matches!(request.method, Method::CONNECT | Method::HEAD)
+            && !request.method.as_str().contains(char::is_lowercase)
+            && request.extensions.is_empty()
+            && path.starts_with('/')
+            && dot_segments(path.as_bytes()) == 0
+            && self.uri.as_ref().is_none_or(|own| own.path() != path)
+            && request.headers.len() <= MAX_HEADERS
+            && head_size(request) <= MAX_HEAD_BYTES
+            && !request.headers.keys().any(is_lost)
+    }
+
+    /// Gives a request for this host the headers that it would have inherited as a call.
+    pub(super) fn lend_headers(&self, request: &mut HeaderMap) {
+        for name in self.headers.keys() {
+            if !request.contains_key(name) && !name.as_str().starts_with("content-") {
+                for value in self.headers.get_all(name) {
+                    let _ = request.try_append(name, value.clone());
+                }
+            }
+        }
+    }
+}
+
+/// About what a request's head takes in a batch, with its framing.
+pub(super) fn head_size(request: &Parts) -> usize {
+    let headers = request
+        .headers
+        .iter()
+        .map(|(name, value)| 24 + name.as_str().len() + value.len());
+    let target = request
+        .uri
+        .path_and_query()
+        .map_or(0, |target| target.as_str().len());
+    160 + target + headers.sum::<usize>()
+}
+
+/// Whether `form` brings `call` to the handler as it is. Above all, no text in it may be taken for
+/// a reference to another caller's answer.
+pub(super) fn carries(form: Form, call: &Call) -> bool {
+    let can = form.abilities();
+    if can.entity_references && entity_references(call).next().is_some() {
+        return false;
+    }
+    if can.value_references && may_refer_to_value(call) {
+        return false;
+    }
+    form.keeps(call)
+}
+
+/// The brace of `{result=` may be percent-encoded.
+fn may_refer_to_value(call: &Call) -> bool {
+    let headers = call
+        .request
+        .headers()
+        .values()
+        .map(|value| value.as_bytes());
+    let mut texts = [call.target.as_bytes(), call.request.body()]
+        .into_iter()
+        .chain(headers);
+    texts.any(|text| {
+        memchr::memmem::find_iter(text, "result")
+            .any(|at| matches!(text[..at], [.., b'{' | b'b' | b'B']))
+    })
+}

@@ -1,0 +1,89 @@
+//! What the client's two JSON formats share.
+
+use bytes::Bytes;
+use http::{Response, StatusCode};
+
+use crate::client::call::Call;
+use crate::client::error::Error;
+use crate::error::Refusal;
+use crate::wire::Writer;
+use crate::wire::head::{header, trim};
+use crate::wire::json::{children, read_headers};
+
+pub(super) fn as_text<'a>(index: usize, what: &str, bytes: &'a [u8]) -> Result<&'a str, Error> {
+    std::str::from_utf8(bytes).map_err(|_| {
+        Error::new(format!(
+            "call {}: {what} is not UTF-8, which needs the multipart format",
+            index + 1
+        ))
+    })
+}
+
+/// Starts a call's object with its method and URL.
+pub(super) fn open(out: &mut Writer, index: usize, call: &Call, url: &str) {
+    out.put(if index == 0 { "{" } else { ",{" });
+    let method = call.request.method();
+    out.put(r#""method":"#).json_string(method.as_str());
+    out.put(",")
+        .json_string(url)
+        .put(":")
+        .json_string(&call.target);
+}
+
+/// Writes the `field` that lists the ids which the call waits for, if there are any.
+pub(super) fn put_parents(out: &mut Writer, call: &Call, field: &str) {
+    let Some((first, others)) = call.after.split_first() else {
+        return;
+    };
+    out.put(",").json_string(field).put(":[").json_string(first);
+    for id in others {
+        out.put(",").json_string(id);
+    }
+    out.put("]");
+}
+
+/// The values of an object's members of these names. A `null` counts as absent.
+pub(super) fn members<'a, const N: usize>(
+    json: &'a str,
+    names: [&str; N],
+) -> Result<[Option<&'a str>; N], Refusal> {
+    let mut values = [None; N];
+    children(json, |key, value| {
+        if let Some(at) = names.iter().position(|&name| Some(name) == key.as_deref()) {
+            values[at] = Some(value).filter(|&value| value != "null");
+        }
+        Ok(())
+    })?;
+    Ok(values)
+}
+
+pub(super) fn answer(
+    index: usize,
+    status: Option<&str>,
+    headers: Option<&str>,
+) -> Result<Response<Bytes>, Refusal> {
+    let bad = |fault: &str| Refusal::malformed_batch(fault).in_call(index);
+    let mut answer = Response::new(Bytes::new());
+    let status = StatusCode::from_bytes(status.unwrap_or_default().as_bytes());
+    *answer.status_mut() = status.map_err(|_| bad("`status` is not a status code"))?;
+    let misshapen = |fault: &str| bad(&format!("`headers` {fault}"));
+    read_headers(headers.unwrap_or("{}"), misshapen, |name, value| {
+        let value = Bytes::copy_from_slice(trim(value.as_bytes()));
+        let (name, value) = header(name.as_bytes(), value)?;
+        let added = answer.headers_mut().try_append(name, value);
+        added.map(drop).map_err(|_| bad("it has too many headers"))
+    })?;
+    Ok(answer)
+}
+
+pub(super) fn bad_base64(index: usize) -> Refusal {
+    Refusal::malformed_batch("the body is not base64").in_call(index)
+}
+
+/// Whether the headers are text, and a body has a type that the server will leave as it is.
+#[cfg(feature = "tokio")]
+pub(super) fn keeps_head(headers: &http::HeaderMap, body: &[u8]) -> bool {
+    let media = crate::wire::media::MediaType::of(headers);
+    let is_labelled = !media.is_absent() && crate::wire::text::charset(media).is_none();
+    headers.values().all(|value| value.to_str().is_ok()) && (body.is_empty() || is_labelled)
+}

@@ -1,0 +1,158 @@
+//! How a batch's calls belong together: their ids, dependencies, references and groups.
+
+use std::collections::{HashMap, HashSet};
+
+use memchr::memmem;
+
+use super::call::Call;
+use super::form::Abilities;
+use crate::wire::split_once;
+
+/// The user's ids, and for each other call a number that no id or group has.
+pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
+    let names = calls
+        .iter()
+        .flat_map(|call| call.id.iter().chain(&call.group));
+    let taken: HashSet<_> = names.collect();
+    let mut free = (1usize..)
+        .map(|number| number.to_string())
+        .filter(|id| !taken.contains(id));
+    let ids = calls
+        .iter()
+        .filter_map(|call| call.id.clone().or_else(|| free.next()));
+    ids.collect()
+}
+
+/// Checks that the format can say what the calls do. Returns, for each call, the first that has to
+/// be in the same batch, or else a mistake.
+pub(super) fn check(calls: &[Call], can: &Abilities) -> Result<Vec<usize>, String> {
+    let ids = places(calls)?;
+    let mut firsts = Vec::from_iter(0..calls.len());
+    let mut groups = HashSet::new();
+    for (index, call) in calls.iter().enumerate() {
+        let mistake = |fault: &str| format!("call {}: {fault}", index + 1);
+        let require = |is_able: bool, what: &str| {
+            is_able
+                .then_some(())
+                .ok_or_else(|| mistake(&format!("this format cannot say that {what}")))
+        };
+        let mut tie = |other: usize| {
+            let last = index.max(other);
+            firsts[last] = firsts[last].min(index.min(other));
+        };
+        for id in &call.after {
+            require(can.dependencies, "it depends on another: use JSON or OData")?;
+            let parent = ids.get(id.as_bytes()).filter(|&&parent| parent < index);
+            tie(*parent.ok_or_else(|| mistake(&format!("no call before it has the id {id:?}")))?);
+        }
+        if let Some(name) = &call.group {
+            require(can.groups, "it is in a group: use OData")?;
+            if index > 0 && call.is_grouped_with(&calls[index - 1]) {
+                tie(index - 1);
+            } else if !groups.insert(name) || ids.contains_key(name.as_bytes()) {
+                return Err(mistake(&format!(
+                    "the group {name:?} is not adjacent, or is named as an id is"
+                )));
+            }
+        }
+        if ids.is_empty() {
+            continue;
+        }
+        for parent in value_references(call).filter_map(|id| ids.get(id)) {
+            require(
+                can.value_references,
+                "it takes a value from another: use JSON",
+            )?;
+            tie(*parent);
+        }
+        for parent in entity_references(call).filter_map(|id| ids.get(id)) {
+            require(
+                can.entity_references,
+                "it refers to another's entity: use OData",
+            )?;
+            tie(*parent);
+        }
+    }
+    Ok(firsts)
+}
+
+/// The lengths of batches of at most `max` calls that keep together what `firsts` ties.
+pub(super) fn lengths(firsts: &[usize], max: usize) -> Result<Vec<usize>, String> {
+    // A batch can start at a call if nothing from there on is tied to an earlier one.
+    let mut can_start = vec![true; firsts.len() + 1];
+    let mut earliest = usize::MAX;
+    for (index, &first) in firsts.iter().enumerate().rev() {
+        earliest = earliest.min(first);
+        can_start[index] = earliest >= index;
+    }
+    let (mut lengths, mut start) = (Vec::new(), 0);
+    while start < firsts.len() {
+        let longest = max.min(firsts.len() - start);
+        let Some(length) = (1..=longest).rev().find(|length| can_start[start + length]) else {
+            return Err(format!(
+                "from call {} on, more than `max_calls` ({max}) have to be in one batch",
+                start + 1
+            ));
+        };
+        lengths.push(length);
+        start += length;
+    }
+    Ok(lengths)
+}
+
+fn places(calls: &[Call]) -> Result<HashMap<&[u8], usize>, String> {
+    let mut places = HashMap::new();
+    for (index, call) in calls.iter().enumerate() {
+        let Some(id) = &call.id else { continue };
+        if id.is_empty()
+            || id.contains(char::is_control)
+            || places.insert(id.as_bytes(), index).is_some()
+        {
+            return Err(format!(
+                "the id {id:?} is empty, is used twice or has a control character"
+            ));
+        }
+    }
+    Ok(places)
+}
+
+/// The ids in each `{result=id:$.path}`.
+fn value_references(call: &Call) -> impl Iterator<Item = &[u8]> {
+    const START: &str = "{result=";
+    let headers = call
+        .request
+        .headers()
+        .values()
+        .map(|value| value.as_bytes());
+    let texts = [call.target.as_bytes(), call.request.body()]
+        .into_iter()
+        .chain(headers);
+    texts.flat_map(|text| {
+        let references = memmem::find_iter(text, START).map(|at| &text[at + START.len()..]);
+        references.filter_map(|rest| Some(split_once(rest, b':')?.0))
+    })
+}
+
+/// What may be the ids in each `$id`: at the start of the target, in a condition, or in a body that
+/// binds entities.
+pub(super) fn entity_references(call: &Call) -> impl Iterator<Item = &[u8]> {
+    let (headers, body) = (call.request.headers(), &call.request.body()[..]);
+    let tags = ["if-match", "if-none-match"]
+        .into_iter()
+        .flat_map(|name| headers.get_all(name));
+    let body = if memmem::find(body, b"@odata.").is_some() {
+        body
+    } else {
+        b""
+    };
+    let strings = memmem::find_iter(body, "\"$").map(|at| &body[at + 1..]);
+    let texts = [call.target.as_bytes()]
+        .into_iter()
+        .chain(tags.map(|tag| tag.as_bytes()))
+        .chain(strings);
+    texts.filter_map(|text| {
+        text.strip_prefix(b"$")?
+            .split(|byte| b"/?(#\"".contains(byte))
+            .next()
+    })
+}
