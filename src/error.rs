@@ -130,6 +130,7 @@ impl Refusal {
         Self::of(StatusCode::BAD_REQUEST, "BadDependency", message)
     }
 
+    #[cfg(feature = "json")]
     pub(crate) fn bad_reference(message: impl Into<String>) -> Self {
         Self::of(StatusCode::BAD_REQUEST, "BadReference", message)
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::{HeaderName, Request};
 use tower_layer::Layer;
+use tracing::Level;
 
 use crate::dispatch::DispatchSettings;
 use crate::envelope::{BatchLimit, Settings};
@@ -263,6 +264,15 @@ impl BatchLayer {
         F: Fn(&CallReport<'_>) + Send + Sync + 'static,
     {
         self.dispatch().on_call.add(Arc::new(hook));
+        self
+    }
+
+    /// Sets the level of the `batch` and `call` spans. The default is INFO.
+    ///
+    /// A subscriber that formats each call's span takes longer than the rest of the layer. If it
+    /// listens at INFO and you do not need the spans, set DEBUG.
+    pub fn span_level(mut self, level: Level) -> Self {
+        self.dispatch().span_level = level;
         self
     }
 

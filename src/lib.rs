@@ -32,16 +32,6 @@
 //! [tower]: https://docs.rs/tower
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
-// Shared code has parts that only some features use. The full build finds what none of them does.
-#![cfg_attr(
-    not(all(
-        feature = "amazon",
-        feature = "axum",
-        feature = "client",
-        feature = "odata",
-    )),
-    allow(dead_code, unused_imports)
-)]
 
 #[cfg(feature = "axum")]
 mod axum;

@@ -54,6 +54,7 @@ impl<B> ResponseBody<B> {
     }
 
     /// The inner service's body, or else the layer's own, which fits any `C`.
+    #[cfg(any(feature = "axum", feature = "hyper-service"))]
     #[inline]
     pub(crate) fn into_original<C>(self) -> Result<B, ResponseBody<C>> {
         let kind = match self.kind {

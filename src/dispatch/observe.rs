@@ -4,13 +4,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use http::{Method, Request, StatusCode, Uri};
+use tracing::Span;
 use tracing::level_filters::LevelFilter;
-use tracing::{Level, Span};
 
 use super::settings::DispatchSettings;
 use crate::body::Payload;
 use crate::model::{CallReport, Outcome};
-use crate::runtime::Instant;
+use crate::runtime::{Instant, span_at};
 
 /// Starts the records of one batch's calls.
 pub(super) struct Observer {
@@ -31,8 +31,8 @@ impl Observer {
     }
 
     fn start_span(&self, index: usize, request: Option<&Request<Payload>>) -> CallRecord {
-        let span = tracing::span!(
-            Level::INFO,
+        let span = span_at!(
+            self.settings.span_level,
             "call",
             format = self.format,
             index,

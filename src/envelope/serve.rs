@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::request::Parts;
 use http::{Method, Request, Response};
-use tracing::{Instrument, Level, Span};
+use tracing::{Instrument, Span};
 
 use super::admission::BatchLimit;
 use super::caching::{self, Caching};
@@ -19,7 +19,7 @@ use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
 use crate::model::Plan;
 use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam};
-use crate::runtime::Deadline;
+use crate::runtime::{Deadline, span_at};
 
 pub(crate) enum Served<ReqBody, ResBody> {
     Batch(Response<ResponseBody<ResBody>>),
@@ -51,8 +51,8 @@ where
         return Served::NoBatch(Request::from_parts(head, upload.replay()));
     }
 
-    let span = tracing::span!(
-        Level::INFO,
+    let span = span_at!(
+        settings.dispatch.span_level,
         "batch",
         format = codec.name(),
         calls = tracing::field::Empty

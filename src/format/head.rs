@@ -53,6 +53,7 @@ impl<'a> Head<'a> {
         MediaType::of(self.headers)
     }
 
+    #[cfg(feature = "json")]
     pub(crate) fn query(self) -> &'a [u8] {
         self.uri.query().unwrap_or_default().as_bytes()
     }

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use http::response;
 
-use super::encode::{EncodeBody, EncodeLong, reply};
+use super::encode::reply;
 use super::http_part::{put_answer, read_call};
-use super::{Claim, Codec, Decoded, Decoding, Encode, Format, Head, Slot};
+use super::{Claim, Codec, Decoded, Decoding, Encode, EncodeBody, EncodeLong, Format, Head, Slot};
 use crate::error::BoxError;
 use crate::format::Finishing;
 use crate::model::{Answer, Limits, Outcome, Plan, Root, TargetRules};

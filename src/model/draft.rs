@@ -6,6 +6,7 @@ use http::{HeaderName, HeaderValue, Method};
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::wire::head::{HeadError, MAX_HEAD_BYTES, MAX_HEADERS, header};
+#[cfg(feature = "json")]
 use crate::wire::media::MediaType;
 
 /// A call as the client wrote it, before it inherits anything.
@@ -46,6 +47,23 @@ impl Draft {
         Ok(())
     }
 
+    #[inline]
+    pub(crate) fn check_head(&self) -> Result<(), HeadError> {
+        let sizes = self.headers.iter();
+        let sizes = sizes.map(|(name, value)| name.as_str().len() + value.len());
+        if self.headers.len() > MAX_HEADERS {
+            Err(HeadError::TooMany)
+        } else if self.target.len() + sizes.sum::<usize>() > MAX_HEAD_BYTES {
+            Err(HeadError::TooLarge)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// For formats that give a call headers from its other fields.
+#[cfg(feature = "json")]
+impl Draft {
     pub(crate) fn header(&self, wanted: &HeaderName) -> Option<&HeaderValue> {
         let found = self.headers.iter().find(|(name, _)| name == wanted);
         found.map(|(_, value)| value)
@@ -59,18 +77,5 @@ impl Draft {
     pub(crate) fn media_type(&self) -> MediaType<'_> {
         let value = self.header(&http::header::CONTENT_TYPE);
         value.map_or_else(MediaType::default, |value| MediaType::new(value.as_bytes()))
-    }
-
-    #[inline]
-    pub(crate) fn check_head(&self) -> Result<(), HeadError> {
-        let sizes = self.headers.iter();
-        let sizes = sizes.map(|(name, value)| name.as_str().len() + value.len());
-        if self.headers.len() > MAX_HEADERS {
-            Err(HeadError::TooMany)
-        } else if self.target.len() + sizes.sum::<usize>() > MAX_HEAD_BYTES {
-            Err(HeadError::TooLarge)
-        } else {
-            Ok(())
-        }
     }
 }

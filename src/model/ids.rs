@@ -37,6 +37,7 @@ impl Ids {
     }
 
     /// Each id, and its call.
+    #[cfg(feature = "json")]
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], usize)> {
         (0..self.len()).filter_map(|call| Some((self.get(call)?, call)))
     }

@@ -26,11 +26,13 @@ pub(crate) use ids::Ids;
 pub(crate) use info::BatchInfo;
 pub use info::CallInfo;
 pub(crate) use outcome::{Answer, Outcome, RefusedInside};
+#[cfg(feature = "json")]
 pub(crate) use plan::Drafts;
 pub(crate) use plan::{Limits, Plan};
 pub(crate) use references::{Filling, References};
 pub use report::CallReport;
 pub(crate) use tail::Tail;
 pub(crate) use targets::{Root, TargetRules};
+#[cfg(feature = "tokio")]
 pub use transactions::Transactions;
 pub(crate) use transactions::{AnyTransaction, AnyTransactions};

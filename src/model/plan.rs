@@ -69,6 +69,7 @@ impl Drafts {
     }
 
     /// Forgets the calls, so that they can be read again.
+    #[cfg(feature = "json")]
     pub(crate) fn clear(&mut self) {
         *self = Self::new(self.limit);
     }

@@ -21,6 +21,7 @@ pub(crate) enum Root {
     #[default]
     Standard,
     /// Both in the endpoint's directory.
+    #[cfg(feature = "odata")]
     Directory,
     /// Both under this path, which starts and ends with a slash.
     Path(Arc<str>),

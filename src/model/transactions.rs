@@ -13,6 +13,10 @@ use crate::error::BoxError;
 ///
 /// Each transaction lives in a tokio task of its own. So no method is ever cancelled, and every
 /// `begin` that succeeds is followed by `commit` or `rollback`, even if the client goes away.
+#[cfg_attr(
+    not(feature = "tokio"),
+    expect(unreachable_pub, reason = "it needs tasks")
+)]
 pub trait Transactions: Send + Sync + 'static {
     /// A handle on an open transaction. The group's calls get it as a request extension.
     type Transaction: Clone + Send + Sync + 'static;

@@ -121,9 +121,7 @@ impl Resolver {
             _ if local.is_some() || from_host => None,
             Root::Standard if path.starts_with(b"/") => None,
             Root::Path(root) => Some(&**root),
-            Root::Standard | Root::Directory => {
-                own_path.rfind('/').map(|slash| &own_path[..=slash])
-            }
+            _ => own_path.rfind('/').map(|slash| &own_path[..=slash]),
         };
         let base = base.map(|base| {
             if self.versions {

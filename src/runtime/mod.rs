@@ -1,13 +1,15 @@
-//! Tasks, timers and yielding. This is the only code that knows whether tokio is there.
+//! Tasks, timers, spans and yielding. This is the only code that knows whether tokio is there.
 
 mod clock;
 mod coop;
 mod pace;
+mod span;
 mod task;
 mod time;
 
 pub(crate) use clock::{CallClock, TimeLimit};
 pub(crate) use coop::{BudgetCheck, with_own_budget};
 pub(crate) use pace::Pace;
+pub(crate) use span::span_at;
 pub(crate) use task::Task;
 pub(crate) use time::{Deadline, Instant, Timer};

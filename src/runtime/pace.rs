@@ -41,6 +41,7 @@ impl Pace {
     }
 
     /// Counts work on this many bytes, and yields if that ends the turn.
+    #[cfg(feature = "json")]
     #[inline]
     pub(crate) fn spend(&mut self, bytes: usize) -> impl Future<Output = ()> {
         self.count(bytes);

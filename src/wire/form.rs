@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode};
+use percent_encoding::percent_decode;
 
 use super::split_once;
 
@@ -18,6 +18,7 @@ impl<'a> Pair<'a> {
         decode(self.split().0)
     }
 
+    #[cfg(feature = "json")]
     pub(crate) fn value(self) -> Cow<'a, [u8]> {
         decode(self.split().1)
     }
@@ -56,6 +57,7 @@ pub(crate) fn pairs(form: &[u8]) -> impl Iterator<Item = Pair<'_>> + Clone {
 }
 
 /// Appends encoded pairs to `form`, with the `&` that they may need.
+#[cfg(feature = "json")]
 pub(crate) fn append(form: &mut Vec<u8>, pairs: &[u8]) {
     if !form.is_empty() && !pairs.is_empty() {
         form.push(b'&');
@@ -77,8 +79,9 @@ fn decode(text: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// Escapes all but unreserved characters, which is safe in a path, a query and a form.
-pub(crate) fn encode(text: &[u8]) -> PercentEncode<'_> {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+#[cfg(any(feature = "axum", feature = "json"))]
+pub(crate) fn encode(text: &[u8]) -> percent_encoding::PercentEncode<'_> {
+    const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC
         .remove(b'-')
         .remove(b'.')
         .remove(b'_')

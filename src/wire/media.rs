@@ -57,10 +57,12 @@ impl<'a> MediaType<'a> {
         self.is(JSON) || self.has_suffix("+json")
     }
 
+    #[cfg(feature = "json")]
     pub(crate) fn is_xml(self) -> bool {
         self.is("text/xml") || self.is("application/xml") || self.has_suffix("+xml")
     }
 
+    #[cfg(feature = "json")]
     pub(crate) fn is_text(self) -> bool {
         strip_prefix_ignore_case(self.essence, "text/").is_some()
     }

@@ -52,6 +52,7 @@ fn another_path_or_method_is_the_apps() {
     }
 }
 
+#[cfg(feature = "odata")]
 #[test]
 fn an_endpoint_is_found_however_its_path_is_escaped() {
     use tower::ServiceExt;
@@ -115,7 +116,7 @@ fn an_encoded_empty_or_cut_off_envelope_runs_nothing() {
 #[test]
 fn a_reference_to_no_call_or_to_itself_runs_nothing() {
     for name in ["2", "9"] {
-        for format in [Format::ODataJson, Format::ODataMultipart] {
+        for format in enabled([Format::ODataJson, Format::ODataMultipart]) {
             let body = format.write(&[("/a", &[]), (&format!("${name}"), &[])]);
             assert_refused(format.post(body), 400, "BadDependency");
         }
@@ -136,6 +137,11 @@ fn a_call_cannot_be_a_batch() {
             assert_eq!(ran, 0);
         }
     }
+}
+
+#[cfg(feature = "amazon")]
+#[test]
+fn a_call_cannot_be_an_amazon_batch() {
     let twice = "<MultiOperation><MultiOperation><Request/></MultiOperation></MultiOperation>";
     let soap = Format::Soap.calls(2);
     for request in [
@@ -170,6 +176,7 @@ fn another_origin_can_send_a_batch_only_after_a_preflight() {
             assert_eq!(run(foreign(format.post(body))).1, 2);
         }
     }
+    #[cfg(feature = "amazon")]
     assert_passed_on(foreign(Format::Query.post("Action=A&B=")), "Action=A&B=");
 }
 
@@ -238,6 +245,7 @@ async fn a_pinned_header_comes_from_the_envelope_in_any_format_and_spelling() {
     }
 }
 
+#[cfg(feature = "amazon")]
 #[tokio::test]
 async fn an_amazon_call_changes_no_pinned_header() {
     let app = app(every_format().pin_header("SOAPAction"));
@@ -281,7 +289,7 @@ async fn no_spelling_and_no_reference_reaches_a_refused_path() {
         for &format in WITH_HEADS {
             format.send(&app, &[(target, &[])]).await[0].assert_refused(403, "not in a batch");
         }
-        for format in [Format::ODataJson, Format::ODataMultipart] {
+        for format in enabled([Format::ODataJson, Format::ODataMultipart]) {
             let calls = [
                 ("/parent", &[("X-To", target)][..]),
                 ("$1", &[]),

@@ -4,7 +4,6 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
 use bytes::Bytes;
-use serde_json::json;
 use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::formats::*;
@@ -64,8 +63,10 @@ fn counting_stops_at_the_first_call_over_the_limit() {
     }
 }
 
+#[cfg(feature = "odata")]
 #[test]
 fn the_calls_in_groups_count() {
+    use serde_json::json;
     let json = |count: usize| {
         let call = |id| json!({"id": id, "method": "post", "url": "a", "atomicityGroup": "g"});
         let body = json!({"requests": Vec::from_iter((0..count).map(call))});
@@ -184,9 +185,10 @@ fn an_inherited_query_may_fill_the_request_limit_and_no_more() {
     }
 }
 
+#[cfg(feature = "amazon")]
 #[test]
 fn shared_parameters_may_nearly_fill_the_request_limit_and_no_more() {
-    for format in [Format::Query, Format::Soap] {
+    for format in enabled([Format::Query, Format::Soap]) {
         let body = |size: usize| {
             let (calls, text) = (format.calls(100), "x".repeat(size));
             kept(match format {
@@ -212,7 +214,7 @@ fn references_are_filled_in_until_the_request_limit_is_spent() {
     };
     let routes = Router::new().route("/parent", axum::routing::post(parent));
     let app = (routes.fallback(async || ())).with_batch(every_format().max_request_bytes(100_050));
-    for format in [Format::Json, Format::ODataJson, Format::ODataMultipart] {
+    for format in enabled([Format::Json, Format::ODataJson, Format::ODataMultipart]) {
         let child = if format == Format::Json {
             "{result=p:$}"
         } else {
@@ -238,6 +240,7 @@ fn references_are_filled_in_until_the_request_limit_is_spent() {
     }
 }
 
+#[cfg(feature = "amazon")]
 #[test]
 fn xml_that_is_too_deep_too_wide_or_in_too_long_a_namespace_is_refused() {
     type Content = fn(usize) -> String;

@@ -4,11 +4,13 @@ use bytes::Bytes;
 use tower::ServiceExt;
 use tower_http_batch::BatchLayer;
 
+use crate::heavy;
 use crate::support::*;
-use crate::{heavy, shapes};
 
+#[cfg(all(feature = "amazon", feature = "odata"))]
 #[test]
 fn memory_is_linear_on_awkward_shapes() {
+    use crate::shapes;
     let ran = Counter::default();
     let counter = ran.clone();
     let app = shapes::app(move || _ = counter.add());

@@ -1,5 +1,5 @@
-//! The layer, used through its public API. Many tests go through every format, so the suite needs
-//! all features.
+//! The layer, used through its public API. Many tests go through every format that the enabled
+//! features have.
 
 #[cfg(feature = "amazon")]
 mod amazon;
@@ -7,7 +7,9 @@ mod amazon;
 mod amazon_http;
 #[cfg(all(feature = "client", feature = "odata"))]
 mod client;
+mod contention;
 mod custom;
+#[cfg(all(feature = "amazon", feature = "client", feature = "odata"))]
 mod equivalence;
 mod formats;
 #[cfg(all(feature = "client", feature = "odata"))]
@@ -27,14 +29,17 @@ mod odata;
 #[cfg(feature = "odata")]
 mod odata_dialects;
 mod placement;
+mod readers;
 mod references;
 mod refusals;
 mod running;
 mod scheduling;
 mod seat;
 mod sessions;
+#[cfg(all(feature = "amazon", feature = "odata"))]
 mod shapes;
 mod slips;
+#[cfg(all(feature = "amazon", feature = "client", feature = "odata"))]
 mod soak;
 mod spellings;
 mod support;

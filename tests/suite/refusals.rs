@@ -1,6 +1,5 @@
 use http::StatusCode;
 use serde_json::json;
-use tower_http_batch::client::BatchRequest;
 use tower_http_batch::{BatchLayer, Refusal};
 
 use crate::support::*;
@@ -86,20 +85,14 @@ async fn a_bad_call_costs_only_its_slot() {
 
 #[tokio::test]
 async fn an_answer_that_does_not_fit_says_that_the_call_ran() {
-    let mirror =
-        |batch: BatchRequest, body| batch.call(http::Request::post("/mirror").body(body).unwrap());
-    let batch = ["123456", "12345", "1234"]
-        .into_iter()
-        .fold(BatchRequest::multipart("/batch"), mirror);
-    let answers = batch
-        .send(app(BatchLayer::new().max_response_bytes(10)))
-        .await
-        .unwrap();
-    assert_eq!(
-        [0, 1, 2].map(|slot| answers[slot].status()),
-        [200, 507, 200]
-    );
-    assert!(String::from_utf8_lossy(answers[1].body()).contains("ran and answered 200"));
+    let calls = ["123456", "12345", "1234"].map(|body| format!("POST /mirror\r\n\r\n{body}"));
+    let answer = send(
+        &app(BatchLayer::new().max_response_bytes(10)),
+        batch("/batch", calls),
+    )
+    .await;
+    assert_eq!(answer.statuses(), [200, 507, 200]);
+    assert!(answer.parts()[1].text().contains("ran and answered 200"));
 }
 
 #[tokio::test]

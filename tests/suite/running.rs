@@ -27,7 +27,7 @@ async fn a_thousand_calls_meet_at_one_barrier_and_answer_in_order() {
             answers
                 .iter()
                 .zip(paths)
-                .all(|(answer, path)| *answer.body() == path)
+                .all(|(answer, path)| answer.body == path)
         );
     }
 }
@@ -341,5 +341,20 @@ async fn a_service_that_panics_before_it_returns_a_future_costs_one_slot() {
     for layer in modes(BatchLayer::new()) {
         let answers = gets(layer.layer(service), ["/a", "/panic", "/a"]).await;
         assert_eq!(statuses(answers), [200, 500, 200]);
+    }
+}
+
+#[tokio::test]
+async fn the_level_of_spans_can_be_set() {
+    use tracing::Level;
+    for (level, lines) in [(Level::WARN, 2), (Level::DEBUG, 0)] {
+        let logs = Logs::capture();
+        gets(app(BatchLayer::new().span_level(level)), ["/a"]).await;
+        let logs = logs.finish();
+        assert_eq!(
+            (logs.lines().count(), logs.matches(" WARN ").count()),
+            (lines, lines),
+            "{logs}"
+        );
     }
 }

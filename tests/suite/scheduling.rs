@@ -1,5 +1,10 @@
 //! Random dependency graphs with failures, panics, deadlines and cancellation.
 
+#![cfg_attr(
+    not(feature = "odata"),
+    expect(dead_code, reason = "only OData has groups")
+)]
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,11 +14,9 @@ use http::StatusCode;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
-use serde_json::{Value, json};
-use tower_http_batch::format::{OData, Transactions};
+use serde_json::json;
 use tower_http_batch::{BatchLayer, RouterExt};
 
-use crate::formats::Format;
 use crate::support::*;
 
 #[derive(Clone, Debug)]
@@ -120,39 +123,6 @@ impl Drop for Running {
     }
 }
 
-/// A database in which each step takes a second, and some begins and commits fail.
-struct Database(Log, Counter);
-
-impl Transactions for Database {
-    type Transaction = usize;
-    type Error = &'static str;
-
-    async fn begin(&self, _: &http::request::Parts) -> Result<usize, Self::Error> {
-        tokio::time::sleep(secs(1)).await;
-        let number = self.1.add();
-        if number % 7 == 0 {
-            return Err("busy");
-        }
-        self.0.add(Event::Began(number));
-        Ok(number)
-    }
-
-    async fn commit(&self, number: usize) -> Result<(), Self::Error> {
-        tokio::time::sleep(secs(1)).await;
-        if number % 5 == 0 {
-            return Err("conflict");
-        }
-        self.0.add(Event::Committed(number));
-        Ok(())
-    }
-
-    async fn rollback(&self, number: usize) -> Result<(), Self::Error> {
-        self.0.add(Event::RolledBack(number));
-        tokio::time::sleep(secs(1)).await;
-        Ok(())
-    }
-}
-
 impl Script {
     /// Sends `request` and checks what holds in any format. Returns the answer, if the client
     /// waited for it.
@@ -229,54 +199,96 @@ fn any_graph_runs_each_call_once_after_its_parents() {
     });
 }
 
-#[test]
-fn any_graph_of_groups_shows_success_only_for_what_was_committed() {
-    for_all(script(), |script| {
-        let calls = script.calls.iter().enumerate().map(|(n, call)| {
+#[cfg(feature = "odata")]
+mod groups {
+    use serde_json::Value;
+    use tower_http_batch::format::{OData, Transactions};
+
+    use super::*;
+    use crate::formats::Format;
+
+    /// A database in which each step takes a second, and some begins and commits fail.
+    struct Database(Log, Counter);
+
+    impl Transactions for Database {
+        type Transaction = usize;
+        type Error = &'static str;
+
+        async fn begin(&self, _: &http::request::Parts) -> Result<usize, Self::Error> {
+            tokio::time::sleep(secs(1)).await;
+            let number = self.1.add();
+            if number % 7 == 0 {
+                return Err("busy");
+            }
+            self.0.add(Event::Began(number));
+            Ok(number)
+        }
+
+        async fn commit(&self, number: usize) -> Result<(), Self::Error> {
+            tokio::time::sleep(secs(1)).await;
+            if number % 5 == 0 {
+                return Err("conflict");
+            }
+            self.0.add(Event::Committed(number));
+            Ok(())
+        }
+
+        async fn rollback(&self, number: usize) -> Result<(), Self::Error> {
+            self.0.add(Event::RolledBack(number));
+            tokio::time::sleep(secs(1)).await;
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn any_graph_of_groups_shows_success_only_for_what_was_committed() {
+        for_all(script(), |script| {
+            let calls = script.calls.iter().enumerate().map(|(n, call)| {
             let group = format!("g{}", call.group);
             json!({"id": n, "method": "post", "url": n.to_string(), "dependsOn": call.parents, "atomicityGroup": group})
         });
-        let request =
-            Format::ODataJson.post(json!({"requests": Value::from_iter(calls)}).to_string());
-        let log = Log::default();
-        let format = OData::new().transactions(Database(log.clone(), Counter::default()));
-        let answer = script.run(
-            BatchLayer::empty().endpoint("/$batch", format),
-            request,
-            &log,
-        );
+            let request =
+                Format::ODataJson.post(json!({"requests": Value::from_iter(calls)}).to_string());
+            let log = Log::default();
+            let format = OData::new().transactions(Database(log.clone(), Counter::default()));
+            let answer = script.run(
+                BatchLayer::empty().endpoint("/$batch", format),
+                request,
+                &log,
+            );
 
-        let transaction = |call| {
-            log.events().into_iter().find_map(|event| match event {
-                Event::Joined(n, number) if n == call => Some(number),
-                _ => None,
-            })
-        };
-        // A transaction's number is never 0.
-        let commit = |call| Event::Committed(transaction(call).unwrap_or(0));
-        for (n, call) in script.calls.iter().enumerate() {
-            log.assert_order(Event::Succeeded(n), commit(call.group));
-            if let Some(number) = transaction(n) {
-                assert_eq!(transaction(call.group), Some(number));
-                log.assert_order(Event::Ended(n), Event::RolledBack(number));
+            let transaction = |call| {
+                log.events().into_iter().find_map(|event| match event {
+                    Event::Joined(n, number) if n == call => Some(number),
+                    _ => None,
+                })
+            };
+            // A transaction's number is never 0.
+            let commit = |call| Event::Committed(transaction(call).unwrap_or(0));
+            for (n, call) in script.calls.iter().enumerate() {
+                log.assert_order(Event::Succeeded(n), commit(call.group));
+                if let Some(number) = transaction(n) {
+                    assert_eq!(transaction(call.group), Some(number));
+                    log.assert_order(Event::Ended(n), Event::RolledBack(number));
+                }
+                for &parent in call.parents.iter().filter(|&&parent| parent < call.group) {
+                    log.assert_order(commit(parent), Event::Started(n));
+                }
             }
-            for &parent in call.parents.iter().filter(|&&parent| parent < call.group) {
-                log.assert_order(commit(parent), Event::Started(n));
+            for event in log.events() {
+                if let Event::Began(number) = event {
+                    let ends = [Event::Committed(number), Event::RolledBack(number)];
+                    assert_eq!(ends.into_iter().filter_map(|end| log.at(end)).count(), 1);
+                }
             }
-        }
-        for event in log.events() {
-            if let Event::Began(number) = event {
-                let ends = [Event::Committed(number), Event::RolledBack(number)];
-                assert_eq!(ends.into_iter().filter_map(|end| log.at(end)).count(), 1);
+            if let Some(answer) = answer {
+                let shown = Format::ODataJson
+                    .slots(&answer)
+                    .into_iter()
+                    .map(|slot| slot.status == 200);
+                let committed = (0..script.calls.len()).map(|n| log.at(commit(n)).is_some());
+                assert_eq!(Vec::from_iter(shown), Vec::from_iter(committed));
             }
-        }
-        if let Some(answer) = answer {
-            let shown = Format::ODataJson
-                .slots(&answer)
-                .into_iter()
-                .map(|slot| slot.status == 200);
-            let committed = (0..script.calls.len()).map(|n| log.at(commit(n)).is_some());
-            assert_eq!(Vec::from_iter(shown), Vec::from_iter(committed));
-        }
-    });
+        });
+    }
 }

@@ -9,12 +9,12 @@ use axum::extract::{Path, Request};
 use axum::routing::any;
 use axum::{Json, Router};
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::{HeaderMap, Response, StatusCode};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tower::ServiceExt;
-use tower_http_batch::client::BatchRequest;
 use tower_http_batch::{BatchLayer, RouterExt};
 
 pub(crate) const MIXED: &str = "multipart/mixed; boundary=b";
@@ -152,37 +152,25 @@ pub(crate) fn batch<T: AsRef<str>>(uri: &str, calls: impl IntoIterator<Item = T>
     post(uri, MIXED, multipart_body(calls))
 }
 
-/// Sends GET calls with the crate's client, for tests that are not about wire bytes.
+/// Sends GET calls, for tests that are not about wire bytes.
 pub(crate) async fn gets<S, B>(
     service: S,
     paths: impl IntoIterator<Item: AsRef<str>>,
-) -> Vec<Response<Bytes>>
+) -> Vec<Answer>
 where
-    S: tower::Service<
-            http::Request<http_body_util::Full<Bytes>>,
-            Response = Response<B>,
-            Error: Into<tower::BoxError>,
-        >,
-    B: http_body::Body<Error: Into<tower::BoxError>>,
+    S: tower::Service<Request, Response = Response<B>, Error: std::fmt::Debug>,
+    B: http_body::Body<Error: std::fmt::Debug>,
 {
-    let batch = paths
+    let calls = paths
         .into_iter()
-        .fold(BatchRequest::multipart("/batch"), BatchRequest::get);
-    batch
-        .send(service)
+        .map(|path| format!("GET {}", path.as_ref()));
+    read(service.oneshot(batch("/batch", calls)).await.unwrap())
         .await
-        .unwrap()
-        .into_vec()
-        .into_iter()
-        .map(Option::unwrap)
-        .collect()
+        .parts()
 }
 
-pub(crate) fn statuses(answers: Vec<Response<Bytes>>) -> Vec<u16> {
-    answers
-        .iter()
-        .map(|answer| answer.status().as_u16())
-        .collect()
+pub(crate) fn statuses(answers: Vec<Answer>) -> Vec<u16> {
+    answers.iter().map(|answer| answer.status).collect()
 }
 
 pub(crate) fn json_batch(calls: Value) -> Request {
@@ -245,12 +233,12 @@ impl Answer {
             futures_util::stream::iter([Ok::<_, std::convert::Infallible>(self.body.clone())]);
         let mut parts = multer::Multipart::new(body, boundary);
         let mut slots = Vec::new();
-        while let Some(part) = futures_executor::block_on(parts.next_field()).unwrap() {
+        while let Some(part) = parts.next_field().now_or_never().unwrap().unwrap() {
             let outer = part.headers().clone();
             let id = outer
                 .get("content-id")
                 .map(|id| String::from_utf8_lossy(id.as_bytes()).into());
-            let bytes = futures_executor::block_on(part.bytes()).unwrap();
+            let bytes = part.bytes().now_or_never().unwrap().unwrap();
             if outer["content-type"] != "application/http" {
                 slots.push(Answer {
                     status: 200,
@@ -394,4 +382,19 @@ impl std::io::Write for Logs {
     fn flush(&mut self) -> std::io::Result<()> {
         Ok(())
     }
+}
+
+pub(crate) fn in_frames(body: &[u8], size: usize) -> Body {
+    frames(Vec::from_iter(
+        body.chunks(size).map(|frame| Ok(frame.to_vec().into())),
+    ))
+}
+
+/// A POST with the length that a client would give it.
+pub(crate) fn sized(uri: &str, media: &str, body: &str, frame: usize) -> Request {
+    let request = post(uri, media, in_frames(body.as_bytes(), frame));
+    with(
+        request,
+        &[("content-length", &body.len().to_string()), ("x-a", "1")],
+    )
 }

@@ -25,6 +25,7 @@ fn texts(answer: &Answer, name: &str) -> Vec<String> {
         .collect()
 }
 
+#[cfg(feature = "odata")]
 #[test]
 fn json_ids_and_group_names_come_back_as_they_were() {
     let app = app(every_format());
@@ -46,10 +47,8 @@ fn a_multipart_id_stays_on_its_line_or_costs_its_slot() {
     for_all((IN_LINE, "|\r|\r\r|\x00|\x0b|\x7f"), |(text, control)| {
         let id = format!("x{control}{text}");
         let body = format!("--b\r\nContent-ID: {id}\r\n\r\nGET /a\r\n--b\r\n\r\nGET /a\r\n--b--");
-        for (format, prefix) in [
-            (Format::Multipart, "response-"),
-            (Format::ODataMultipart, ""),
-        ] {
+        for format in enabled([Format::Multipart, Format::ODataMultipart]) {
+            let prefix = if format.is_odata() { "" } else { "response-" };
             let slots = block_on(send(&app, format.post(body.clone()))).parts();
             let slots = Vec::from_iter(slots.into_iter().map(|slot| (slot.status, slot.id)));
             let first = match control.is_empty() {
@@ -121,7 +120,7 @@ fn error_messages_and_answers_come_back_as_they_were() {
 
 #[tokio::test]
 async fn an_answer_cannot_forge_a_part_with_an_earlier_boundary() {
-    for format in [Format::Multipart, Format::ODataMultipart] {
+    for format in enabled([Format::Multipart, Format::ODataMultipart]) {
         let earlier = send(&app(every_format()), format.post(format.calls(3))).await;
         let app = Router::new()
             .fallback(earlier.body.clone())
@@ -202,13 +201,14 @@ async fn a_value_that_xml_cannot_hold_costs_its_slot() {
     }
 }
 
+#[cfg(feature = "odata")]
 #[test]
 fn an_odata_location_cannot_add_a_header_or_change_the_host() {
     for_all(IN_LINE, |text| {
         let value = http::HeaderValue::from_bytes(format!("/x{text}").as_bytes()).unwrap();
         let parent = any([("location", value.clone()), ("etag", value)]);
         let app = routes().route("/parent", parent).with_batch(every_format());
-        for format in [Format::ODataJson, Format::ODataMultipart] {
+        for format in enabled([Format::ODataJson, Format::ODataMultipart]) {
             let calls = [("/parent", &[][..]), ("$1", &[("If-Match", "$1")])];
             let seen = block_on(format.send(&app, &calls))[1].json();
             let headers =
