@@ -71,6 +71,11 @@ impl Payload {
         self.clone().into_bytes()
     }
 
+    #[inline]
+    pub(crate) fn as_one_piece(&self) -> Option<&Bytes> {
+        self.rest.is_none().then_some(&self.first)
+    }
+
     pub(crate) fn into_bytes(self) -> Bytes {
         if self.len() == self.first.len() {
             return self.first;

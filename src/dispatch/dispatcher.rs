@@ -15,7 +15,7 @@ use super::schedule::Schedule;
 use super::settings::DispatchSettings;
 use super::slots::Slots;
 use super::window::Window;
-use crate::model::{BatchInfo, GroupPolicy, Outcome};
+use crate::model::{BatchInfo, Filling, GroupPolicy, Outcome};
 use crate::request::Calls;
 use crate::runtime::{BudgetCheck, Deadline, Pace, TimeLimit, with_own_budget};
 
@@ -216,6 +216,7 @@ impl Dispatcher {
         }
     }
 
+    #[inline(always)]
     fn start(&mut self, index: usize, failed_parent: Option<usize>, cx: &mut Context<'_>) {
         if let Some(window) = &mut self.window {
             window.call_started();
@@ -223,9 +224,13 @@ impl Dispatcher {
         if let Some(parent) = failed_parent {
             return self.skip(index, Outcome::skipped(index, parent));
         }
-        let Some(mut filling) = self.gate.calls.fill(index) else {
-            return self.launch(index, cx);
-        };
+        match self.gate.calls.fill(index) {
+            None => self.launch(index, cx),
+            Some(filling) => self.fill(index, filling, cx),
+        }
+    }
+
+    fn fill(&mut self, index: usize, mut filling: Filling, cx: &mut Context<'_>) {
         let filled = move |draft| Progress::Filled(index, draft);
         match filling.poll_unpin(cx) {
             Poll::Ready(draft) => self.advance(filled(draft), cx),

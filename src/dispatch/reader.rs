@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body::Body;
 use http_body_util::combinators::UnsyncBoxBody;
 
@@ -25,7 +25,7 @@ const LONG: usize = 256 * 1024;
 /// Heads up to this size do not count against the limit on answers. The limit on calls bounds them.
 const FREE_HEAD: usize = 1024;
 
-/// What a header takes beside its name and value.
+/// What a header takes beside its value.
 const HEADER_OVERHEAD: usize = 64;
 
 /// Reads one response. Once its answer has been taken, it can read another.
@@ -90,10 +90,8 @@ impl Reader {
 
     #[inline]
     fn count_head(&mut self, headers: &HeaderMap) -> Result<(), Fault> {
-        let sizes = headers
-            .iter()
-            .map(|(name, value)| HEADER_OVERHEAD + name.as_str().len() + value.len());
-        match sizes.sum::<usize>().checked_sub(FREE_HEAD) {
+        let values: usize = headers.values().map(HeaderValue::len).sum();
+        match (values + HEADER_OVERHEAD * headers.len()).checked_sub(FREE_HEAD) {
             Some(excess) => self.quota.take(excess),
             None => Ok(()),
         }

@@ -99,21 +99,29 @@ impl Schedule {
         if is_error && self.order == Order::UntilError {
             self.stopped_by.get_or_insert(call);
         }
-        let Queue::Graph { nodes, ready } = &mut self.queue else {
-            return;
-        };
-        for child in std::mem::take(&mut nodes[call].children) {
-            let node = &mut nodes[child];
-            if !succeeded {
-                node.failed_parent.get_or_insert(call);
-            }
-            node.waiting -= 1;
-            if node.waiting == 0 {
-                ready.push(Reverse(Ranked {
-                    rank: node.rank,
-                    call: child,
-                }));
-            }
+        if let Queue::Graph { nodes, ready } = &mut self.queue {
+            release_children(nodes, ready, call, succeeded);
+        }
+    }
+}
+
+fn release_children(
+    nodes: &mut [Node],
+    ready: &mut BinaryHeap<Reverse<Ranked>>,
+    call: usize,
+    succeeded: bool,
+) {
+    for child in std::mem::take(&mut nodes[call].children) {
+        let node = &mut nodes[child];
+        if !succeeded {
+            node.failed_parent.get_or_insert(call);
+        }
+        node.waiting -= 1;
+        if node.waiting == 0 {
+            ready.push(Reverse(Ranked {
+                rank: node.rank,
+                call: child,
+            }));
         }
     }
 }

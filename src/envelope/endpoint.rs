@@ -147,18 +147,20 @@ impl Endpoints {
 
 impl Recognise for Endpoints {
     fn is_batch(&self, call: &Request<Payload>) -> Result<bool, Refusal> {
-        let head = Head::of_request(call);
-        match self.recognise(head) {
-            Some(found) if found.needs_body() => self
-                .get(found)
-                .codec()
-                .is_batch(head, &call.body().to_bytes()),
+        match self.recognise(Head::of_request(call)) {
+            Some(found) if found.needs_body() => self.get(found).has_batch_in(call),
             found => Ok(found.is_some()),
         }
     }
 }
 
 impl Endpoint {
+    #[cold]
+    fn has_batch_in(&self, call: &Request<Payload>) -> Result<bool, Refusal> {
+        self.codec()
+            .is_batch(Head::of_request(call), &call.body().to_bytes())
+    }
+
     pub(crate) fn codec(&self) -> &dyn Codec {
         self.format.codec()
     }

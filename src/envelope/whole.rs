@@ -26,7 +26,7 @@ pub(super) async fn encode(
 ) -> Response<Payload> {
     let (mut head, mut encoder) = reply.into_parts();
     let batch = Arc::clone(dispatcher.batch());
-    let mut out = Writer::expecting(batch.ids.len().saturating_mul(256));
+    let mut out = Writer::expecting(batch.ids.len().saturating_add(1).saturating_mul(256));
     while let Some((index, mut outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
         if let Some(caching) = &mut from_calls.caching {
             caching.add(&outcome);

@@ -45,8 +45,25 @@ pub(super) fn read_call(
 }
 
 #[inline(always)]
-pub(super) fn put_answer(out: &mut Writer, answer: Answer) {
+pub(super) fn put_answer(out: &mut Writer, answer: &Answer) {
     put_status_line(out, answer.status);
     put_headers(out, &answer.headers, Some(answer.body.len() as u64));
-    out.payload(answer.body);
+    out.payload(&answer.body);
+}
+
+/// Whether another part could be lost in the one that `call` was read from. Its request line would
+/// have become body, or have made the head malformed.
+#[inline]
+pub(super) fn may_hide_part(call: &Result<Draft, Refusal>) -> bool {
+    !call
+        .as_ref()
+        .is_ok_and(|draft| draft.body.is_empty() && !is_chunked(draft))
+}
+
+/// What follows the last chunk is not body.
+fn is_chunked(draft: &Draft) -> bool {
+    draft
+        .headers
+        .iter()
+        .any(|(name, _)| name == http::header::TRANSFER_ENCODING)
 }

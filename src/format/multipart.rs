@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::response;
 
 use super::encode::reply;
-use super::http_part::{put_answer, read_call};
+use super::http_part::{may_hide_part, put_answer, read_call};
 use super::{Claim, Codec, Decoded, Decoding, Encode, EncodeBody, EncodeLong, Format, Head, Slot};
 use crate::error::BoxError;
 use crate::format::Finishing;
@@ -90,11 +90,14 @@ impl Codec for Multipart {
             plan.targets = self.targets.clone();
             plan.calls.reserve(body.len() / 64);
             let mut parts = Parts::new(head.media_type(), &body, &body)?;
-            while let Some(part) = parts.next()? {
+            while let Some(part) = parts.next_unchecked()? {
                 plan.calls.next_index()?;
                 let mut head = PartHead::default();
                 let content = part.open(&mut head);
                 let call = read_call(&body, part, &head, content);
+                if may_hide_part(&call) {
+                    parts.check_part(part)?;
+                }
                 plan.calls
                     .push(head.id.as_deref().filter(|id| !id.is_empty()), call);
             }
@@ -122,7 +125,7 @@ impl Encoder {
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
         self.open_part(slot, out);
-        put_answer(out, outcome.into_answer());
+        put_answer(out, &outcome.into_answer());
     }
 
     fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {

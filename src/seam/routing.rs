@@ -84,6 +84,9 @@ fn pattern(extensions: &Extensions) -> &str {
 /// The part of the original path that `nest` has stripped.
 fn prefix(extensions: &Extensions) -> String {
     let depth = pattern(extensions).matches('/').count();
+    if depth == 0 {
+        return String::new();
+    }
     let original = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
     let end = original.match_indices('/').nth(depth);
     original[..end.map_or(original.len(), |(at, _)| at)].to_owned()

@@ -1,6 +1,6 @@
 //! Writes the delimiters of a multipart body.
 
-use bytes::Bytes;
+use std::cell::RefCell;
 
 use super::writer::{Writer, hex};
 use crate::error::Refusal;
@@ -9,20 +9,19 @@ use crate::error::Refusal;
 #[derive(Clone, Debug)]
 pub(crate) struct Boundary {
     /// A line end, two dashes and the boundary.
-    delimiter: Bytes,
+    delimiter: Vec<u8>,
     started: bool,
 }
 
 impl Boundary {
     pub(crate) fn random(prefix: &str) -> Result<Self, Refusal> {
-        let mut random = [0; 16];
-        getrandom::fill(&mut random).map_err(|error| {
+        let random = random_bytes().map_err(|error| {
             tracing::error!(%error, "the system's random source failed");
             Refusal::internal("no multipart boundary could be made")
         })?;
         let delimiter = [b"\r\n--", prefix.as_bytes(), random.map(hex).as_flattened()].concat();
         Ok(Self {
-            delimiter: delimiter.into(),
+            delimiter,
             started: false,
         })
     }
@@ -50,4 +49,18 @@ impl Boundary {
         self.started = true;
         out.put(&self.delimiter[skipped..])
     }
+}
+
+/// They are fetched for several boundaries at once, as the system call takes a tenth of a small
+/// batch's time.
+fn random_bytes() -> Result<[u8; 16], getrandom::Error> {
+    thread_local!(static UNUSED: RefCell<Vec<[u8; 16]>> = const { RefCell::new(Vec::new()) });
+    if let Some(bytes) = UNUSED.with_borrow_mut(Vec::pop) {
+        return Ok(bytes);
+    }
+    let mut fresh = [[0; 16]; 32];
+    getrandom::fill(fresh.as_flattened_mut())?;
+    let [first, others @ ..] = fresh;
+    UNUSED.with_borrow_mut(|unused| unused.extend(others));
+    Ok(first)
 }

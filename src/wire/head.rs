@@ -110,7 +110,11 @@ impl<'a> Fields<'a> {
         if self.count > MAX_HEADERS {
             return Err(HeadError::TooMany);
         }
-        let Some(colon) = line.iter().position(|&byte| byte == b':') else {
+        // Most parts have an id, and comparing a word is faster than a search.
+        let usual = line
+            .starts_with(b"Content-ID:")
+            .then_some("Content-ID".len());
+        let Some(colon) = usual.or_else(|| line.iter().position(|&byte| byte == b':')) else {
             return Err(HeadError::syntax(line, "is not a header line"));
         };
         let (name, value) = (&line[..colon], &line[colon + 1..]);

@@ -153,7 +153,7 @@ pub(crate) fn put_part_head(out: &mut Writer, more: &str, id: Option<[&[u8]; 2]>
     out.put("\r\n");
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn put_status_line(out: &mut Writer, status: StatusCode) {
     if status == StatusCode::OK {
         out.put("HTTP/1.1 200 OK\r\n");

@@ -1,5 +1,9 @@
 //! Finds the parts of a multipart body.
 
+use std::cell::OnceCell;
+use std::ops::Range;
+use std::sync::LazyLock;
+
 use memchr::memmem::Finder;
 
 use super::media::MediaType;
@@ -11,6 +15,9 @@ use crate::error::{Refusal, quote};
 /// RFC 2046 allows 70. The limit keeps the search for a delimiter cheap.
 const MAX_BOUNDARY: usize = 256;
 
+/// Finds a line that starts with a dash.
+static DASH: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\n-"));
+
 /// Finds the parts of one multipart body.
 #[derive(Debug)]
 pub(crate) struct Parts<'a> {
@@ -19,8 +26,8 @@ pub(crate) struct Parts<'a> {
     input: &'a [u8],
     /// Two dashes and the boundary.
     delimiter: Vec<u8>,
-    /// Finds a line that starts with a dash.
-    dash: Finder<'static>,
+    /// Finds it anywhere in a line. Many batches never need this.
+    finder: OnceCell<Box<Finder<'static>>>,
     /// Where the next part starts, until the closing delimiter is seen.
     next: Option<usize>,
 }
@@ -50,26 +57,21 @@ impl<'a> Parts<'a> {
             source,
             input: input.strip_prefix(BOM).unwrap_or(input),
             delimiter: [b"--", &*boundary].concat(),
-            dash: Finder::new(b"\n-"),
+            finder: OnceCell::new(),
             next: None,
         };
         // Only a closing delimiter can stand in a body with no line feed.
         if !input.contains(&b'\n') && input.len() > parts.delimiter.len() + 2 {
             return Err(parts.no_delimiter());
         }
-        if let Some(at) = slip::find_misplaced(parts.input, &Finder::new(&parts.delimiter)) {
-            let fault = match parts.input[at - 1] {
-                b'\r' => "follows a CR with no LF",
-                _ => "is not at the start of its line",
-            };
-            return Err(parts.slip(at, fault));
-        }
-        let first = match parts.delimiter_at(0)? {
-            Some(first) => first,
-            None => parts
-                .find_delimiter(0)?
-                .ok_or_else(|| parts.no_delimiter())?,
+        let first = parts.first_delimiter();
+        // A misplaced delimiter is the likelier cause of whatever else is wrong.
+        let preamble = match &first {
+            Ok(first) => first.start,
+            Err(_) => parts.input.len(),
         };
+        parts.check(0..preamble)?;
+        let first = first?;
         if let Some(at) = slip::find_call(&parts.input[..first.start]) {
             return Err(parts.slip(at, "is missing before this call"));
         }
@@ -78,8 +80,22 @@ impl<'a> Parts<'a> {
     }
 
     /// The next part, or `None` after the closing delimiter.
-    #[inline]
     pub(crate) fn next(&mut self) -> Result<Option<Part<'a>>, Refusal> {
+        let part = self.next_unchecked()?;
+        part.map(|part| self.check_part(part).map(|()| part))
+            .transpose()
+    }
+
+    /// Fails if `part` hides another behind a delimiter that does not start its line.
+    pub(crate) fn check_part(&self, part: Part<'_>) -> Result<(), Refusal> {
+        let start = part.offset - self.offset(0);
+        self.check(start..start + part.padded.len())
+    }
+
+    /// Like [`next`](Self::next), for a reader that knows which parts need no
+    /// [check](Self::check_part).
+    #[inline(always)]
+    pub(crate) fn next_unchecked(&mut self) -> Result<Option<Part<'a>>, Refusal> {
         let Some(start) = self.next.take() else {
             return Ok(None);
         };
@@ -96,14 +112,40 @@ impl<'a> Parts<'a> {
         Ok(Some(Part { padded, offset }))
     }
 
+    fn check(&self, range: Range<usize>) -> Result<(), Refusal> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let finder = self
+            .finder
+            .get_or_init(|| Box::new(Finder::new(&self.delimiter).into_owned()));
+        let Some(at) = slip::find_misplaced(&self.input[range.clone()], finder) else {
+            return Ok(());
+        };
+        let at = range.start + at;
+        let fault = match self.input[at - 1] {
+            b'\r' => "follows a CR with no LF",
+            _ => "is not at the start of its line",
+        };
+        Err(self.slip(at, fault))
+    }
+
     /// Moves on to what follows `delimiter`.
     #[inline]
     fn pass(&mut self, delimiter: &Delimiter) -> Result<(), Refusal> {
-        if !delimiter.is_closing {
-            self.next = Some(delimiter.end);
+        if delimiter.is_closing {
+            return self.check_epilogue(delimiter);
+        }
+        self.next = Some(delimiter.end);
+        Ok(())
+    }
+
+    #[cold]
+    fn check_epilogue(&self, delimiter: &Delimiter) -> Result<(), Refusal> {
+        let epilogue = &self.input[delimiter.end..];
+        if epilogue.is_empty() {
             return Ok(());
         }
-        let epilogue = &self.input[delimiter.end..];
         let mut delimiters = memchr::memmem::find_iter(epilogue, &self.delimiter);
         let has_part =
             delimiters.any(|at| slip::starts_part(&epilogue[at + self.delimiter.len()..]));
@@ -116,9 +158,16 @@ impl<'a> Parts<'a> {
         Ok(())
     }
 
+    fn first_delimiter(&self) -> Result<Delimiter, Refusal> {
+        match self.delimiter_at(0)? {
+            Some(first) => Ok(first),
+            None => self.find_delimiter(0)?.ok_or_else(|| self.no_delimiter()),
+        }
+    }
+
     #[inline]
     fn find_delimiter(&self, mut from: usize) -> Result<Option<Delimiter>, Refusal> {
-        while let Some(found) = self.dash.find(&self.input[from..]) {
+        while let Some(found) = DASH.find(&self.input[from..]) {
             from += found + 1;
             if let Some(delimiter) = self.delimiter_at(from)? {
                 return Ok(Some(delimiter));
@@ -128,7 +177,7 @@ impl<'a> Parts<'a> {
     }
 
     /// Reads the line at `start`, if it is a delimiter.
-    #[inline]
+    #[inline(always)]
     fn delimiter_at(&self, start: usize) -> Result<Option<Delimiter>, Refusal> {
         let line = &self.input[start..];
         if let Some(rest) = line.strip_prefix(&*self.delimiter) {

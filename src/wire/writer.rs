@@ -72,7 +72,14 @@ impl Writer {
     }
 
     #[inline]
-    pub(crate) fn payload(&mut self, mut payload: Payload) -> &mut Self {
+    pub(crate) fn payload(&mut self, payload: &Payload) -> &mut Self {
+        match payload.as_one_piece() {
+            Some(piece) => self.piece(piece),
+            None => self.pieces(payload.clone()),
+        }
+    }
+
+    fn pieces(&mut self, mut payload: Payload) -> &mut Self {
         while let Some(piece) = payload.pop() {
             self.piece(&piece);
         }
@@ -140,6 +147,7 @@ pub(super) trait Escape {
     fn put(out: &mut Writer, run: &[u8]);
 }
 
-pub(super) fn hex(byte: u8) -> [u8; 2] {
-    [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
+pub(super) const fn hex(byte: u8) -> [u8; 2] {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    [DIGITS[byte as usize >> 4], DIGITS[byte as usize & 15]]
 }

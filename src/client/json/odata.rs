@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue};
-use serde_json::value::RawValue;
 
 use super::common::{answer, as_text, bad_base64, keeps_head, members, open, put_parents};
 use crate::client::call::{Call, Slot};
@@ -11,7 +10,7 @@ use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::base64::Alphabet;
 use crate::wire::json::odata::{ENCODING, decode_base64, decode_sdk_base64};
-use crate::wire::json::{children, string};
+use crate::wire::json::{children, is_valid, string};
 use crate::wire::json::{put_header_object, try_put_inline};
 use crate::wire::media::{BINARY, MediaType};
 use crate::wire::{Writer, text};
@@ -98,8 +97,7 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
 pub(in crate::client) fn keeps(headers: &HeaderMap, body: &[u8]) -> bool {
     let media = MediaType::of(headers);
     let is_kept = if media.is_json() {
-        let value = serde_json::from_slice::<&RawValue>(body);
-        value.is_ok_and(|value| value.get().len() == body.len() && body != b"null")
+        is_valid(body) && body.trim_ascii() == body && body != b"null"
     } else {
         !media.is_text() || std::str::from_utf8(body).is_ok()
     };

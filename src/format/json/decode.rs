@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use http::HeaderValue;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use serde_json::value::RawValue;
 
 use super::carrier::{Carrier, Options};
 use super::links::{CallLinks, Omitted, link};
@@ -14,7 +13,7 @@ use crate::error::Refusal;
 use crate::format::json_call::CallReader;
 use crate::model::{Drafts, Plan};
 use crate::runtime::Pace;
-use crate::wire::json::{Fields, ListError, read_list};
+use crate::wire::json::{Fields, ListError, is_valid, read_list};
 use crate::wire::media::{FORM, JSON};
 use crate::wire::text;
 
@@ -189,5 +188,5 @@ impl<'a, 'c> Reader<'a, 'c> {
 }
 
 fn holds_json(text: &str) -> bool {
-    text.trim_start().starts_with(['{', '[']) && serde_json::from_str::<&RawValue>(text).is_ok()
+    text.trim_start().starts_with(['{', '[']) && is_valid(text.as_bytes())
 }

@@ -9,13 +9,12 @@ use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 
 use bytes::Bytes;
-use serde_json::value::RawValue;
 
 use super::effort::Effort;
 use super::path::MAX_STEPS;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::wire::json::{Lexer, string};
+use crate::wire::json::{Lexer, is_valid, string};
 
 /// From this length on, what is learnt of a value is kept.
 const LONG: usize = 1024;
@@ -58,8 +57,7 @@ impl Document {
         effort.allow(body.len());
         let body = body.into_bytes();
         effort.spend(body.len()).await.ok()?;
-        let json = serde_json::from_slice::<&RawValue>(&body).ok();
-        let json = json.map(|json| body.slice_ref(json.get().as_bytes()));
+        let json = is_valid(&body).then(|| body.slice_ref(body.trim_ascii()));
         effort.spend(body.len()).await.ok()?;
         Some(Self {
             json: json?,

@@ -11,7 +11,7 @@ mod write;
 pub(crate) use headers::read_headers;
 pub(crate) use lexer::Lexer;
 pub(crate) use list::{Fields, ListError, read_list};
-pub(crate) use walk::{children, is_spelling, string, word};
+pub(crate) use walk::{children, is_spelling, is_valid, string, word};
 pub(crate) use write::{
     put_escaped, put_header_name, put_header_object, put_header_value, try_put_inline, try_put_text,
 };

@@ -5,8 +5,8 @@ use base64::engine::general_purpose::{
     STANDARD, STANDARD_PAD_INDIFFERENT, URL_SAFE, URL_SAFE_PAD_INDIFFERENT,
 };
 use bytes::Bytes;
-use serde_json::value::RawValue;
 
+use super::walk::is_valid;
 use crate::wire::media::MediaType;
 
 /// The annotation on a body that could not be written as its media type asks.
@@ -29,7 +29,7 @@ pub(crate) fn decode_sdk_base64(text: &str, media: MediaType<'_>) -> Option<Byte
         .ok()?;
     let decoded = std::str::from_utf8(&bytes).ok()?;
     let is_as_typed = if media.is_json() {
-        serde_json::from_str::<&RawValue>(decoded).is_ok()
+        is_valid(&bytes)
     } else {
         !decoded.contains(|c: char| c.is_control() && !c.is_whitespace())
     };

@@ -28,6 +28,11 @@ pub(crate) fn word(json: &str) -> Option<Cow<'_, str>> {
     string(json)
 }
 
+/// Whether `text` is one JSON value. This takes half the time of reading it as a `RawValue`.
+pub(crate) fn is_valid(text: &[u8]) -> bool {
+    std::str::from_utf8(text).is_ok_and(|text| serde_json::from_str::<de::IgnoredAny>(text).is_ok())
+}
+
 /// Whether `key` is `name` in any case, and with or without `_`, `-` and blanks.
 pub(crate) fn is_spelling(key: impl AsRef<[u8]>, name: &str) -> bool {
     fn letters(text: &[u8]) -> impl Iterator<Item = u8> {

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use serde_json::value::RawValue;
 
+use super::walk::is_valid;
 use crate::wire::Writer;
 use crate::wire::head::{is_hop_by_hop, put_name};
 use crate::wire::writer::Escape;
@@ -43,7 +43,7 @@ pub(crate) fn put_header_object(out: &mut Writer, headers: &HeaderMap) {
 
 /// Writes `body` as it is, if it is one valid JSON value.
 pub(crate) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
-    let valid = serde_json::from_slice::<&RawValue>(body).is_ok();
+    let valid = is_valid(body);
     if valid {
         out.piece(body);
     }
@@ -61,6 +61,11 @@ pub(crate) fn try_put_text(out: &mut Writer, body: &Bytes) -> bool {
 
 /// Writes `text`, which is UTF-8, for the inside of a JSON string.
 pub(crate) fn put_escaped<'w>(out: &'w mut Writer, text: &Bytes) -> &'w mut Writer {
+    // Only the escapes of rare control characters make a short text more than twice as long.
+    let is_rare = |byte: u8| (byte < b' ') & (byte != b'\n') & (byte != b'\r') & (byte != b'\t');
+    if text.len() < 16 * 1024 && !text.iter().fold(false, |any, &byte| any | is_rare(byte)) {
+        return out.json_escaped(text);
+    }
     out.escaped::<InString>(text, escaped_len(text))
 }
 

@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::encode::Encoder;
 use crate::error::Refusal;
-use crate::format::http_part::read_call;
+use crate::format::http_part::{may_hide_part, read_call};
 use crate::format::odata::links::{Naming, link};
 use crate::format::odata::protocol::is_version_4;
 use crate::format::odata::rules::{AfterError, Rules};
@@ -63,7 +63,7 @@ fn read_parts(
     calls: &mut Drafts,
     mut sets: Option<&mut Vec<Range<usize>>>,
 ) -> Result<(), Refusal> {
-    while let Some(part) = parts.next()? {
+    while let Some(part) = parts.next_unchecked()? {
         let index = calls.next_index()?;
         let mut head = PartHead::default();
         let content = part.open(&mut head);
@@ -72,6 +72,7 @@ fn read_parts(
             let bad = |fault: &str| {
                 Refusal::malformed_batch(format!("a change set {fault}")).in_call(index)
             };
+            parts.check_part(part)?;
             let sets = sets.as_mut().ok_or_else(|| bad("cannot hold another"))?;
             let content = content.map_err(|error| bad(&format!("cannot be read: {error}")))?;
             read_parts(
@@ -87,6 +88,9 @@ fn read_parts(
             continue;
         }
         let call = read_call(source, part, &head, content);
+        if may_hide_part(&call) {
+            parts.check_part(part)?;
+        }
         // Version 2 clients put the id among the request's headers.
         let inner = || {
             let id = call.as_ref().ok()?.header(&CONTENT_ID)?;

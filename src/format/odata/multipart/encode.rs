@@ -105,7 +105,7 @@ fn put_part(out: &mut Writer, boundary: &mut Boundary, id: Option<&[u8]>, answer
     const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
     boundary.open_part(out);
     put_part_head(out, ENCODING, id.map(|id| [b"", id]));
-    put_answer(out, answer);
+    put_answer(out, &answer);
 }
 
 impl Encode for Encoder {
