@@ -80,5 +80,8 @@ fn request_body(body: RequestBody<Body>) -> Body {
 /// Converts without boxing a body that is boxed already.
 #[inline]
 pub(super) fn response_body(body: ResponseBody<Body>) -> Body {
-    body.into_original::<Body>().unwrap_or_else(Body::new)
+    match body.into_original::<Body>() {
+        Ok(original) => original,
+        Err(other) => Body::new(other),
+    }
 }

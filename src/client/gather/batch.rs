@@ -41,7 +41,7 @@ pub(super) async fn run<S, B>(
     members.retain(|member| !member.caller.reply.is_closed());
     if ready.is_ok() && members.len() <= 1 {
         if let Some(Member { call, caller }) = members.pop() {
-            let _ = caller.reply.send(Reply::Alone(call));
+            let _ = caller.reply.send(Reply::Alone(Box::new(call)));
         }
         return;
     }

@@ -54,7 +54,7 @@ pub(super) struct Caller {
 pub(super) enum Reply {
     Answer(Result<Response<Bytes>, Error>),
     /// No other request came, so the caller is to send its own.
-    Alone(Call),
+    Alone(Box<Call>),
 }
 
 impl Queue {

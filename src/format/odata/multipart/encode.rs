@@ -44,8 +44,11 @@ impl Encoder {
         sets: &[Range<usize>],
         stops_at_error: bool,
     ) -> Result<Reply, Refusal> {
-        let sets = sets.iter().rev().cloned().map(|calls| {
-            Boundary::random("changesetresponse_").map(|boundary| ChangeSet { calls, boundary })
+        let sets = sets.iter().rev().map(|calls| {
+            Ok::<_, Refusal>(ChangeSet {
+                calls: calls.clone(),
+                boundary: Boundary::random("changesetresponse_")?,
+            })
         });
         let encoder = Self {
             rules,
