@@ -46,9 +46,10 @@ fn main() {
                 };
                 ratio(&runtime, refuse, async || under.send(&mut serving).await)
             };
+        let too_many = if format == "soap" { 500 } else { 400 };
         let times = [
-            time(&mut strict, &over, 400),
-            time(&mut roomy, &million, 400),
+            time(&mut strict, &over, too_many),
+            time(&mut roomy, &million, too_many),
             time(&mut strict, &long, 413),
         ];
         println!("{format:16} {times:.3?}");

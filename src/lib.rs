@@ -13,21 +13,27 @@
 //!     .with_batch(BatchLayer::new());
 //! ```
 //!
-//! The [`format`](mod@format) module has the wire formats that an endpoint can take.
+//! On hyper, the line is `BatchLayer::new().wrap_hyper(service)`.
+//!
+//! The [`manual`] says [where to put the layer](manual::layers) among auth and other middleware,
+//! and [how to choose limits](manual::limits): by default all calls of a batch start at once and
+//! have no deadline. The [`format`](mod@format) module has the formats that an endpoint can take.
 //!
 //! # Features
 //!
-//! The first four are on by default. With none, Google's multipart format works on any executor.
+//! The first four are on by default. With none, Google's multipart format and formats of your own
+//! work on any executor.
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `axum` | `RouterExt`, and correct routing state in calls |
-//! | `json` | The JSON format of Facebook and lemric |
-//! | `tokio` | Deadlines, spawned calls and streamed answers |
-//! | `hyper` | Keeps hyper's upgrade handle out of calls; part of `axum` and `tokio` |
+//! | `axum` | `with_batch`. An axum app needs this however the layer is placed, or calls get the envelope's routing state. |
+//! | `json` | The JSON format of Facebook and lemric, which [`BatchLayer::new`] then takes too |
+//! | `tokio` | Deadlines, transactions, spawned calls and streamed answers |
+//! | `hyper` | Keeps hyper's upgrade handle out of calls. It is part of `axum` and `tokio`. |
+//! | `hyper-service` | `wrap_hyper`, for a handler that takes `Request<Incoming>` |
+//! | `odata` | OData, Microsoft Graph, SharePoint, Dataverse and Azure Storage |
 //! | `amazon` | Amazon's query and SOAP formats |
-//! | `odata` | OData's and Microsoft Graph's formats, with transactions |
-//! | `client` | A batch client, for integration tests |
+//! | `client` | A batch client for tests and, with `tokio`, a layer that gathers requests into batches |
 //!
 //! [tower]: https://docs.rs/tower
 
@@ -46,6 +52,8 @@ mod future;
 #[cfg(feature = "hyper-service")]
 mod hyper;
 mod layer;
+#[cfg(doc)]
+pub mod manual;
 mod model;
 mod no_batch;
 mod request;
@@ -68,7 +76,4 @@ pub use self::service::Batch;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/json.md")]
-#[doc = include_str!("../docs/layers.md")]
-#[cfg_attr(feature = "client", doc = include_str!("../docs/testing.md"))]
-struct Manual;
+struct Readme;

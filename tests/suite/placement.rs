@@ -3,12 +3,15 @@
 use std::net::SocketAddr;
 
 use axum::Router;
-use axum::extract::{ConnectInfo, MatchedPath, OriginalUri, RawPathParams, Request};
+use axum::extract::{
+    ConnectInfo, DefaultBodyLimit, MatchedPath, OriginalUri, RawPathParams, Request,
+};
 use axum::routing::{any, any_service, get};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tower::limit::ConcurrencyLimitLayer;
 use tower::{Layer, ServiceBuilder, ServiceExt};
+use tower_http::normalize_path::NormalizePathLayer;
 use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::support::*;
@@ -337,4 +340,61 @@ async fn compression_applies_outside_only_and_cors_answers_preflights() {
 fn batches_need_no_tokio_runtime() {
     let answers = futures_executor::block_on(gets(app(BatchLayer::new()), ["/a"; 300]));
     assert_eq!(statuses(answers), [200; 300]);
+}
+
+#[tokio::test]
+async fn a_default_body_limit_on_either_side_limits_each_call_and_not_the_envelope() {
+    let routes = Router::new().route("/a", any(async |_: String| ()));
+    let limit = DefaultBodyLimit::max(4);
+    for app in [
+        routes.clone().layer(limit).with_batch(BatchLayer::new()),
+        routes.with_batch(BatchLayer::new()).layer(limit),
+    ] {
+        let calls = ["POST /a\r\n\r\nfour", "POST /a\r\n\r\nfive!"];
+        assert_eq!(
+            send(&app, batch("/batch", calls)).await.statuses(),
+            [200, 413]
+        );
+    }
+}
+
+#[tokio::test]
+async fn paths_of_calls_are_normalised_only_inside() {
+    let routes = Router::new().route("/a", get(async || ()));
+    let (layer, normalise) = (BatchLayer::new(), NormalizePathLayer::trim_trailing_slash());
+    let inside = layer.layer(normalise.layer(routes.clone()));
+    let outside = normalise.layer(routes.with_batch(layer));
+    let request = || batch("/batch", ["GET /a/"]);
+    assert_eq!(
+        read(inside.oneshot(request()).await.unwrap())
+            .await
+            .statuses(),
+        [200]
+    );
+    assert_eq!(
+        read(outside.oneshot(request()).await.unwrap())
+            .await
+            .statuses(),
+        [404]
+    );
+}
+
+#[tokio::test]
+async fn an_outer_task_local_reaches_only_calls_in_the_envelopes_task() {
+    tokio::task_local!(static TENANT: u8);
+    let routes = Router::new().route(
+        "/a",
+        get(async || TENANT.try_with(|_| ()).is_ok().to_string()),
+    );
+    for (layer, is_seen) in [
+        (BatchLayer::new(), "true"),
+        (BatchLayer::new().spawn_calls(), "false"),
+        (BatchLayer::new().stream_answers(4), "false"),
+    ] {
+        let app = routes.clone().with_batch(layer);
+        let answer = TENANT
+            .scope(1, send(&app, batch("/batch", ["GET /a"])))
+            .await;
+        assert_eq!(answer.parts()[0].text(), is_seen);
+    }
 }
