@@ -94,3 +94,12 @@ pub(crate) fn as_str(text: &[u8]) -> Result<&str, Refusal> {
 pub(crate) fn is_xml_char(c: char) -> bool {
     matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
 }
+
+/// A urlencoded form, without the byte-order mark and the last line ends that an editor adds.
+pub(crate) fn trim_form(form: &[u8]) -> &[u8] {
+    let mut form = form.strip_prefix(BOM).unwrap_or(form);
+    while let [rest @ .., b'\r' | b'\n'] = form {
+        form = rest;
+    }
+    form
+}

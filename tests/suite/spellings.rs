@@ -1,7 +1,9 @@
 //! JSON batches as people and other servers' clients write them.
 
+use axum::Router;
 use serde_json::{Value, json};
 use tower_http_batch::BatchLayer;
+use tower_http_batch::RouterExt;
 use tower_http_batch::format::Json;
 
 use crate::formats::*;
@@ -234,5 +236,28 @@ async fn a_proof_goes_where_its_token_goes() {
         let answer = send(&app(BatchLayer::new()), post(&uri, FORM, form)).await;
         let uris = [0, 1, 2].map(|slot| answer.inner(slot)["uri"].clone());
         assert_eq!(uris, [&format!("/a?{TOP}"), "/a?access_token=own", "/a"]);
+    }
+}
+
+#[tokio::test]
+async fn a_form_that_an_editor_has_saved_makes_the_same_calls() {
+    const FORM: &str = "application/x-www-form-urlencoded";
+    let app = Router::new()
+        .fallback(async |uri: http::Uri, body: String| format!("{uri} {body}"))
+        .with_batch(every_format());
+    let json = ("/batch", r#"batch=[{"relative_url":"a"}]&access_token=t"#);
+    let query = ("/query", "Action=A&A.1.x=1&A.2.x=2&Shared.y=3");
+    for (path, form) in [json]
+        .into_iter()
+        .chain(cfg!(feature = "amazon").then_some(query))
+    {
+        let plain = send(&app, post(path, FORM, form)).await;
+        assert_eq!(plain.status, 200);
+        for saved in [format!("\u{feff}{form}"), format!("{form}\r\n\n")] {
+            assert_eq!(
+                send(&app, post(path, FORM, saved)).await.text(),
+                plain.text()
+            );
+        }
     }
 }

@@ -9,6 +9,7 @@ use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
 use crate::model::{Answer, Limits, Plan};
 use crate::wire::media::FORM;
+use crate::wire::text::trim_form;
 
 /// Amazon's indexed parameters, in a GET query or a POST form.
 ///
@@ -98,7 +99,11 @@ impl Codec for Query {
     }
 
     fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal> {
-        Ok(parameters::is_batch(self.key, head.query(), body))
+        Ok(parameters::is_batch(
+            self.key,
+            head.query(),
+            trim_form(body),
+        ))
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
@@ -110,7 +115,8 @@ impl Codec for Query {
                 ));
             }
             let operations =
-                parameters::split(self.key, self.options, head, &body, &mut plan).await?;
+                parameters::split(self.key, self.options, head, trim_form(&body), &mut plan)
+                    .await?;
             let reply = self.options.reply(operations, false);
             Ok(Decoded { plan, reply })
         })

@@ -76,13 +76,14 @@ impl Carrier {
         }
         let media = head.media_type();
         // `curl --data` labels JSON as a form, and no form starts like JSON or a byte-order mark.
-        let first = body.trim_ascii_start().first();
-        let looks_like_json = matches!(first, Some(b'[' | b'{' | 0xEF | 0xFE | 0xFF));
+        let trimmed = text::trim_form(body);
+        let first = trimmed.trim_ascii_start().first();
+        let looks_like_json = matches!(first, Some(b'[' | b'{' | 0xFE | 0xFF));
         if media.is(FORM_DATA) {
             carrier.read_form_data(media, body, budget).await?;
         } else if media.is(FORM) && !looks_like_json {
             let mut pace = Pace::default();
-            for pair in form::pairs(body) {
+            for pair in form::pairs(trimmed) {
                 carrier.take_pair(pair, media)?;
                 pace.spend(64 + pair.0.len()).await;
             }
