@@ -125,6 +125,7 @@ impl<'a> Linker<'a> {
     }
 
     /// Brings the ids into force that start at `call`.
+    #[inline]
     fn enter(&mut self, call: usize) -> Result<(), Refusal> {
         let Naming::BySet(sets) = self.naming else {
             return Ok(());
