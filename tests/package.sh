@@ -7,6 +7,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$checkout/target}/consumer
 
+rm -rf "$CARGO_TARGET_DIR/package"
 cargo package --quiet --no-verify --allow-dirty
 tar -xzf "$CARGO_TARGET_DIR"/package/tower-http-batch-*.crate -C "$work"
 packaged=$(echo "$work"/tower-http-batch-*)

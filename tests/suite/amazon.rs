@@ -1,3 +1,5 @@
+//! Amazon's query and SOAP formats.
+
 use axum::Router;
 use axum::extract::Request;
 use roxmltree::Document;

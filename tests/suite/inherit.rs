@@ -1,3 +1,5 @@
+//! What a call takes from its envelope, and where its target leads.
+
 use axum::Extension;
 use serde_json::json;
 use tower_http_batch::{BatchLayer, CallInfo, RouterExt};

@@ -1,3 +1,5 @@
+//! The JSON format of Facebook and lemric.
+
 use axum::extract::Multipart;
 use base64::prelude::*;
 use serde_json::json;

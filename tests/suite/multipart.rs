@@ -1,3 +1,5 @@
+//! Google's multipart format.
+
 use axum::Router;
 use axum::extract::Request;
 use bytes::Bytes;

@@ -1,3 +1,5 @@
+//! OData's two forms, and their groups.
+
 use axum::routing::any;
 use serde_json::{Value, json};
 use tower_http_batch::format::OData;

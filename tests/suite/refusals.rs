@@ -1,3 +1,5 @@
+//! What the layer refuses, and how it says so.
+
 use http::StatusCode;
 use serde_json::json;
 use tower_http_batch::{BatchLayer, Refusal};

@@ -1,3 +1,5 @@
+//! How calls run: order, deadlines, panics and cancellation.
+
 use std::sync::{Arc, Mutex};
 
 use axum::Router;
