@@ -37,19 +37,23 @@ enum Piece {
 
 impl Rest {
     fn pop(&mut self) -> Option<Bytes> {
-        let next = match self.pieces.pop_front()? {
-            Piece::Ready(bytes) => bytes,
+        let next = self.next_piece()?;
+        self.len -= next.len();
+        Some(next)
+    }
+
+    fn next_piece(&mut self) -> Option<Bytes> {
+        match self.pieces.pop_front()? {
+            Piece::Ready(bytes) => Some(bytes),
             #[cfg(feature = "json")]
             Piece::Deferred(mut deferred) => {
                 let run = deferred.next_run();
                 if !deferred.source.is_empty() {
                     self.pieces.push_front(Piece::Deferred(deferred));
                 }
-                run
+                Some(run)
             }
-        };
-        self.len -= next.len();
-        Some(next)
+        }
     }
 }
 

@@ -80,6 +80,7 @@ impl<'a> Parts<'a> {
     }
 
     /// The next part, or `None` after the closing delimiter.
+    #[cfg(any(feature = "client", feature = "json"))]
     pub(crate) fn next(&mut self) -> Result<Option<Part<'a>>, Refusal> {
         let part = self.next_unchecked()?;
         part.map(|part| self.check_part(part).map(|()| part))
@@ -92,8 +93,7 @@ impl<'a> Parts<'a> {
         self.check(start..start + part.padded.len())
     }
 
-    /// Like [`next`](Self::next), for a reader that knows which parts need no
-    /// [check](Self::check_part).
+    /// The next part, for a reader that knows which parts need no [check](Self::check_part).
     #[inline(always)]
     pub(crate) fn next_unchecked(&mut self) -> Result<Option<Part<'a>>, Refusal> {
         let Some(start) = self.next.take() else {
