@@ -34,6 +34,14 @@ impl Call {
         [self.request.method().as_str(), " ", path].concat()
     }
 
+    /// The places where a reference to a value can stand.
+    pub(super) fn texts(&self) -> impl Iterator<Item = &[u8]> {
+        let headers = self.request.headers().values();
+        [self.target.as_bytes(), self.request.body()]
+            .into_iter()
+            .chain(headers.map(|value| value.as_bytes()))
+    }
+
     pub(super) fn is_grouped_with(&self, other: &Self) -> bool {
         self.group.is_some() && self.group == other.group
     }

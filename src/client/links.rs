@@ -119,15 +119,7 @@ fn places(calls: &[Call]) -> Result<HashMap<&[u8], usize>, String> {
 /// The ids in each `{result=id:$.path}`.
 fn value_references(call: &Call) -> impl Iterator<Item = &[u8]> {
     const START: &str = "{result=";
-    let headers = call
-        .request
-        .headers()
-        .values()
-        .map(|value| value.as_bytes());
-    let texts = [call.target.as_bytes(), call.request.body()]
-        .into_iter()
-        .chain(headers);
-    texts.flat_map(|text| {
+    call.texts().flat_map(|text| {
         let references = memmem::find_iter(text, START).map(|at| &text[at + START.len()..]);
         references.filter_map(|rest| Some(split_once(rest, b':')?.0))
     })

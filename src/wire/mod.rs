@@ -13,6 +13,8 @@ pub(crate) mod message;
 pub(crate) mod mime;
 pub(crate) mod part;
 pub(crate) mod prefer;
+#[cfg(any(feature = "json", all(feature = "client", feature = "tokio")))]
+pub(crate) mod reference;
 mod request_line;
 mod scan;
 mod slip;

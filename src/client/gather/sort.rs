@@ -9,6 +9,7 @@ use crate::client::form::Form;
 use crate::client::links::entity_references;
 use crate::client::request::BatchRequest;
 use crate::request::Pinned;
+use crate::wire::reference::may_hold_reference;
 use crate::wire::uri::dot_segments;
 
 /// Well within what a server takes in a call's head.
@@ -100,24 +101,8 @@ pub(super) fn carries(form: Form, call: &Call) -> bool {
     if can.entity_references && entity_references(call).next().is_some() {
         return false;
     }
-    if can.value_references && may_refer_to_value(call) {
+    if can.value_references && call.texts().any(may_hold_reference) {
         return false;
     }
     form.keeps(call)
-}
-
-/// The brace of `{result=` may be percent-encoded.
-fn may_refer_to_value(call: &Call) -> bool {
-    let headers = call
-        .request
-        .headers()
-        .values()
-        .map(|value| value.as_bytes());
-    let mut texts = [call.target.as_bytes(), call.request.body()]
-        .into_iter()
-        .chain(headers);
-    texts.any(|text| {
-        memchr::memmem::find_iter(text, "result")
-            .any(|at| matches!(text[..at], [.., b'{' | b'b' | b'B']))
-    })
 }

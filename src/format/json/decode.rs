@@ -8,13 +8,13 @@ use super::carrier::{Carrier, Options};
 use super::links::{CallLinks, Omitted, link};
 use super::repair::repair;
 use super::rules::Rules;
-use super::template;
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;
 use crate::model::{Drafts, Plan};
 use crate::runtime::Pace;
 use crate::wire::json::{Fields, ListError, is_valid, read_list};
 use crate::wire::media::{FORM, JSON};
+use crate::wire::reference::may_hold_reference;
 use crate::wire::text;
 
 const FIELDS: [&str; 10] = [
@@ -105,7 +105,7 @@ impl<'a, 'c> Reader<'a, 'c> {
         let mut reader = Self {
             source,
             rules,
-            may_refer: template::may_hold_reference(source),
+            may_refer: may_hold_reference(source),
             calls,
             links: Vec::new(),
         };

@@ -18,11 +18,6 @@ pub(super) struct Reference {
     pub(super) path: String,
 }
 
-pub(super) fn may_hold_reference(batch: &[u8]) -> bool {
-    // In JSON, the brace may be an escape, or be percent-encoded.
-    memmem::find_iter(batch, b"result").any(|at| matches!(batch[..at], [.., b'{' | b'b' | b'B']))
-}
-
 /// The places where a reference can stand.
 pub(super) fn texts(draft: &Draft) -> impl Iterator<Item = Bytes> {
     let headers = draft
