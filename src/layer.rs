@@ -149,11 +149,31 @@ impl BatchLayer {
         self
     }
 
+    /// Runs atomic batches, and groups of calls, in transactions of the app's.
+    ///
+    /// This serves every format that has no setting of its own. Without it, a batch that asks for
+    /// all or nothing is refused. See the [manual](crate::manual::transactions).
+    #[cfg(feature = "tokio")]
+    pub fn transactions(mut self, hook: impl crate::format::Transactions) -> Self {
+        self.settings().group_policy.transactions = Some(Arc::new(hook));
+        self
+    }
+
+    /// Gives the calls of a group or an atomic batch this long in all, and its `begin` as long
+    /// again. After that it rolls back and shows 504.
+    ///
+    /// With transactions, the default is 60 seconds. A format's own setting wins.
+    #[cfg(feature = "tokio")]
+    pub fn group_timeout(mut self, timeout: Duration) -> Self {
+        self.settings().group_policy.timeout = Some(timeout);
+        self
+    }
+
     /// Runs each call in a tokio task, so that handlers that compute use every core.
     ///
     /// By default all calls run in the envelope's task, which costs less for handlers that
-    /// mostly wait. The tasks are aborted when the batch is dropped. The calls of an OData
-    /// group stay in the envelope's task, so that none can outlive its transaction.
+    /// mostly wait. The tasks are aborted when the batch is dropped. The calls of a group or
+    /// an atomic batch stay in the envelope's task, so that none can outlive its transaction.
     #[cfg(feature = "tokio")]
     pub fn spawn_calls(mut self) -> Self {
         self.dispatch().spawn = true;
@@ -249,8 +269,8 @@ impl BatchLayer {
     /// Adds a hook that gets each call's status and duration, for metrics.
     ///
     /// It runs once for each slot, also for a call that was refused or never started, but not
-    /// for calls that are cancelled because the batch is dropped. A call in an OData group is
-    /// reported with its own status, before any rollback.
+    /// for calls that are cancelled because the batch is dropped. A call in a group or an atomic
+    /// batch is reported with its own status, before any rollback.
     ///
     /// ```
     /// use tower_http_batch::BatchLayer;

@@ -1,40 +1,46 @@
 //! The manual: how to place the layer, choose its limits and serve each format.
 //!
-//! Start with [`layers`] and [`limits`]. If you have a client library, look it up in [`clients`].
+//! Start with [`axum`] or [`hyper`], and then [`limits`]. If you have a client library, look it up
+//! in [`clients`].
+//!
+//! The outer request is the *envelope*, a request in it is a *call*, and a call's place in the
+//! answer is its *slot*. A path that takes batches is an *endpoint*.
 
 /// A module for each page in `docs/`.
 ///
 /// The pages link to each other's files. Of two definitions of a link the first counts, so those
-/// here lead to the modules instead. The snippets are tested when all features are on.
+/// here lead to the modules instead. The snippets are tested when all features are on, and those
+/// that need sqlx are tested in its package.
 macro_rules! pages {
-    ($($page:ident),*) => {
-        pages!(@with concat!($("[", stringify!($page), "]: crate::manual::", stringify!($page), "\n"),*); $($page),*);
+    ($($page:ident),*; with sqlx: $($sqlx:ident),*) => {
+        pages!(@modules pages!(@links $($page,)* $($sqlx,)*); $($page),*; $($sqlx),*);
     };
-    (@with $links:expr; $($page:ident),*) => {$(
-        #[doc = $links]
-        #[cfg_attr(
-            any(
-                not(doctest),
-                all(feature = "amazon", feature = "axum", feature = "client", feature = "hyper-service", feature = "odata")
-            ),
-            doc = include_str!(concat!("../docs/", stringify!($page), ".md"))
-        )]
-        pub mod $page {}
-    )*};
+    (@links $($page:ident,)*) => {
+        concat!($("[", stringify!($page), "]: crate::manual::", stringify!($page), "\n"),*)
+    };
+    (@modules $links:expr; $($page:ident),*; $($sqlx:ident),*) => {
+        $(
+            #[doc = $links]
+            #[cfg_attr(
+                any(
+                    not(doctest),
+                    all(feature = "amazon", feature = "axum", feature = "client", feature = "hyper-service", feature = "odata")
+                ),
+                doc = include_str!(concat!("../docs/", stringify!($page), ".md"))
+            )]
+            pub mod $page {}
+        )*
+        $(
+            #[doc = $links]
+            #[cfg_attr(not(doctest), doc = include_str!(concat!("../docs/", stringify!($sqlx), ".md")))]
+            pub mod $sqlx {}
+        )*
+    };
 }
 
 pages!(
-    layers,
-    limits,
-    clients,
-    multipart,
-    json,
-    odata,
-    amazon,
-    custom,
-    testing,
-    gather,
-    performance,
-    robustness,
-    architecture
+    axum, hyper, layers, security, sessions, calls, limits, logs,
+    clients, multipart, json, odata, amazon, custom,
+    testing, gather, performance, robustness, architecture;
+    with sqlx: transactions, shared_work
 );

@@ -87,7 +87,7 @@ impl Form {
         let (media, body): (HeaderValue, _) = match self {
             Self::Multipart => multipart::write(calls, ids, Style::GOOGLE)?,
             #[cfg(feature = "json")]
-            Self::Json => (JSON, json::facebook::write(calls)?),
+            Self::Json => (JSON, json::facebook::write(calls, headers)?),
             #[cfg(feature = "odata")]
             Self::ODataJson => (JSON, json::odata::write(calls, ids)?),
             #[cfg(feature = "odata")]

@@ -16,6 +16,7 @@ use super::form::Form;
 use super::links;
 use super::response::{BatchResponse, match_up};
 use crate::error::BoxError;
+use crate::wire::isolation;
 use crate::wire::media::{MIXED, MediaType};
 
 /// A batch of ordinary requests.
@@ -172,6 +173,26 @@ impl BatchRequest {
         self.change_last("group", |call| call.group = Some(name.into()))
     }
 
+    /// Asks the server to run all calls in order and as one transaction. A server of this crate
+    /// that has no [transactions](crate::manual::transactions) refuses the batch.
+    ///
+    /// An atomic batch is never split, so more than [`max_calls`](Self::max_calls) calls are an
+    /// error.
+    pub fn atomic(mut self) -> Self {
+        let snapshot = HeaderValue::from_static(isolation::SNAPSHOT);
+        if self.form.abilities().entity_references {
+            self.headers
+                .insert(isolation::ODATA_ISOLATION, snapshot.clone());
+        }
+        self.headers.insert(isolation::ISOLATION, snapshot);
+        self
+    }
+
+    /// The header counts however it came to be there.
+    pub(super) fn is_atomic(&self) -> bool {
+        self.headers.keys().any(isolation::is_isolation)
+    }
+
     fn add_plain(self, method: Method, target: &str, body: impl Content) -> Self {
         let mut request = Request::new(body);
         *request.method_mut() = method;
@@ -213,9 +234,12 @@ impl BatchRequest {
     }
 
     /// The same calls in as many batches as [`max_calls`](Self::max_calls) asks for. Calls that
-    /// depend on each other, or are in one group, stay together.
+    /// depend on each other, or are in one group or an atomic batch, stay together.
     pub fn split(mut self) -> Vec<Self> {
-        let firsts = links::check(&self.calls, &self.form.abilities());
+        let mut firsts = links::check(&self.calls, &self.form.abilities());
+        if self.is_atomic() {
+            firsts = firsts.map(|firsts| vec![0; firsts.len()]);
+        }
         let lengths = match firsts.and_then(|firsts| links::lengths(&firsts, self.max_calls)) {
             Ok(lengths) if lengths.len() > 1 => lengths,
             Ok(_) => return vec![self],

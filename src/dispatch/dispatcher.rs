@@ -15,18 +15,9 @@ use super::schedule::Schedule;
 use super::settings::DispatchSettings;
 use super::slots::Slots;
 use super::window::Window;
-use crate::model::{BatchInfo, Filling, GroupPolicy, Outcome};
-use crate::request::Calls;
+use super::work::Work;
+use crate::model::{BatchInfo, Filling, Outcome};
 use crate::runtime::{BudgetCheck, Deadline, Pace, TimeLimit, with_own_budget};
-
-/// A batch that has passed its checks.
-pub(crate) struct Work {
-    pub(crate) calls: Calls,
-    pub(crate) schedule: Schedule,
-    pub(crate) groups: Vec<Range<usize>>,
-    pub(crate) group_policy: GroupPolicy,
-    pub(crate) deadline: Deadline,
-}
 
 pub(crate) struct Dispatcher {
     // Dropped first, so that no call outlives its group's transaction.
@@ -46,11 +37,9 @@ pub(crate) struct Dispatcher {
 
 impl Dispatcher {
     pub(crate) fn new(settings: &Arc<DispatchSettings>, work: Work, launch: Launcher) -> Self {
-        let has_groups = !work.groups.is_empty();
-        let groups = || Box::new(Groups::new(work.groups, work.group_policy, work.deadline));
         Self {
             running: Running::default(),
-            groups: has_groups.then(groups),
+            groups: work.groups,
             schedule: work.schedule,
             gate: Gate::new(settings, work.calls),
             launch,
@@ -128,7 +117,11 @@ impl Dispatcher {
         if let Some(step) = self.groups.as_mut().and_then(|groups| groups.next_step()) {
             match step {
                 Step::Run(index) => self.start(index, None, cx),
-                Step::Settle { first, outcomes } => self.settle_group(first, outcomes),
+                Step::Settle {
+                    first,
+                    outcomes,
+                    succeeded,
+                } => self.settle_group(first, outcomes, succeeded),
             }
         } else if let Some(index) = self.schedule.peek().filter(|&index| self.may_start(index)) {
             let failed_parent = self.schedule.take();
@@ -204,11 +197,10 @@ impl Dispatcher {
             }
         });
         let outcomes = outcomes.collect();
-        self.settle_group(group.start, outcomes);
+        self.settle_group(group.start, outcomes, false);
     }
 
-    fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>) {
-        let succeeded = outcomes.iter().all(Outcome::is_success);
+    fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>, succeeded: bool) {
         self.schedule.end(first, succeeded, !succeeded);
         for (index, outcome) in (first..).zip(outcomes) {
             self.gate.discard(index, &outcome);
@@ -260,8 +252,8 @@ impl Dispatcher {
         }
         let mut request = Request::default();
         let join_group = |request: &mut Request<_>| {
-            if let Some(groups) = &self.groups {
-                groups.join(index, request.extensions_mut());
+            if let Some(groups) = &mut self.groups {
+                groups.join(index, request);
             }
         };
         let record = match self.gate.pass(index, &mut request, join_group) {
@@ -276,14 +268,19 @@ impl Dispatcher {
                 fixed: deadline,
                 own: Deadline::after(self.settings.call_timeout),
             },
-            // Whether a parent succeeded is known only at the end of its body.
+            // Whether a parent or a group's call succeeded is known only at the end of its body.
             long_body: self
                 .window
                 .as_ref()
                 .is_some_and(|window| window.takes_long_bodies)
+                && of_group.is_none()
                 && !self.schedule.is_parent(index),
         };
-        match (self.launch)(request, job, cx) {
+        let launched = match self.groups.as_ref().and_then(|groups| groups.scope(index)) {
+            None => (self.launch)(request, job, cx),
+            Some(scope) => scope.launch(index, || (self.launch)(request, job, cx)),
+        };
+        match launched {
             Launched::Ended(outcome) => self.end(index, outcome),
             Launched::Waiting(call) => self.running.push(call),
         }
@@ -302,7 +299,7 @@ impl Dispatcher {
             window.call_ended(index, &outcome);
         }
         if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
-            return groups.record(group, outcome);
+            return groups.record(group, index, outcome);
         }
         self.schedule
             .end(index, outcome.is_success(), outcome.is_error());

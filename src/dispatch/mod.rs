@@ -14,11 +14,11 @@ mod running;
 mod schedule;
 mod settings;
 mod slots;
-mod transaction;
 mod window;
+mod work;
 
 pub(crate) use bounds::{Inner, SendBody};
-pub(crate) use dispatcher::{Dispatcher, Work};
+pub(crate) use dispatcher::Dispatcher;
 pub(crate) use launch::{Launcher, launcher};
-pub(crate) use schedule::Schedule;
 pub(crate) use settings::DispatchSettings;
+pub(crate) use work::Work;

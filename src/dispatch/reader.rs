@@ -15,7 +15,7 @@ use super::failure::Stage;
 use super::quota::AnswerQuota;
 use crate::body::{Payload, poll_bytes};
 use crate::error::BoxError;
-use crate::model::{Answer, Fault, RefusedInside, Tail};
+use crate::model::{Answer, Fault, RefusedInside, Tail, is_write};
 use crate::runtime::{CallClock, Pace, TimeLimit};
 use crate::wire::Writer;
 
@@ -59,7 +59,7 @@ impl Reader {
     #[inline]
     pub(super) fn expect(&mut self, method: &Method, long_body: Option<TimeLimit>) {
         self.is_head = method == Method::HEAD;
-        self.is_write = !method.is_safe();
+        self.is_write = is_write(method);
         self.stage = Stage::default();
         self.long_body = long_body;
         self.pace = Pace::default();

@@ -8,7 +8,7 @@ use crate::error::Refusal;
 use crate::model::Order;
 
 #[derive(Debug)]
-pub(crate) struct Schedule {
+pub(super) struct Schedule {
     queue: Queue,
     order: Order,
     /// The call whose error has ended the batch.
@@ -43,7 +43,7 @@ struct Node {
 
 impl Schedule {
     /// `parents` lists each call's parents, and may end early. A cycle is refused.
-    pub(crate) fn new(
+    pub(super) fn new(
         calls: usize,
         order: Order,
         parents: Vec<Vec<usize>>,
@@ -144,7 +144,7 @@ fn graph(calls: usize, mut parents: Vec<Vec<usize>>) -> Result<Queue, Refusal> {
 }
 
 /// The calls in request order, except that each parent is moved before its first child.
-fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusal> {
+pub(super) fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusal> {
     #[derive(Clone, Copy, PartialEq)]
     enum Visit {
         New,

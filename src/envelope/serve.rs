@@ -14,12 +14,13 @@ use super::settings::Settings;
 use super::whole::{self, FromCalls};
 use super::{check, guard, stream};
 use crate::body::{RequestBody, ResponseBody};
-use crate::dispatch::{Dispatcher, Inner, Launcher, Schedule, SendBody, Work, launcher};
+use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Work, launcher};
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
 use crate::model::Plan;
 use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam};
 use crate::runtime::{Deadline, span_at};
+use crate::wire::isolation;
 
 pub(crate) enum Served<ReqBody, ResBody> {
     Batch(Response<ResponseBody<ResBody>>),
@@ -102,7 +103,14 @@ impl Envelope<'_> {
 
         // 2. Decode.
         let head = Head::of(&self.head);
-        let Decoded { plan, reply } = self.codec.decode(head, body, settings.limits).await?;
+        let Decoded {
+            mut plan,
+            mut reply,
+        } = self.codec.decode(head, body, settings.limits).await?;
+        plan.flow.is_atomic |= isolation::is_atomic(head.headers)?;
+        if plan.flow.is_atomic {
+            reply.body_mut().show_every_failure();
+        }
 
         // 3. Check.
         let mut work = self.prepare(plan)?;
@@ -144,7 +152,7 @@ impl Envelope<'_> {
     fn prepare(&self, plan: Plan) -> Result<Work, Refusal> {
         let Plan {
             calls: drafts,
-            flow,
+            mut flow,
             targets,
             references,
             budget,
@@ -154,8 +162,8 @@ impl Envelope<'_> {
             return Err(Refusal::malformed_batch("the batch has no calls"));
         }
         self.span.record("calls", drafts.len());
-        flow.group_policy.admit(&flow.groups)?;
-        let schedule = Schedule::new(drafts.len(), flow.order, flow.parents)?;
+        flow.inherit(&self.settings.group_policy);
+        flow.admit(self.codec.not_atomic_status())?;
         let origin = Origin {
             envelope: Arc::clone(&self.head),
             format: self.codec.name(),
@@ -168,13 +176,8 @@ impl Envelope<'_> {
             seam: self.seam,
         };
         let builder = RequestBuilder::new(&self.settings.requests, origin, targets, drafts.ids);
-        Ok(Work {
-            calls: Calls::new(drafts.list, builder, references, budget)?,
-            schedule,
-            groups: flow.groups,
-            group_policy: flow.group_policy,
-            deadline: self.deadline,
-        })
+        let calls = Calls::new(drafts.list, builder, references, budget)?;
+        Work::new(calls, flow, self.deadline)
     }
 
     /// The API that the endpoint's parameters name, if it has any.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::admission::BatchLimit;
 use super::endpoint::Endpoints;
 use crate::dispatch::DispatchSettings;
-use crate::model::{CheckBatch, Hooks, Limits};
+use crate::model::{CheckBatch, GroupPolicy, Hooks, Limits};
 use crate::request::RequestSettings;
 
 #[derive(Clone, Debug)]
@@ -19,6 +19,7 @@ pub(crate) struct Settings {
     pub(crate) requests: Arc<RequestSettings>,
     pub(crate) check_batch: Hooks<CheckBatch>,
     pub(crate) dispatch: Arc<DispatchSettings>,
+    pub(crate) group_policy: GroupPolicy,
     pub(crate) stream_window: Option<usize>,
     pub(crate) forward_cookies: bool,
 }
@@ -37,6 +38,7 @@ impl Default for Settings {
             requests: Arc::default(),
             check_batch: Hooks::default(),
             dispatch: Arc::default(),
+            group_policy: GroupPolicy::default(),
             stream_window: None,
             forward_cookies: false,
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use http::StatusCode;
 
 use super::encode::Reply;
 use super::head::Head;
@@ -67,6 +68,11 @@ pub(crate) trait Codec: Debug + Send + Sync {
     /// The response to an envelope that is refused.
     fn refuse(&self, _head: Head<'_>, refusal: Refusal) -> Answer {
         Answer::json_error(refusal)
+    }
+
+    /// The status for an atomic batch where there are no transactions.
+    fn not_atomic_status(&self) -> StatusCode {
+        StatusCode::BAD_REQUEST
     }
 
     fn claim(&self, head: Head<'_>) -> Claim;

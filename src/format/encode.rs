@@ -41,6 +41,10 @@ pub(crate) trait Encode: Send {
     /// still change the response's `head`.
     fn finish<'a>(&'a mut self, head: &'a mut Parts, out: &'a mut Writer) -> Finishing<'a>;
 
+    /// Says that the batch is atomic. A call may then be undone by a later one, so a slot that is
+    /// left out or empty would hide what became of it.
+    fn show_every_failure(&mut self) {}
+
     /// The way to send a long body piece by piece, if this encoder has one.
     fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
         None

@@ -16,6 +16,8 @@ mod json_call;
 mod multipart;
 #[cfg(feature = "odata")]
 mod odata;
+#[cfg(feature = "json")]
+mod switch;
 
 #[cfg(feature = "amazon")]
 pub use amazon::{Query, Soap};

@@ -8,6 +8,7 @@ mod flow;
 mod hooks;
 mod ids;
 mod info;
+mod method;
 mod outcome;
 mod plan;
 mod references;
@@ -20,11 +21,12 @@ pub(crate) use budget::ExpansionBudget;
 pub use decoded::DecodedBatch;
 pub(crate) use draft::Draft;
 pub(crate) use fault::Fault;
-pub(crate) use flow::{GroupPolicy, Order, group_of};
+pub(crate) use flow::{Flow, GroupPolicy, Order, group_of, run_of};
 pub(crate) use hooks::{CheckBatch, CheckCall, Hooks, OnCall};
 pub(crate) use ids::Ids;
 pub(crate) use info::BatchInfo;
 pub use info::CallInfo;
+pub(crate) use method::is_write;
 pub(crate) use outcome::{Answer, Outcome, RefusedInside};
 #[cfg(feature = "json")]
 pub(crate) use plan::Drafts;
@@ -35,4 +37,4 @@ pub(crate) use tail::Tail;
 pub(crate) use targets::{Root, TargetRules};
 #[cfg(feature = "tokio")]
 pub use transactions::Transactions;
-pub(crate) use transactions::{AnyTransaction, AnyTransactions};
+pub(crate) use transactions::{AnyTransaction, AnyTransactions, Handle};

@@ -33,6 +33,15 @@ impl Outcome {
         Self::Unanswered(Refusal::new(StatusCode::FAILED_DEPENDENCY, why).in_call(index))
     }
 
+    /// In place of a redirect that has failed a group. `fate` says what became of the call's work.
+    pub(crate) fn redirected(index: usize, status: StatusCode, fate: &str) -> Self {
+        let why = format!(
+            "it answered {}, which fails a group as it may lead to a log-in page, {fate}",
+            status.as_u16()
+        );
+        Self::Refused(Refusal::new(StatusCode::FAILED_DEPENDENCY, why).in_call(index))
+    }
+
     /// The service failed. The cause goes to the log and never to the client.
     pub(crate) fn failed(index: usize) -> Self {
         Self::Refused(Refusal::internal("the server failed while serving it").in_call(index))
@@ -70,10 +79,20 @@ impl Outcome {
         matches!(self, Self::Answered(answer) if answer.status.is_success())
     }
 
-    /// Whether the service answered 2xx, even if that answer was then lost.
+    pub(crate) fn is_not_modified(&self) -> bool {
+        matches!(self, Self::Answered(answer) if answer.status == StatusCode::NOT_MODIFIED)
+    }
+
+    /// Whether the service answered as it does once it has done its work, even if that answer was
+    /// then lost. That is 2xx or, from a form's handler, a redirect.
     pub(crate) fn took_effect(&self) -> bool {
-        let lost = self.refusal().and_then(Refusal::lost_status);
-        self.is_success() || lost.is_some_and(|status| status.is_success())
+        let answered = match self {
+            Self::Answered(answer) => Some(answer.status),
+            Self::Refused(refusal) | Self::Unanswered(refusal) => refusal.lost_status(),
+        };
+        answered.is_some_and(|status| {
+            status.is_success() || (status.is_redirection() && status != StatusCode::NOT_MODIFIED)
+        })
     }
 
     /// A redirect or a 304 is neither a success nor an error.

@@ -9,7 +9,10 @@ use http::request::Parts;
 
 use crate::error::BoxError;
 
-/// The app's way to make a group of calls all or nothing. See `examples/odata.rs`.
+/// The app's way to make a group of calls all or nothing.
+///
+/// The package `tower-http-batch-sqlx` implements it for sqlx. The
+/// [manual](crate::manual::transactions) shows how to do so for another store.
 ///
 /// Each transaction lives in a tokio task of its own. So no method is ever cancelled, and every
 /// `begin` that succeeds is followed by `commit` or `rollback`, even if the client goes away.
@@ -34,7 +37,7 @@ pub trait Transactions: Send + Sync + 'static {
         envelope: &Parts,
     ) -> impl Future<Output = Result<Self::Transaction, Self::Error>> + Send;
 
-    /// Makes the work last, after all calls have answered 2xx. If it fails, `rollback` follows.
+    /// Makes the work last, after all calls have succeeded. If it fails, `rollback` follows.
     fn commit(
         &self,
         transaction: Self::Transaction,
@@ -45,6 +48,22 @@ pub trait Transactions: Send + Sync + 'static {
         &self,
         transaction: Self::Transaction,
     ) -> impl Future<Output = Result<(), Self::Error>> + Send;
+
+    /// Runs `poll`, which is one poll of a call in the group or of its answer's body.
+    ///
+    /// Set a task-local here, and handlers can find the transaction without asking for it.
+    fn scope<R>(&self, _transaction: &Self::Transaction, poll: impl FnOnce() -> R) -> R {
+        poll()
+    }
+
+    /// Whether the call that has just ended used the transaction. This is asked once after each of
+    /// the group's calls, which run one after another.
+    ///
+    /// No rollback undoes a write that took no part, so its slot keeps its own answer. By default,
+    /// every call took part.
+    fn took_part(&self, _transaction: &Self::Transaction) -> bool {
+        true
+    }
 }
 
 /// [`Transactions`] of any type.
@@ -57,12 +76,20 @@ pub(crate) trait AnyTransactions: Send + Sync {
 
 /// An open transaction of any type.
 pub(crate) trait AnyTransaction: Send + Sync {
-    /// What the group's calls get.
-    fn extensions(&self) -> Extensions;
+    fn handle(&self) -> Arc<dyn Handle>;
 
     fn commit(&self) -> BoxFuture<'_, Result<(), BoxError>>;
 
     fn rollback(self: Box<Self>) -> BoxFuture<'static, Result<(), BoxError>>;
+}
+
+/// What a group's calls need of its transaction.
+pub(crate) trait Handle: Send + Sync {
+    fn add_to(&self, extensions: &mut Extensions);
+
+    fn scope(&self, poll: &mut dyn FnMut());
+
+    fn took_part(&self) -> bool;
 }
 
 impl fmt::Debug for dyn AnyTransactions {
@@ -90,10 +117,11 @@ struct Open<T: Transactions> {
 }
 
 impl<T: Transactions> AnyTransaction for Open<T> {
-    fn extensions(&self) -> Extensions {
-        let mut extensions = Extensions::new();
-        extensions.insert(self.handle.clone());
-        extensions
+    fn handle(&self) -> Arc<dyn Handle> {
+        Arc::new(Self {
+            hook: Arc::clone(&self.hook),
+            handle: self.handle.clone(),
+        })
     }
 
     fn commit(&self) -> BoxFuture<'_, Result<(), BoxError>> {
@@ -104,5 +132,19 @@ impl<T: Transactions> AnyTransaction for Open<T> {
     fn rollback(self: Box<Self>) -> BoxFuture<'static, Result<(), BoxError>> {
         let Self { hook, handle } = *self;
         Box::pin(async move { hook.rollback(handle).await.map_err(Into::into) })
+    }
+}
+
+impl<T: Transactions> Handle for Open<T> {
+    fn add_to(&self, extensions: &mut Extensions) {
+        extensions.insert(self.handle.clone());
+    }
+
+    fn scope(&self, poll: &mut dyn FnMut()) {
+        self.hook.scope(&self.handle, poll);
+    }
+
+    fn took_part(&self) -> bool {
+        self.hook.took_part(&self.handle)
     }
 }

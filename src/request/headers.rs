@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::settings::RequestSettings;
 use crate::wire::head::{HeadError, is_hop_by_hop};
+use crate::wire::isolation::is_isolation;
 use crate::wire::list;
 use crate::wire::media::MediaType;
 use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
@@ -96,8 +97,11 @@ fn is_never_sent(name: &HeaderName) -> bool {
         )
 }
 
-/// Describes the envelope's body, or would fold all the batch's writes into one.
+/// Describes the envelope's body or how it runs, or would fold all the batch's writes into one.
 fn is_of_envelope(name: &HeaderName) -> bool {
+    if is_isolation(name) {
+        return true;
+    }
     let name = name.as_str();
     name.starts_with("content-")
         || matches!(

@@ -5,6 +5,7 @@ pub(crate) mod base64;
 pub(crate) mod boundary;
 pub(crate) mod form;
 pub(crate) mod head;
+pub(crate) mod isolation;
 #[cfg(feature = "json")]
 pub(crate) mod json;
 mod json_string;

@@ -5,6 +5,7 @@
 mod amazon;
 #[cfg(feature = "amazon")]
 mod amazon_http;
+mod atomic;
 #[cfg(all(feature = "client", feature = "odata"))]
 mod client;
 mod contention;

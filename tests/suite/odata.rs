@@ -42,13 +42,8 @@ fn group(first: usize, urls: &[&str]) -> Vec<Value> {
 
 /// A change set whose closing delimiter stands directly before the next delimiter.
 fn change_set(calls: &[&str], after: &str) -> String {
-    let parts: String = (1..)
-        .zip(calls)
-        .map(|(id, call)| format!("--c\r\nContent-ID: {id}\r\n\r\n{call}\r\n"))
-        .collect();
-    format!(
-        "--b\r\nContent-Type: multipart/mixed;boundary=c\r\n\r\n{parts}--c--\r\n--b\r\n\r\n{after}\r\n--b--"
-    )
+    let end = format!("--b\r\n\r\n{after}\r\n--b--");
+    crate::support::change_set(calls).replace("--b--\r\n", &end)
 }
 
 fn database_app(layer: impl Fn(BatchLayer) -> BatchLayer) -> (axum::Router, sqlite::Database) {

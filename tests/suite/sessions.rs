@@ -6,7 +6,8 @@ use axum::response::AppendHeaders;
 use axum::routing::{get, post as on_post};
 use serde_json::json;
 use tower_http_batch::{BatchLayer, RouterExt};
-use tower_sessions::{MemoryStore, Session, SessionManagerLayer};
+use tower_sessions::session::{Id, Record};
+use tower_sessions::{MemoryStore, Session, SessionManagerLayer, SessionStore, session_store};
 
 use crate::support::*;
 
@@ -72,4 +73,94 @@ async fn forwarded_cookies_leave_their_slots_in_call_order() {
     .await;
     assert!(!answer.headers.contains_key("set-cookie"));
     assert_eq!(answer.parts()[0].headers["set-cookie"], "a=1");
+}
+
+/// A store that takes time, as one in a database does.
+#[derive(Clone, Debug, Default)]
+struct SlowStore(MemoryStore);
+
+#[async_trait::async_trait]
+impl SessionStore for SlowStore {
+    async fn save(&self, record: &Record) -> session_store::Result<()> {
+        tokio::time::sleep(secs(1)).await;
+        self.0.save(record).await
+    }
+
+    async fn load(&self, id: &Id) -> session_store::Result<Option<Record>> {
+        tokio::time::sleep(secs(1)).await;
+        self.0.load(id).await
+    }
+
+    async fn delete(&self, id: &Id) -> session_store::Result<()> {
+        self.0.delete(id).await
+    }
+}
+
+/// Logs in, writes twice at once, and logs out beside a write. Returns the session's keys after the
+/// writes, and after the logout.
+async fn keys_of_a_visit(
+    seat: impl Fn(Router, SessionManagerLayer<SlowStore>) -> Router,
+) -> [String; 2] {
+    let set =
+        async |session: Session, Path(key): Path<String>| session.insert(&key, 1).await.unwrap();
+    let keys = async |session: Session| {
+        let mut found = String::new();
+        for key in ["user", "a", "b"] {
+            if session.get_value(key).await.unwrap().is_some() {
+                found += key;
+            }
+        }
+        found
+    };
+    let routes = Router::new()
+        .route("/set/{key}", on_post(set))
+        .route(
+            "/logout",
+            on_post(async |session: Session| session.flush().await.unwrap()),
+        )
+        .route("/keys", get(keys));
+    let app = seat(routes, SessionManagerLayer::new(SlowStore::default()));
+    let logged_in = send(&app, batch("/batch", ["POST /set/user"])).await;
+    let cookie = logged_in
+        .headers
+        .get("set-cookie")
+        .map_or("", |cookie| cookie.to_str().unwrap());
+    let cookie = [("cookie", cookie.split(';').next().unwrap())];
+    let keys_after = async |calls: [&str; 2]| {
+        send(&app, with(batch("/batch", calls), &cookie)).await;
+        send(&app, with(alone("GET", "/keys"), &cookie))
+            .await
+            .text()
+            .to_owned()
+    };
+    [
+        keys_after(["POST /set/a", "POST /set/b"]).await,
+        keys_after(["POST /set/user", "POST /logout"]).await,
+    ]
+}
+
+#[tokio::test(start_paused = true)]
+async fn sessions_outside_keep_concurrent_writes_and_a_logout() {
+    for layer in [BatchLayer::new(), BatchLayer::new().spawn_calls()] {
+        let outside = |routes: Router, sessions| routes.with_batch(layer.clone()).layer(sessions);
+        let [written, logged_out] = keys_of_a_visit(outside).await;
+        assert_eq!(written, "userab");
+        assert_eq!(logged_out, "");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn sessions_lose_writes_where_the_manual_says_so() {
+    let inside = |routes: Router, sessions| {
+        routes
+            .layer(sessions)
+            .with_batch(BatchLayer::new().forward_cookies())
+    };
+    assert_ne!(keys_of_a_visit(inside).await[0], "userab");
+    let streamed = |routes: Router, sessions| {
+        routes
+            .with_batch(BatchLayer::new().stream_answers(4))
+            .layer(sessions)
+    };
+    assert_eq!(keys_of_a_visit(streamed).await[0], "");
 }

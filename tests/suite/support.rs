@@ -148,6 +148,14 @@ pub(crate) fn multipart_body<T: AsRef<str>>(calls: impl IntoIterator<Item = T>) 
     calls.into_iter().map(part).collect::<String>() + "--b--\r\n"
 }
 
+/// The body of a batch of one change set, whose ids count from 1.
+#[cfg(feature = "odata")]
+pub(crate) fn change_set(calls: &[&str]) -> String {
+    let part = |(id, call)| format!("--c\r\nContent-ID: {id}\r\n\r\n{call}\r\n");
+    let parts: String = (1..).zip(calls).map(part).collect();
+    format!("--b\r\nContent-Type: multipart/mixed; boundary=c\r\n\r\n{parts}--c--\r\n--b--\r\n")
+}
+
 pub(crate) fn batch<T: AsRef<str>>(uri: &str, calls: impl IntoIterator<Item = T>) -> Request {
     post(uri, MIXED, multipart_body(calls))
 }

@@ -37,7 +37,17 @@ impl GatherLayer {
     ///
     /// Its headers go on each envelope. A request for its host gets those that it does not set,
     /// whether it is gathered or not.
+    ///
+    /// # Panics
+    ///
+    /// If `template` is [atomic](BatchRequest::atomic).
+    #[track_caller]
     pub fn new(mut template: BatchRequest) -> Self {
+        assert!(
+            !template.is_atomic(),
+            "requests cannot be gathered into atomic batches, as one caller's failure would roll \
+             back the others"
+        );
         template.calls.clear();
         Self {
             settings: Settings {

@@ -3,18 +3,24 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
+use http::HeaderMap;
 
 use super::common::{answer, as_text, bad_base64, members, open, put_parents};
 use crate::client::call::{Call, Slot};
 use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::head::is_framing;
+use crate::wire::isolation::is_isolation;
 use crate::wire::json::{children, string};
 use crate::wire::{Writer, text};
 
-pub(in crate::client) fn write(calls: &[Call]) -> Result<Bytes, Error> {
+pub(in crate::client) fn write(calls: &[Call], envelope: &HeaderMap) -> Result<Bytes, Error> {
     let mut out = Writer::default();
-    out.put(r#"{"include_headers":true,"batch":["#);
+    out.put(r#"{"include_headers":true,"#);
+    if envelope.keys().any(is_isolation) {
+        out.put(r#""atomic":true,"#);
+    }
+    out.put(r#""batch":["#);
     for (index, call) in calls.iter().enumerate() {
         open(&mut out, index, call, "relative_url");
         if let Some(id) = &call.id {
@@ -65,6 +71,6 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
 }
 
 #[cfg(feature = "tokio")]
-pub(in crate::client) fn keeps(headers: &http::HeaderMap, body: &[u8]) -> bool {
+pub(in crate::client) fn keeps(headers: &HeaderMap, body: &[u8]) -> bool {
     super::common::keeps_head(headers, body) && std::str::from_utf8(body).is_ok()
 }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use super::call::Call;
 use crate::error::{Refusal, quote};
-use crate::model::{Draft, Limits, Plan, Root, group_of};
+use crate::model::{Draft, Limits, Plan, Root, run_of};
 
 /// The calls of one batch, in request order.
 pub struct CallList {
@@ -98,10 +98,9 @@ impl CallList {
             return Err(fault);
         }
         let groups = self.plan.flow.groups.clone();
-        let run_of = |call| group_of(&groups, call).unwrap_or(call..call + 1);
         let mut waits = BTreeSet::new();
         for (call, parents) in self.parents.iter().enumerate() {
-            let own = run_of(call);
+            let own = run_of(&groups, call);
             for &parent in parents {
                 if parent >= self.parents.len() {
                     let message = format!("it depends on the index {parent}, which no call has");
@@ -109,7 +108,7 @@ impl CallList {
                 }
                 // Within a group, only a wait for a later call counts, and that is a cycle.
                 if !(own.start..call).contains(&parent) {
-                    waits.insert(run_of(parent).start);
+                    waits.insert(run_of(&groups, parent).start);
                 }
             }
             if own.end == call + 1 && !waits.is_empty() {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::token::CREDENTIALS;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
+use crate::format::switch::{self, ATOMIC};
 use crate::model::ExpansionBudget;
 use crate::runtime::Pace;
 use crate::wire::head::share;
@@ -40,6 +41,8 @@ pub(super) struct Options {
     /// The values of [`CREDENTIALS`].
     credentials: [Option<Bytes>; 3],
     include_headers: Option<Bytes>,
+    /// Whether any of the places that can say so has.
+    pub(super) is_atomic: bool,
 }
 
 /// By the name of their form field.
@@ -67,7 +70,7 @@ impl Carrier {
                 .iter()
                 .chain([&BATCH])
                 .any(|own| own.as_bytes() == &*name);
-            if is_exact || is_spelling(&name, INCLUDE_HEADERS) {
+            if is_exact || is_spelling(&name, INCLUDE_HEADERS) || is_spelling(&name, ATOMIC) {
                 carrier.take_pair(pair, MediaType::default())?;
             } else {
                 carrier.ends_at_ampersand |= carrier.batch.is_some();
@@ -103,14 +106,7 @@ impl Carrier {
     }
 
     pub(super) fn include_headers(&self) -> Result<Option<bool>, Refusal> {
-        let parse = |value: &Bytes| match &*value.trim_ascii().to_ascii_lowercase() {
-            b"true" | b"1" => Ok(true),
-            b"false" | b"0" => Ok(false),
-            _ => Err(Refusal::malformed_batch(format!(
-                "`{INCLUDE_HEADERS}` must be true or false, not {}",
-                quote(value)
-            ))),
-        };
+        let parse = |value: &Bytes| switch::is_on(INCLUDE_HEADERS, value);
         self.options.include_headers.as_ref().map(parse).transpose()
     }
 
@@ -188,6 +184,8 @@ impl Carrier {
                     "the request holds more than one batch",
                 ));
             }
+        } else if is_spelling(name, ATOMIC) {
+            self.options.is_atomic |= switch::is_on(ATOMIC, &value())?;
         } else if let Some(option) = self.options.named(name) {
             *option = Some(value());
         } else {
@@ -200,6 +198,7 @@ impl Carrier {
 impl Options {
     /// Takes a member of the JSON object that holds the batch.
     pub(super) fn take_member(&mut self, key: &str, json: &str) -> Result<(), Refusal> {
+        self.is_atomic |= switch::is_atomic_member(key, json)?;
         let Some(option) = self.named(key.as_bytes()).filter(|_| json != "null") else {
             return Ok(());
         };
@@ -215,6 +214,7 @@ impl Options {
 
     /// Takes what `other` has, in place of its own.
     pub(super) fn extend(&mut self, other: Self) {
+        self.is_atomic |= other.is_atomic;
         self.include_headers = other.include_headers.or(self.include_headers.take());
         for (own, other) in self.credentials.iter_mut().zip(other.credentials) {
             *own = other.or(own.take());

@@ -101,6 +101,7 @@ impl Codec for Json {
             if carrier.has_credentials() {
                 token::keep_own(&mut plan.calls.list).await;
             }
+            plan.flow.is_atomic = carrier.options.is_atomic;
             plan.targets.root = self.root.clone();
             plan.targets.versions = true;
             plan.targets.query = Some(carrier.inherited_query());

@@ -17,7 +17,7 @@ use crate::wire::media::{FORM, JSON};
 use crate::wire::reference::may_hold_reference;
 use crate::wire::text;
 
-const FIELDS: [&str; 10] = [
+const FIELDS: [&str; 12] = [
     "method",
     "relative_url",
     "body",
@@ -28,7 +28,12 @@ const FIELDS: [&str; 10] = [
     "depends_on",
     "omit_response_on_success",
     "attached_files",
+    "atomicityGroup",
+    "atomic",
 ];
+
+const ONLY_WHOLE: &str =
+    "is not supported in a call: for all or nothing, put `atomic` beside `batch`";
 
 pub(super) async fn decode(
     carrier: &mut Carrier,
@@ -118,7 +123,7 @@ impl<'a, 'c> Reader<'a, 'c> {
     }
 
     #[inline]
-    fn call(&mut self, fields: Fields<'a, 10>) -> Result<(), Refusal> {
+    fn call(&mut self, fields: Fields<'a, 12>) -> Result<(), Refusal> {
         let [
             method,
             url,
@@ -130,9 +135,17 @@ impl<'a, 'c> Reader<'a, 'c> {
             depends_on,
             omit,
             files,
+            group,
+            atomic,
         ] = fields;
         let index = self.calls.next_index()?;
         let mut call = CallReader::new(self.source, index);
+        if group.is_some() {
+            return Err(call.bad("atomicityGroup", ONLY_WHOLE));
+        }
+        if atomic.is_some_and(|json| json != "false") {
+            return Err(call.bad("atomic", ONLY_WHOLE));
+        }
         call.target("relative_url", url)?;
         if let Some(json) = method {
             call.method(json)?;

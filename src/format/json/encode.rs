@@ -28,6 +28,8 @@ pub(crate) struct Encoder {
     rules: Rules,
     headers: bool,
     omitted: Omitted,
+    /// Whether a call that was not answered is `null`.
+    has_null_failures: bool,
 }
 
 impl Encoder {
@@ -38,6 +40,7 @@ impl Encoder {
                 rules,
                 headers,
                 omitted,
+                has_null_failures: true,
             },
         )
     }
@@ -75,7 +78,7 @@ impl Encoder {
 
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
-        if let Outcome::Unanswered(_) = outcome {
+        if matches!(outcome, Outcome::Unanswered(_)) && self.has_null_failures {
             self.begin(slot, None, out);
             return;
         }
@@ -97,6 +100,10 @@ impl Encode for Encoder {
         Box::pin(async {
             out.put("]");
         })
+    }
+
+    fn show_every_failure(&mut self) {
+        self.has_null_failures = false;
     }
 
     fn streams(&self) -> bool {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::StatusCode;
 
 use super::rules::{AfterError, ErrorShape, Rules, Selector};
 use super::{json, multipart, protocol};
@@ -15,8 +16,8 @@ use crate::wire::media::{JSON, MIXED};
 /// OData 4.01's batch formats, JSON and multipart, with presets for its vendors' dialects.
 ///
 /// Change sets and atomicity groups promise all or nothing, which only the app can keep. So a
-/// batch with a group of several calls is refused, unless there are
-/// [`transactions`](Self::transactions) or you chose
+/// batch with a group of several calls is refused, unless the layer or this format has
+/// [`transactions`](Self::transactions), or you chose
 /// [`groups_without_rollback`](Self::groups_without_rollback).
 ///
 /// ```
@@ -134,7 +135,8 @@ impl OData {
         self
     }
 
-    /// Runs each group in a transaction of the app's.
+    /// Runs each group, and each atomic batch, in a transaction of `hook` and not of the
+    /// [layer's](crate::BatchLayer::transactions).
     pub fn transactions(mut self, hook: impl Transactions) -> Self {
         self.groups.transactions = Some(Arc::new(hook));
         self
@@ -152,7 +154,7 @@ impl OData {
     }
 
     /// Accepts groups that nothing can undo. A group stops at its first failure, and what ran
-    /// before that stays.
+    /// before that stays. This wins over the layer's transactions, except in an atomic batch.
     pub fn groups_without_rollback(mut self) -> Self {
         self.groups.without_rollback = true;
         self
@@ -172,6 +174,10 @@ impl Codec for OData {
 
     fn media_types(&self) -> Vec<&str> {
         vec![JSON, MIXED]
+    }
+
+    fn not_atomic_status(&self) -> StatusCode {
+        StatusCode::PRECONDITION_FAILED
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {

@@ -11,7 +11,7 @@ use super::references::{IdReferences, in_header, in_target};
 use super::rules::Rules;
 use crate::error::{Refusal, quote};
 use crate::format::json_call::each_name;
-use crate::model::{Ids, Plan, group_of};
+use crate::model::{Ids, Plan, group_of, run_of};
 use crate::runtime::Pace;
 
 /// What an id is unique in.
@@ -72,7 +72,7 @@ pub(super) async fn link(
             }
         }
         // A group waits as one, once the parents of all its calls are known.
-        let group = group_of(&groups, call).unwrap_or(call..call + 1);
+        let group = run_of(&groups, call);
         if group.end == call + 1 && !linker.parents.is_empty() {
             plan.flow
                 .set_parents(group.start, std::mem::take(&mut linker.parents));
@@ -131,7 +131,7 @@ impl<'a> Linker<'a> {
             return Ok(());
         };
         let set = group_of(sets, call);
-        let calls = set.clone().unwrap_or(call..call + 1);
+        let calls = run_of(sets, call);
         if calls.start != call {
             return Ok(());
         }
@@ -161,7 +161,7 @@ impl<'a> Linker<'a> {
                 "is no call's id"
             });
         };
-        let first = |call| group_of(self.groups, call).map_or(call, |group| group.start);
+        let first = |call| run_of(self.groups, call).start;
         let is_same_group = first(call) == first(parent);
         if parent >= call && (is_same_group || !self.rules.forward_dependencies) {
             return bad("does not come before it");

@@ -10,6 +10,7 @@ use crate::error::Refusal;
 use crate::format::json_call::CallReader;
 use crate::format::odata::links::{DependsOn, Naming, link};
 use crate::format::odata::rules::Rules;
+use crate::format::switch::is_atomic_member;
 use crate::format::{Head, Reply};
 use crate::model::{Order, Plan};
 use crate::wire::json::odata::{ENCODING, decode_base64, decode_sdk_base64};
@@ -45,12 +46,17 @@ pub(in crate::format::odata) async fn decode(
         depends_on: Vec::new(),
     };
     let json = text::as_str(&source)?;
+    let mut is_atomic = false;
+    let option = |key: &str, json| {
+        is_atomic |= is_atomic_member(key, json)?;
+        Ok(())
+    };
     match read_list(
         json,
         "requests",
         FIELDS,
         |fields| reader.call(fields),
-        |_, _| Ok(()),
+        option,
     ) {
         Ok(true) => {}
         Ok(false) => {
@@ -80,6 +86,7 @@ pub(in crate::format::odata) async fn decode(
     )
     .await?;
     plan.may_be_empty = true;
+    plan.flow.is_atomic = is_atomic;
     if Continuation::of(head.headers).is_some_and(|preference| !preference.continues) {
         plan.flow.order = Order::UntilError;
     }

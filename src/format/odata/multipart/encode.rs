@@ -24,6 +24,8 @@ pub(super) struct Encoder {
     /// The slots of the current change set.
     held: Vec<Held>,
     stops_at_error: bool,
+    /// Whether the parts after that error are still written.
+    shows_all: bool,
     /// The status of the error that has stopped the batch.
     stopped: Option<StatusCode>,
 }
@@ -34,6 +36,7 @@ struct ChangeSet {
 }
 
 struct Held {
+    index: usize,
     id: Option<Vec<u8>>,
     outcome: Outcome,
 }
@@ -56,6 +59,7 @@ impl Encoder {
             sets: sets.collect::<Result<_, _>>()?,
             held: Vec::new(),
             stops_at_error,
+            shows_all: false,
             stopped: None,
         };
         Ok(reply(encoder.boundary.content_type(MIXED), encoder))
@@ -66,7 +70,7 @@ impl Encoder {
         out.put("Content-Type: ")
             .put(inner.content_type(MIXED))
             .put("\r\n\r\n");
-        for Held { id, outcome } in held {
+        for Held { id, outcome, .. } in held {
             put_part(
                 out,
                 &mut inner,
@@ -83,12 +87,19 @@ impl Encoder {
             .iter()
             .filter(|held| held.outcome.took_effect())
             .count();
-        let cause = held.iter().position(|held| match &held.outcome {
-            Outcome::Unanswered(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
-            outcome => !outcome.is_success(),
-        });
-        let cause = cause.unwrap_or(0);
-        let Held { id, outcome } = held.swap_remove(cause);
+        let first =
+            |is_wanted: fn(&Outcome) -> bool| held.iter().position(|held| is_wanted(&held.outcome));
+        let cause = first(is_cause).or_else(|| first(|outcome| !passes(outcome)));
+        let (cause, is_alone) = (cause.unwrap_or(0), held.len() == 1);
+        let Held {
+            index,
+            id,
+            mut outcome,
+        } = held.swap_remove(cause);
+        // As the answer to a whole set, a redirect would read as its success.
+        if !outcome.is_error() && !is_alone {
+            outcome = Outcome::redirected(index, outcome.status(), "and it was not rolled back");
+        }
         let mut answer = self.rules.errors.answer(outcome);
         if self.rules.index_in_error {
             put_index(&mut answer, cause);
@@ -99,8 +110,31 @@ impl Encoder {
                 .headers
                 .try_insert("calls-not-rolled-back", stays.into());
         }
-        self.stopped = self.stops_at_error.then_some(answer.status);
+        self.note_error(answer.status);
         put_part(out, &mut self.boundary, id.as_deref(), answer);
+    }
+
+    fn note_error(&mut self, status: StatusCode) {
+        // In an atomic batch, the calls that were undone stand before the error that undid them.
+        let is_open = self
+            .stopped
+            .is_none_or(|first| first == StatusCode::FAILED_DEPENDENCY && status != first);
+        if self.stops_at_error && is_open {
+            self.stopped = Some(status);
+        }
+    }
+}
+
+/// Whether a change set can succeed with this outcome in it.
+fn passes(outcome: &Outcome) -> bool {
+    outcome.is_success() || outcome.is_not_modified()
+}
+
+/// Whether the call has failed, and not only for another's failure.
+fn is_cause(outcome: &Outcome) -> bool {
+    match outcome {
+        Outcome::Unanswered(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
+        outcome => !passes(outcome),
     }
 }
 
@@ -113,7 +147,7 @@ fn put_part(out: &mut Writer, boundary: &mut Boundary, id: Option<&[u8]>, answer
 
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
-        if self.stopped.is_some() {
+        if self.stopped.is_some() && !self.shows_all {
             return;
         }
         if !self
@@ -122,8 +156,8 @@ impl Encode for Encoder {
             .is_some_and(|set| set.calls.contains(&slot.index))
         {
             // Clients of flat answers pair them with calls by position, so none may be missing.
-            if self.stops_at_error && outcome.is_error() && !self.rules.flat {
-                self.stopped = Some(outcome.status());
+            if outcome.is_error() && !self.rules.flat {
+                self.note_error(outcome.status());
             }
             return put_part(
                 out,
@@ -133,16 +167,24 @@ impl Encode for Encoder {
             );
         }
         let id = slot.id.map(<[u8]>::to_vec);
-        self.held.push(Held { id, outcome });
+        self.held.push(Held {
+            index: slot.index,
+            id,
+            outcome,
+        });
         let Some(set) = self.sets.pop_if(|set| set.calls.end == slot.index + 1) else {
             return;
         };
         let held = std::mem::take(&mut self.held);
-        if held.iter().all(|held| held.outcome.is_success()) {
+        if held.iter().all(|held| passes(&held.outcome)) {
             self.put_set(out, set.boundary, held);
         } else {
             self.put_failed_set(out, held);
         }
+    }
+
+    fn show_every_failure(&mut self) {
+        self.shows_all = true;
     }
 
     fn finish<'a>(

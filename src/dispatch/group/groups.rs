@@ -1,5 +1,5 @@
-//! Calls that succeed or fail together. A group's calls run one after another, and their outcomes
-//! are held back until its transaction has ended.
+//! The groups of one batch. A group's calls run one after another, and their outcomes are held back
+//! until its transaction has ended.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -9,21 +9,25 @@ use std::task::{Context, Poll};
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
+use http::Request;
 use http::request::Parts;
-use http::{Extensions, StatusCode};
 
+use super::scope::Scope;
 use super::transaction::Transaction;
+use super::undone::{Ran, show_failed_end, show_undone};
+use crate::body::Payload;
 use crate::error::Refusal;
-use crate::model::{GroupPolicy, Outcome, group_of};
+use crate::model::{GroupPolicy, Outcome, group_of, is_write};
 use crate::runtime::Deadline;
 
 /// What the dispatcher does next for a group.
-pub(super) enum Step {
+pub(in crate::dispatch) enum Step {
     Run(usize),
     /// The final outcomes of the calls from `first` on.
     Settle {
         first: usize,
         outcomes: Vec<Outcome>,
+        succeeded: bool,
     },
 }
 
@@ -40,13 +44,19 @@ enum Event {
 /// A group between its `begin` and its last outcome.
 #[derive(Default)]
 struct Open {
-    outcomes: Vec<Outcome>,
+    ran: Vec<Ran>,
+    /// Whether the current call has become a request that may change something.
+    is_writing: bool,
+    /// Whether one of its calls has.
+    has_failed: bool,
     transaction: Option<Transaction>,
     deadline: Deadline,
 }
 
-pub(super) struct Groups {
+pub(in crate::dispatch) struct Groups {
     ranges: Vec<Range<usize>>,
+    /// The order of an atomic batch's calls. Other groups run theirs as they stand.
+    turns: Vec<usize>,
     policy: GroupPolicy,
     batch_deadline: Deadline,
     /// By their first calls.
@@ -57,9 +67,15 @@ pub(super) struct Groups {
 }
 
 impl Groups {
-    pub(super) fn new(ranges: Vec<Range<usize>>, policy: GroupPolicy, deadline: Deadline) -> Self {
+    pub(in crate::dispatch) fn new(
+        ranges: Vec<Range<usize>>,
+        turns: Vec<usize>,
+        policy: GroupPolicy,
+        deadline: Deadline,
+    ) -> Self {
         Self {
             ranges,
+            turns,
             policy,
             batch_deadline: deadline,
             open: HashMap::new(),
@@ -69,20 +85,20 @@ impl Groups {
         }
     }
 
-    pub(super) fn of(&self, call: usize) -> Option<Range<usize>> {
+    pub(in crate::dispatch) fn of(&self, call: usize) -> Option<Range<usize>> {
         group_of(&self.ranges, call)
     }
 
-    pub(super) fn has_transactions(&self) -> bool {
+    pub(in crate::dispatch) fn has_transactions(&self) -> bool {
         self.policy.transactions.is_some()
     }
 
     /// How many groups are waiting for a hook.
-    pub(super) fn waiting(&self) -> usize {
+    pub(in crate::dispatch) fn waiting(&self) -> usize {
         self.hooks.len()
     }
 
-    pub(super) fn next_step(&mut self) -> Option<Step> {
+    pub(in crate::dispatch) fn next_step(&mut self) -> Option<Step> {
         self.steps.pop_front()
     }
 
@@ -91,7 +107,7 @@ impl Groups {
     /// Transactions and ungrouped calls take turns. Together they could deadlock, with the calls
     /// holding the app's permits and waiting for the connection that a group holds. Groups begin
     /// one at a time, so that each waits for no more than one other.
-    pub(super) fn lets_start(&self, call: usize, running: usize) -> bool {
+    pub(in crate::dispatch) fn lets_start(&self, call: usize, running: usize) -> bool {
         let is_turn_of_groups = !self.open.is_empty();
         match self.of(call) {
             _ if !self.has_transactions() => true,
@@ -102,21 +118,29 @@ impl Groups {
     }
 
     /// The deadline of a call's group, if it is in one.
-    pub(super) fn deadline(&self, call: usize) -> Option<Deadline> {
+    pub(in crate::dispatch) fn deadline(&self, call: usize) -> Option<Deadline> {
         self.open_group(call).map(|open| open.deadline)
     }
 
     /// Gives a call the transaction of its group, if there is one.
-    pub(super) fn join(&self, call: usize, extensions: &mut Extensions) {
-        if let Some(transaction) = self
-            .open_group(call)
-            .and_then(|open| open.transaction.as_ref())
-        {
-            extensions.extend(transaction.extensions.clone());
+    pub(in crate::dispatch) fn join(&mut self, call: usize, request: &mut Request<Payload>) {
+        let group = self.of(call);
+        let Some(open) = group.and_then(|group| self.open.get_mut(&group.start)) else {
+            return;
+        };
+        open.is_writing = is_write(request.method());
+        if let Some(transaction) = &open.transaction {
+            transaction.handle.add_to(request.extensions_mut());
         }
     }
 
-    pub(super) fn begin(&mut self, group: Range<usize>, envelope: &Arc<Parts>) {
+    /// What a call has to run in, if its group has a transaction.
+    pub(in crate::dispatch) fn scope(&self, call: usize) -> Option<Scope> {
+        let transaction = self.open_group(call)?.transaction.as_ref()?;
+        Some(Scope(Arc::clone(&transaction.handle)))
+    }
+
+    pub(in crate::dispatch) fn begin(&mut self, group: Range<usize>, envelope: &Arc<Parts>) {
         let Some(hook) = &self.policy.transactions else {
             return self.run(group, None);
         };
@@ -135,19 +159,31 @@ impl Groups {
     }
 
     /// Takes the outcome of the group's current call.
-    pub(super) fn record(&mut self, group: Range<usize>, outcome: Outcome) {
+    pub(in crate::dispatch) fn record(
+        &mut self,
+        group: Range<usize>,
+        call: usize,
+        outcome: Outcome,
+    ) {
         let open = self.open.entry(group.start).or_default();
-        let succeeded = outcome.is_success();
-        open.outcomes.push(outcome);
-        let next = group.start + open.outcomes.len();
-        if succeeded && next < group.end {
-            return self.steps.push_back(Step::Run(next));
+        let is_write = std::mem::take(&mut open.is_writing);
+        let took_part = open.transaction.as_ref().is_none_or(Transaction::took_part);
+        let passed = outcome.is_success() || (outcome.is_not_modified() && !is_write);
+        open.has_failed = !passed;
+        open.ran.push(Ran {
+            call,
+            outcome,
+            is_outside: is_write && !took_part,
+        });
+        let next = group.start + open.ran.len();
+        if passed && next < group.end {
+            return self.take_turn(next);
         }
         let Some(transaction) = open.transaction.take() else {
-            return self.settle(group);
+            return self.settle(group, passed, Outcome::skipped);
         };
         // No deadline cuts the hook short, as only its result says what the slots must show.
-        let commits = succeeded && !open.deadline.has_passed();
+        let commits = passed && !open.deadline.has_passed();
         self.hooks.push(Box::pin(async move {
             let event = match transaction.end(commits).await {
                 Ok(()) if commits => Event::Committed,
@@ -159,7 +195,7 @@ impl Groups {
     }
 
     /// Ready once a hook has ended, which adds a step.
-    pub(super) fn poll_hooks(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub(in crate::dispatch) fn poll_hooks(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Poll::Ready(Some((group, event))) = self.hooks.poll_next_unpin(cx) else {
             return Poll::Pending;
         };
@@ -176,13 +212,16 @@ impl Groups {
                 let refusal = Refusal::internal("the group's transaction could not begin");
                 self.fail(group, |_| Outcome::Refused(refusal.clone()));
             }
-            Event::Committed => self.settle(group),
+            Event::Committed => self.settle(group, true, Outcome::skipped),
             Event::RolledBack => {
                 let open = self.open.entry(group.start).or_default();
-                show_undone(group.start, &mut open.outcomes);
-                self.settle(group);
+                show_undone(&mut open.ran, !open.has_failed);
+                self.settle(group, false, Outcome::skipped);
             }
-            Event::EndFailed(refusal) => self.fail(group, |_| Outcome::Refused(refusal.clone())),
+            Event::EndFailed(refusal) => {
+                show_failed_end(&mut self.open.entry(group.start).or_default().ran, &refusal);
+                self.fail(group, |_| Outcome::Refused(refusal.clone()));
+            }
         }
         Poll::Ready(())
     }
@@ -198,51 +237,39 @@ impl Groups {
 
     fn run(&mut self, group: Range<usize>, transaction: Option<Transaction>) {
         let open = Open {
-            outcomes: Vec::new(),
             transaction,
             deadline: self.new_deadline(),
+            ..Open::default()
         };
         self.open.insert(group.start, open);
-        self.steps.push_back(Step::Run(group.start));
+        self.take_turn(group.start);
+    }
+
+    fn take_turn(&mut self, turn: usize) {
+        let call = self.turns.get(turn).copied().unwrap_or(turn);
+        self.steps.push_back(Step::Run(call));
     }
 
     fn fail(&mut self, group: Range<usize>, outcome: impl Fn(usize) -> Outcome) {
-        let first = group.start;
-        self.open.remove(&first);
-        let outcomes = group.map(outcome).collect();
-        self.steps.push_back(Step::Settle { first, outcomes });
+        self.settle(group, false, |call, _| outcome(call));
     }
 
-    /// Ends the group with the outcomes that it has. The calls after them did not run.
-    fn settle(&mut self, group: Range<usize>) {
+    /// Ends the group. `not_run` is given each call that has had no turn, and the last that has.
+    fn settle(
+        &mut self,
+        group: Range<usize>,
+        succeeded: bool,
+        not_run: impl Fn(usize, usize) -> Outcome,
+    ) {
         let first = group.start;
-        let mut outcomes = self.open.remove(&first).unwrap_or_default().outcomes;
-        let next = first + outcomes.len();
-        outcomes.extend((next..group.end).map(|call| Outcome::skipped(call, next - 1)));
-        self.steps.push_back(Step::Settle { first, outcomes });
-    }
-}
-
-/// Replaces each outcome that speaks of work which has been rolled back.
-fn show_undone(first: usize, outcomes: &mut [Outcome]) {
-    let (status, why) = if outcomes.iter().all(Outcome::is_success) {
-        (
-            StatusCode::GATEWAY_TIMEOUT,
-            "it was rolled back, as the deadline passed",
-        )
-    } else {
-        (
-            StatusCode::FAILED_DEPENDENCY,
-            "it was rolled back, as its group failed",
-        )
-    };
-    for (call, outcome) in (first..).zip(outcomes) {
-        if let Some(lost) = outcome.refusal().filter(|_| outcome.took_effect()) {
-            let message = format!("{}, so it was rolled back", lost.message());
-            *outcome =
-                Outcome::Refused(Refusal::of(lost.status(), lost.kind().to_owned(), message));
-        } else if outcome.is_success() {
-            *outcome = Outcome::Unanswered(Refusal::new(status, why).in_call(call));
-        }
+        let ran = self.open.remove(&first).unwrap_or_default().ran;
+        let last = ran.last().map_or(first, |ran| ran.call);
+        let mut ran: HashMap<_, _> = ran.into_iter().map(|ran| (ran.call, ran.outcome)).collect();
+        let outcome = |call| ran.remove(&call).unwrap_or_else(|| not_run(call, last));
+        self.steps.push_back(Step::Settle {
+            first,
+            outcomes: group.map(outcome).collect(),
+            succeeded,
+        });
     }
 }

@@ -1,16 +1,15 @@
 //! The life of one transaction, in a task of its own so that nothing can cancel the app's hook.
 
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use futures_channel::oneshot;
 use futures_util::FutureExt;
-use http::Extensions;
 use http::request::Parts;
 use tracing::Instrument;
 
 use crate::error::{BoxError, Refusal};
-use crate::model::{AnyTransaction, AnyTransactions};
+use crate::model::{AnyTransaction, AnyTransactions, Handle};
 use crate::runtime::Task;
 
 const UNKNOWN: &str = "the group failed and so did its rollback: its changes may remain";
@@ -18,7 +17,7 @@ const UNKNOWN: &str = "the group failed and so did its rollback: its changes may
 /// An open transaction. Dropping it rolls it back.
 pub(super) struct Transaction {
     /// For the group's calls.
-    pub(super) extensions: Extensions,
+    pub(super) handle: Arc<dyn Handle>,
     commit: oneshot::Sender<()>,
     task: Task<Result<(), &'static str>>,
 }
@@ -29,27 +28,32 @@ impl Transaction {
         hook: Arc<dyn AnyTransactions>,
         envelope: Arc<Parts>,
     ) -> Option<Self> {
-        let (began, extensions) = oneshot::channel();
+        let (began, handle) = oneshot::channel();
         let (commit, decision) = oneshot::channel();
         let life = async move {
             let Some(transaction) = attempt("begin", hook.begin(envelope)).await else {
                 return Ok(());
             };
             // If the batch is gone, so is `commit`, and that means rollback.
-            drop(began.send(transaction.extensions()));
+            drop(began.send(transaction.handle()));
             conclude(transaction, decision.await.is_ok()).await
         };
         let task = Task::spawn(life.in_current_span()).detached();
         Some(Self {
-            extensions: extensions.await.ok()?,
+            handle: handle.await.ok()?,
             commit,
             task,
         })
     }
 
+    /// Whether the call that has just ended used the transaction. A hook that panics cannot tell.
+    pub(super) fn took_part(&self) -> bool {
+        catch_unwind(AssertUnwindSafe(|| self.handle.took_part())).unwrap_or(true)
+    }
+
     /// Commits or rolls back. The refusal says what became of the work if that failed.
     pub(super) async fn end(self, commits: bool) -> Result<(), Refusal> {
-        drop(self.extensions);
+        drop(self.handle);
         if commits {
             let _ = self.commit.send(());
         } else {
@@ -66,7 +70,7 @@ async fn conclude(transaction: Box<dyn AnyTransaction>, commits: bool) -> Result
     }
     match attempt("rollback", transaction.rollback()).await {
         None => Err(UNKNOWN),
-        Some(()) if commits => Err("the group's commit failed"),
+        Some(()) if commits => Err("the group's commit failed, so it was rolled back"),
         Some(()) => Ok(()),
     }
 }

@@ -1,0 +1,62 @@
+//! What the slots of a group show once it has failed, so that they agree with the app's store.
+
+use http::StatusCode;
+
+use crate::error::Refusal;
+use crate::model::Outcome;
+
+/// A call of a group, which has had its turn.
+pub(super) struct Ran {
+    pub(super) call: usize,
+    pub(super) outcome: Outcome,
+    /// Whether it is a write that took no part in the group's transaction.
+    pub(super) is_outside: bool,
+}
+
+/// Replaces each outcome that speaks of work which has been rolled back. If `all_passed`, only the
+/// deadline has kept the group from its commit.
+pub(super) fn show_undone(calls: &mut [Ran], all_passed: bool) {
+    let (status, cause) = if all_passed {
+        (StatusCode::GATEWAY_TIMEOUT, "the deadline passed")
+    } else {
+        (StatusCode::FAILED_DEPENDENCY, "its group failed")
+    };
+    warn_of_outsiders(calls);
+    let failed = calls.last().map(|ran| ran.call).filter(|_| !all_passed);
+    for Ran { call, outcome, .. } in calls.iter_mut().filter(|ran| !ran.is_outside) {
+        *outcome = match outcome.refusal() {
+            Some(lost) if outcome.took_effect() => {
+                let message = format!("{}, so it was rolled back", lost.message());
+                Outcome::Refused(Refusal::of(lost.status(), lost.kind().to_owned(), message))
+            }
+            _ if outcome.is_error() => continue,
+            _ if failed == Some(*call) => {
+                Outcome::redirected(*call, outcome.status(), "so it was rolled back")
+            }
+            _ => {
+                let message = format!("it was rolled back, as {cause}");
+                Outcome::Unanswered(Refusal::new(status, message).in_call(*call))
+            }
+        };
+    }
+}
+
+/// Shows that the transaction could not be ended, to each call whose fate hangs on it.
+pub(super) fn show_failed_end(calls: &mut [Ran], refusal: &Refusal) {
+    warn_of_outsiders(calls);
+    for ran in calls.iter_mut().filter(|ran| !ran.is_outside) {
+        ran.outcome = Outcome::Refused(refusal.clone());
+    }
+}
+
+fn warn_of_outsiders(calls: &[Ran]) {
+    for ran in calls {
+        if ran.is_outside && ran.outcome.took_effect() {
+            tracing::warn!(
+                index = ran.call,
+                "a write took no part in its group's transaction, so it was not rolled back: its \
+                 handler may use another pool than the hook's, or write from a spawned task"
+            );
+        }
+    }
+}
