@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the example `in_process` in a new project, from the packaged crate and from a git URL.
+# Uses each package in a new project, from its packaged crate and from a git URL.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 checkout=$PWD
@@ -8,18 +8,41 @@ trap 'rm -rf "$work"' EXIT
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$checkout/target}/consumer
 
 rm -rf "$CARGO_TARGET_DIR/package"
-cargo package --quiet --no-verify --allow-dirty
-tar -xzf "$CARGO_TARGET_DIR"/package/tower-http-batch-*.crate -C "$work"
-packaged=$(echo "$work"/tower-http-batch-*)
-[ ! -e "$packaged/tests" ] && [ ! -e "$packaged/fuzz" ] || { echo "the package has baggage"; exit 1; }
+cargo package --quiet --no-verify --allow-dirty --package tower-http-batch --package tower-http-batch-sqlx
+for crate in "$CARGO_TARGET_DIR"/package/*.crate; do tar -xzf "$crate" -C "$work"; done
+core=$(echo "$work"/tower-http-batch-[0-9]*)
+sqlx=$(echo "$work"/tower-http-batch-sqlx-*)
+for baggage in "$core"/{tests,fuzz,sqlx} "$sqlx/tests"; do
+  [ ! -e "$baggage" ] || { echo "a package has $baggage"; exit 1; }
+done
 
-for source in "--path=$packaged" "--git=file://$checkout"; do
-  rm -rf "$work/user"
-  cargo new --quiet --vcs none "$work/user"
-  cd "$work/user"
-  cp "$packaged/examples/in_process.rs" src/main.rs
-  cargo add --quiet "$source" tower-http-batch --features client,json
+# Starts a project whose program is the file $1.
+new_project() {
+  cd "$work"
+  rm -rf user
+  cargo new --quiet --vcs none user
+  cd user
+  cp "$1" src/main.rs
   cargo add --quiet axum serde_json tokio --features tokio/full
+}
+
+for origin in packaged git; do
+  core_from="--git=file://$checkout" sqlx_from="--git=file://$checkout"
+  [ "$origin" = git ] || core_from="--path=$core" sqlx_from="--path=$sqlx"
+
+  new_project "$core/examples/in_process.rs"
+  cargo add --quiet "$core_from" tower-http-batch --features client,json
   diff <(cargo run --quiet) <(printf 'call %s\n' "0: 200 OK" "1: 201 Created" "2: 404 Not Found")
-  cd "$checkout"
+  if grep -q sqlx Cargo.lock; then echo "the core crate depends on sqlx"; exit 1; fi
+
+  new_project "$sqlx/examples/atomic.rs"
+  # A packaged crate names its dependencies by their versions alone.
+  [ "$origin" = git ] || printf '[patch.crates-io]\ntower-http-batch.path = "%s"\n' "$core" >>Cargo.toml
+  cargo add --quiet "$core_from" tower-http-batch --features client,json
+  cargo add --quiet "$sqlx_from" tower-http-batch-sqlx
+  # The app may ask for sqlx's macros or not.
+  for features in runtime-tokio,sqlite-bundled macros; do
+    cargo add --quiet sqlx@0.9 --no-default-features --features "$features"
+    diff <(cargo run --quiet) <(printf '%s\n' "201 201: 2 rows" "424 409: 2 rows")
+  done
 done

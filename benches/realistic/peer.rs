@@ -1,4 +1,5 @@
-//! The OData batch handler that a user would write without this crate.
+//! The OData batch handler that a user would write without this crate. Bodies stay raw JSON, as
+//! building a tree of each would make it slower.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +10,7 @@ use axum::{Json, Router};
 use futures_util::future::join_all;
 use http::{HeaderMap, HeaderName, Request, header};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::value::RawValue;
 use tower::ServiceExt;
 
 #[derive(Deserialize)]
@@ -24,7 +25,7 @@ struct Call {
     url: String,
     #[serde(default)]
     headers: BTreeMap<String, String>,
-    body: Option<Value>,
+    body: Option<Box<RawValue>>,
 }
 
 #[derive(Serialize)]
@@ -37,7 +38,7 @@ struct Answer {
     id: String,
     status: u16,
     headers: BTreeMap<String, String>,
-    body: Value,
+    body: Option<Box<RawValue>>,
 }
 
 pub(crate) fn with_handler(app: Router) -> Router {
@@ -64,9 +65,9 @@ async fn serve(app: Router, mut headers: HeaderMap, call: Call) -> Answer {
     for (name, value) in call.headers {
         headers.insert(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
     }
-    let body = call
-        .body
-        .map_or_else(Body::empty, |body| body.to_string().into());
+    let body = call.body.map_or_else(Body::empty, |body| {
+        String::from(Box::<str>::from(body)).into()
+    });
     let mut request = Request::builder()
         .method(&*call.method)
         .uri(call.url)
@@ -82,7 +83,6 @@ async fn serve(app: Router, mut headers: HeaderMap, call: Call) -> Answer {
         id: call.id,
         status: head.status.as_u16(),
         headers: headers.collect(),
-        body: serde_json::from_slice(&to_bytes(body, usize::MAX).await.unwrap())
-            .unwrap_or_default(),
+        body: serde_json::from_slice(&to_bytes(body, usize::MAX).await.unwrap()).ok(),
     }
 }

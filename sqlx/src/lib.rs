@@ -1,0 +1,20 @@
+#![doc = include_str!("../README.md")]
+
+mod connection;
+mod executor;
+mod group;
+mod hook;
+mod open;
+mod pool;
+mod transaction;
+
+pub use connection::PoolConnection;
+pub use group::Group;
+pub use pool::Pool;
+pub use transaction::Transaction;
+
+/// The pages of the main manual whose snippets need sqlx.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/transactions.md")]
+#[doc = include_str!("../../docs/shared_work.md")]
+struct Manual;

@@ -1,0 +1,256 @@
+//! An app whose handlers are written as for sqlx's own pool.
+
+use std::any::Any;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::post;
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use sqlx::{Acquire, Executor, Row, SqlSafeStr, Statement};
+use tower_http_batch::client::{BatchRequest, BatchResponse};
+use tower_http_batch::format::OData;
+use tower_http_batch::{BatchLayer, RouterExt};
+use tower_http_batch_sqlx::Pool;
+
+use crate::Db;
+
+const INSERT: &str = "INSERT INTO items (name) VALUES ($1)";
+const NAMES: &str = "SELECT name FROM items ORDER BY name";
+
+pub(crate) async fn insert(db: impl Executor<'_, Database = Db>, name: &str) -> sqlx::Result<()> {
+    sqlx::query(INSERT).bind(name).execute(db).await.map(drop)
+}
+
+fn insert_in_transaction<'c>(
+    db: impl Acquire<'c, Database = Db> + Send + 'c,
+    name: &'c str,
+) -> impl Future<Output = sqlx::Result<()>> + Send + 'c {
+    let begin = db.begin();
+    async move {
+        let mut transaction = begin.await?;
+        insert(&mut *transaction, name).await?;
+        transaction.commit().await
+    }
+}
+
+/// The ways in which a handler can store its name, and nothing else, and then answer 2xx.
+pub(crate) const WAYS: [&str; 14] = [
+    "execute",
+    "fetch",
+    "macro",
+    "prepare",
+    "acquire",
+    "begin",
+    "nested",
+    "undo",
+    "join",
+    "join-held",
+    "stream",
+    "parked",
+    "catch-own",
+    "body",
+];
+
+async fn serve(db: Pool<Db>, way: &str, name: String) -> sqlx::Result<Response> {
+    match way {
+        "execute" => insert(&db, &name).await?,
+        "fetch" => {
+            let insert = "INSERT INTO items (name) VALUES ($1) RETURNING name";
+            let rows = sqlx::query(insert).bind(&name).fetch_all(&db).await?;
+            assert_eq!(rows[0].get::<String, _>(0), name);
+            let read = sqlx::query("SELECT name FROM items WHERE name = $1");
+            read.bind(&name).fetch_one(&db).await?;
+        }
+        "macro" => crate::insert_by_macro(&db, &name).await?,
+        "prepare" => {
+            let statement = db.prepare(INSERT.into_sql_str()).await?;
+            statement.query().bind(&name).execute(&db).await?;
+        }
+        "acquire" => insert(&mut *db.acquire().await?, &name).await?,
+        "begin" => {
+            let mut transaction = db.begin().await?;
+            insert(&mut *transaction, &name).await?;
+            transaction.commit().await?;
+        }
+        "nested" => insert_in_transaction(&mut db.acquire().await?, &name).await?,
+        "undo" => {
+            insert(&db, &name).await?;
+            let mut transaction = db.begin().await?;
+            insert_in_transaction(&mut transaction, &format!("{name} undone")).await?;
+            transaction.rollback().await?;
+            let mut dropped = db.begin_with("BEGIN").await?;
+            insert(&mut *dropped, &format!("{name} dropped")).await?;
+        }
+        "join" => _ = tokio::try_join!(insert(&db, &name), db.fetch_all(NAMES))?,
+        "join-held" => {
+            let held = async { insert(&mut *db.acquire().await?, &name).await };
+            tokio::try_join!(held, db.fetch_all(NAMES))?;
+        }
+        "stream" => {
+            let mut rows = db.fetch("SELECT 1 UNION ALL SELECT 2");
+            rows.try_next().await?;
+            insert(&db, &name).await?;
+            assert!(rows.try_next().await?.is_some());
+        }
+        "parked" => {
+            let mut reads = stream::iter(0..2)
+                .map(|_| db.fetch_all(NAMES))
+                .buffered(2)
+                .boxed();
+            reads.try_next().await?;
+            insert(&db, &name).await?;
+        }
+        "catch-own" => {
+            insert(&db, &name).await?;
+            assert!(insert(&mut *db.begin().await?, &name).await.is_err());
+        }
+        "body" => {
+            let late = stream::once(async move { insert(&db, &name).await.map(|()| name) });
+            let long = stream::iter([Ok("x".repeat(300_000))]);
+            return Ok(Body::from_stream(long.chain(late)).into_response());
+        }
+        "catch" => _ = insert(&db, &name).await,
+        "twice" => {
+            insert(&db, &name).await?;
+            assert!(insert(&db, &name).await.is_err());
+        }
+        "read-first" => {
+            db.fetch_all(NAMES).await?;
+            tokio::time::sleep(millis(10)).await;
+            insert(&db, &name).await?;
+        }
+        "hold" => {
+            let held = db.begin().await?;
+            insert(&db, &name).await?;
+            held.commit().await?;
+        }
+        "leak" => {
+            let mut held = db.begin().await?;
+            insert(&mut *held, &name).await?;
+            tokio::spawn(async {
+                tokio::time::sleep(millis(3000)).await;
+                held.commit().await
+            });
+        }
+        "commit" => _ = db.execute("COMMIT").await?,
+        "plain" => insert(db.get_ref(), &name).await?,
+        "spawn" => tokio::spawn(async move { insert(&db, &name).await })
+            .await
+            .unwrap()?,
+        "form" => {
+            insert(&db, &name).await?;
+            return Ok(Redirect::to("/items").into_response());
+        }
+        "fail" => return Ok(StatusCode::CONFLICT.into_response()),
+        "panic" => panic!("the handler fails"),
+        "sleep" => std::future::pending().await,
+        _ => unreachable!("{way}"),
+    }
+    Ok(StatusCode::CREATED.into_response())
+}
+
+async fn handler(
+    State(db): State<Pool<Db>>,
+    Path((way, name)): Path<(String, String)>,
+) -> Response {
+    let failed = |error: sqlx::Error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string());
+    serve(db, &way, name).await.map_err(failed).into_response()
+}
+
+pub(crate) fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// Fails the test if `work` hangs.
+pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(millis(25_000), work)
+        .await
+        .expect("it hangs")
+}
+
+pub(crate) fn statuses(answers: &BatchResponse) -> Vec<u16> {
+    let status = |answer: Option<&http::Response<_>>| answer.map_or(0, |a| a.status().as_u16());
+    answers.iter().map(status).collect()
+}
+
+pub(crate) struct App {
+    pub(crate) db: Pool<Db>,
+    pub(crate) router: Router,
+    _database: Box<dyn Any + Send + Sync>,
+}
+
+impl App {
+    /// It serves `POST /{way}/{name}`, and batches at `/batch` and `/$batch`.
+    pub(crate) async fn new(connections: u32, set: impl Fn(BatchLayer) -> BatchLayer) -> Self {
+        let (pool, database) = crate::connect(connections).await;
+        pool.execute("CREATE TABLE items (name TEXT PRIMARY KEY)")
+            .await
+            .unwrap();
+        let mut app = Self {
+            db: Pool::new(pool),
+            router: Router::new(),
+            _database: Box::new(database),
+        };
+        app.set_layer(set);
+        app
+    }
+
+    pub(crate) fn set_layer(&mut self, set: impl Fn(BatchLayer) -> BatchLayer) {
+        let layer = BatchLayer::new().endpoint("/$batch", OData::new());
+        self.router = Router::new()
+            .route("/{way}/{name}", post(handler))
+            .with_state(self.db.clone())
+            .with_batch(set(layer.transactions(self.db.clone())));
+    }
+
+    pub(crate) async fn send(
+        &self,
+        batch: BatchRequest,
+        calls: &[impl AsRef<str>],
+    ) -> BatchResponse {
+        let add = |batch: BatchRequest, call: &_| {
+            batch.post(format!("/{}", AsRef::<str>::as_ref(call)), ())
+        };
+        soon(calls.iter().fold(batch, add).send(self.router.clone()))
+            .await
+            .unwrap()
+    }
+
+    pub(crate) async fn atomic(&self, calls: &[impl AsRef<str>]) -> Vec<u16> {
+        statuses(
+            &self
+                .send(BatchRequest::json("/batch").atomic(), calls)
+                .await,
+        )
+    }
+
+    pub(crate) async fn rows(&self) -> Vec<String> {
+        let names = sqlx::query_scalar(NAMES).fetch_all(self.db.get_ref());
+        soon(names).await.unwrap()
+    }
+
+    pub(crate) async fn clear(&self) {
+        self.db.execute("DELETE FROM items").await.unwrap();
+    }
+
+    /// All connections can be had at once, and none is in a transaction.
+    pub(crate) async fn assert_pool_is_whole(&self) {
+        let pool = self.db.get_ref();
+        let all = (0..pool.options().get_max_connections()).map(|_| pool.acquire());
+        for connection in soon(try_join_all(all)).await.unwrap() {
+            assert!(!sqlx::Connection::is_in_transaction(&*connection));
+        }
+    }
+}
+
+/// Each way in which the layer can run calls.
+pub(crate) const MODES: [fn(BatchLayer) -> BatchLayer; 3] = [
+    |layer| layer,
+    BatchLayer::spawn_calls,
+    |layer| layer.stream_answers(8),
+];

@@ -1,0 +1,106 @@
+//! The manual's recipe for shared work, which is the example's app.
+
+#[path = "../../examples/shared_work/app.rs"]
+mod example;
+#[path = "../../examples/shared_work/queries.rs"]
+mod queries;
+
+use axum::Router;
+use axum::body::{Body, to_bytes};
+use tower::ServiceExt;
+use tower_http_batch::BatchLayer;
+use tower_http_batch::client::{AnswerExt, BatchRequest};
+use tower_http_batch::format::OData;
+
+use crate::cases::app::{MODES, statuses};
+
+async fn app(layer: BatchLayer) -> Router {
+    let db = example::Db::new(crate::connect(4).await.0);
+    sqlx::raw_sql(example::TABLES).execute(&db).await.unwrap();
+    example::app(
+        db.clone(),
+        layer.endpoint("/$batch", OData::new()).transactions(db),
+    )
+}
+
+fn as_ada(batch: BatchRequest) -> BatchRequest {
+    batch.header("authorization", "Bearer ada")
+}
+
+#[tokio::test]
+async fn a_hundred_calls_take_two_queries_unless_their_concurrency_is_bound() {
+    let batch = as_ada(BatchRequest::multipart("/batch"));
+    let batch = (1..=100).fold(batch, |batch, id| batch.get(format!("/notes/{id}")));
+    for (layer, expected) in [
+        (BatchLayer::new(), 2..=2),
+        (BatchLayer::new().concurrency(8), 14..=101),
+    ] {
+        let app = app(layer).await;
+        let (answers, queries) = queries::counted(batch.clone().send(app)).await;
+        assert!(answers.unwrap()[99].text().unwrap().contains("note 100"));
+        assert!(expected.contains(&queries), "{queries}");
+    }
+}
+
+#[tokio::test]
+async fn each_call_is_authorized_and_none_can_bring_other_credentials() {
+    for mode in MODES {
+        let app = app(mode(BatchLayer::new())).await;
+        let batch = BatchRequest::json("/batch")
+            .get("/notes/1")
+            .get("/notes/101")
+            .get("/notes/101")
+            .call_header("authorization", "Bearer bob")
+            .put("/notes/101", "mine");
+        let answers = as_ada(batch.clone()).send(app.clone()).await.unwrap();
+        assert_eq!(statuses(&answers), [200, 404, 404, 404]);
+        assert_eq!(
+            batch
+                .send(app)
+                .await
+                .unwrap_err()
+                .refusal()
+                .unwrap()
+                .status(),
+            401
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_read_sees_an_earlier_write_in_its_batch_and_alone() {
+    let app = app(BatchLayer::new()).await;
+    let batch = as_ada(BatchRequest::odata_multipart("/$batch"));
+    let batch = batch.get("/notes/1").put("/notes/1", "new").get("/notes/1");
+    let answers = batch.send(app.clone()).await.unwrap();
+    assert!(answers[0].text().unwrap().contains("note 1"));
+    assert!(answers[2].text().unwrap().contains("new"));
+
+    let request = http::Request::get("/notes/1").header("authorization", "Bearer ada");
+    let alone = app
+        .oneshot(request.body(Body::empty()).unwrap())
+        .await
+        .unwrap();
+    assert_eq!(
+        to_bytes(alone.into_body(), 100).await.unwrap(),
+        answers[2].body()
+    );
+}
+
+#[tokio::test]
+async fn groups_side_by_side_each_read_their_own_writes() {
+    let mut batch = as_ada(BatchRequest::odata("/$batch"));
+    for id in ["1", "2", "3"] {
+        let (target, group) = (format!("/notes/{id}"), format!("g{id}"));
+        batch = batch.put(&target, "new").group(&group);
+        for _ in 0..5 {
+            batch = batch.get(&target).group(&group);
+        }
+    }
+    let answers = batch.send(app(BatchLayer::new()).await).await.unwrap();
+    let reads = answers
+        .iter()
+        .flatten()
+        .filter(|answer| answer.text().unwrap().contains("new"));
+    assert_eq!(reads.count(), 15);
+}

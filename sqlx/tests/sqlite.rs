@@ -1,0 +1,38 @@
+//! The cases on SQLite, which needs no server.
+
+mod cases;
+
+use cases::app::*;
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions};
+
+type Db = sqlx::Sqlite;
+
+/// Whether a failed statement fails its transaction.
+const ERRORS_ABORT: bool = false;
+
+/// A pool on a new database, and what keeps that database.
+async fn connect(connections: u32) -> (sqlx::Pool<Db>, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let file = SqliteConnectOptions::new()
+        .filename(folder.path().join("test.db"))
+        .journal_mode(SqliteJournalMode::Wal)
+        .synchronous(sqlx::sqlite::SqliteSynchronous::Off)
+        .create_if_missing(true);
+    let pool = SqlitePoolOptions::new().max_connections(connections);
+    (pool.connect_with(file).await.unwrap(), folder)
+}
+
+async fn insert_by_macro(db: &tower_http_batch_sqlx::Pool<Db>, name: &str) -> sqlx::Result<()> {
+    let insert = sqlx::query!("INSERT INTO items (name) VALUES (?)", name);
+    insert.execute(db).await.map(drop)
+}
+
+#[tokio::test]
+async fn nothing_is_written_after_sqlite_has_rolled_the_group_back_by_itself() {
+    let app = App::new(2, |layer| layer).await;
+    let rule = "CREATE TRIGGER rule BEFORE INSERT ON items WHEN NEW.name = 'bad'
+                BEGIN SELECT RAISE(ROLLBACK, 'bad'); END";
+    sqlx::query(rule).execute(&app.db).await.unwrap();
+    let slots = app.atomic(&["execute/a", "catch/bad", "execute/b"]).await;
+    assert_eq!((slots, app.rows().await), (vec![424, 424, 500], vec![]));
+}
