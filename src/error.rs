@@ -147,6 +147,10 @@ impl Refusal {
         Self::of(StatusCode::PAYLOAD_TOO_LARGE, "BatchTooLarge", message)
     }
 
+    pub(crate) fn answers_too_large(message: impl Into<String>) -> Self {
+        Self::of(StatusCode::INSUFFICIENT_STORAGE, "AnswersTooLarge", message)
+    }
+
     pub(crate) fn deadline(message: impl Into<String>) -> Self {
         Self::of(StatusCode::GATEWAY_TIMEOUT, "DeadlineExceeded", message)
     }

@@ -12,7 +12,7 @@ use crate::dispatch::DispatchSettings;
 use crate::envelope::{BatchLimit, Settings};
 use crate::format::{Format, Multipart};
 use crate::request::RequestSettings;
-use crate::seam::PlacementWarning;
+use crate::seam::Placements;
 use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 
 /// A layer that serves batch requests by calling the service that it wraps.
@@ -35,26 +35,27 @@ use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 #[must_use]
 pub struct BatchLayer {
     settings: Arc<Settings>,
-    warning: PlacementWarning,
+    placements: Arc<Placements>,
 }
 
 impl BatchLayer {
     /// A layer with the usual endpoints.
     ///
     /// `POST /batch` takes [`Multipart`] and, with the feature `json`, `Json`.
-    /// `POST /batch/{api}/{version}` takes [`Multipart`].
+    /// `POST /batch/{batch_api}/{batch_version}` takes [`Multipart`].
     pub fn new() -> Self {
         let layer = Self::empty().endpoint("/batch", Multipart::new());
         #[cfg(feature = "json")]
         let layer = layer.endpoint("/batch", crate::format::Json::new());
-        layer.endpoint("/batch/{api}/{version}", Multipart::new())
+        // An outer layer sees these names beside the app's own captures, and must not mistake them.
+        layer.endpoint("/batch/{batch_api}/{batch_version}", Multipart::new())
     }
 
     /// A layer with no endpoints.
     pub fn empty() -> Self {
         Self {
             settings: Arc::default(),
-            warning: PlacementWarning::default(),
+            placements: Arc::default(),
         }
     }
 
@@ -92,7 +93,7 @@ impl BatchLayer {
     ///
     /// A slot whose answer does not fit gets 507, with the status that the call had.
     pub fn max_response_bytes(mut self, bytes: usize) -> Self {
-        self.dispatch().max_response_bytes = bytes;
+        self.settings().limits.response_bytes = bytes;
         self
     }
 
@@ -102,6 +103,9 @@ impl BatchLayer {
     /// this also bounds the memory that stalled clients hold, which no outer limit can. One more
     /// gets 503 with `Retry-After`, and none of its calls runs. Clones of the layer share the
     /// count, and other requests are not touched.
+    ///
+    /// With a `timeout`, a client that has read nothing of its answer for that long loses its place,
+    /// and the answer ends in an error.
     ///
     /// # Panics
     ///
@@ -296,8 +300,9 @@ impl BatchLayer {
         self
     }
 
-    /// Moves the calls' `Set-Cookie` headers out of their slots and into the response's head, in
-    /// call order, so that a browser stores them.
+    /// Moves the calls' `Set-Cookie` headers out of their slots and into the response's head, so
+    /// that a browser stores them. They are in call order, except that a call's parents come before
+    /// it. A cookie with no `Path` gets the one that it would have had alone.
     ///
     /// By default they stay in the slots, where the page's script can read them and the browser
     /// does not. Other calls of the same batch do not get the new cookies. The head has to wait
@@ -378,13 +383,20 @@ impl BatchLayer {
     }
 
     #[cfg(feature = "axum")]
-    pub(crate) fn endpoint_paths(&self) -> impl Iterator<Item = &[crate::envelope::Segment]> {
-        self.settings.endpoints.paths()
+    pub(crate) fn endpoints(&self) -> &crate::envelope::Endpoints {
+        &self.settings.endpoints
+    }
+
+    /// Leaves to the app what is no batch, where one of its `routes` is at an endpoint.
+    #[cfg(feature = "axum")]
+    pub(crate) fn beside(mut self, routes: impl crate::envelope::AppRoutes) -> Self {
+        Arc::make_mut(&mut self.settings().endpoints).app_routes = Some(Arc::new(routes));
+        self
     }
 
     fn settings(&mut self) -> &mut Settings {
-        // A layer with other settings is another layer, with a warning of its own.
-        self.warning = PlacementWarning::default();
+        // A layer with other settings is another layer, whose placement is judged by itself.
+        self.placements = Arc::default();
         Arc::make_mut(&mut self.settings)
     }
 
@@ -411,7 +423,7 @@ impl<S> Layer<S> for BatchLayer {
         Batch::new(
             inner,
             Arc::clone(&self.settings),
-            self.warning.if_suspect::<S>(),
+            self.placements.add::<S>(),
         )
     }
 }

@@ -15,7 +15,7 @@ use crate::error::BoxError;
 use crate::format::Head;
 use crate::future::{Intercepted, ResponseFuture};
 use crate::request::Seam;
-use crate::seam::{self, PlacementWarning};
+use crate::seam::{self, Suspect};
 
 /// A service that serves batch requests by calling `S`, and passes all others on to it.
 ///
@@ -29,15 +29,11 @@ pub struct Batch<S> {
     inner: S,
     settings: Arc<Settings>,
     /// Set if the layer may have been put on single routes.
-    suspect: Option<PlacementWarning>,
+    suspect: Option<Arc<Suspect>>,
 }
 
 impl<S> Batch<S> {
-    pub(crate) fn new(
-        inner: S,
-        settings: Arc<Settings>,
-        suspect: Option<PlacementWarning>,
-    ) -> Self {
+    pub(crate) fn new(inner: S, settings: Arc<Settings>, suspect: Option<Arc<Suspect>>) -> Self {
         Self {
             inner,
             settings,
@@ -83,6 +79,10 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+        if let Some(suspect) = &self.suspect {
+            let path = request.uri().path();
+            suspect.check(&request, || self.settings.endpoints.has_path(path));
+        }
         if let Some(found) = self.recognise(&request) {
             // The readied instance may hold a permit that the calls need, so it is dropped.
             self.inner = self.inner.clone();
@@ -93,10 +93,6 @@ where
                 request,
                 otherwise,
             ));
-        }
-        if let Some(warning) = &self.suspect {
-            let path = request.uri().path();
-            warning.check(&request, || self.settings.endpoints.has_path(path));
         }
         ResponseFuture::passed(self.inner.call(request.map(RequestBody::original)))
     }

@@ -11,9 +11,9 @@ pub trait RouterExt: sealed::Sealed + Sized {
     /// Gives the router a route for each endpoint of `layer`. The calls of a batch go to a clone
     /// of the router as it is now.
     ///
-    /// Call it after `with_state` and after the last route that calls should reach. Layers added
-    /// before it see each call, and layers added after it see the envelope. The result is still
-    /// the app's own router, so it can be nested, merged and given more routes and a fallback.
+    /// Call it last: after the routes, the fallbacks and `with_state`. Layers added before it see
+    /// each call, and layers added after it see the envelope. The result is still the app's own
+    /// router, so it can be nested and merged. The [manual](crate::manual::axum) has the rest.
     ///
     /// ```
     /// use axum::{Router, extract::State, routing::get};
@@ -60,14 +60,14 @@ impl<S> RouterExt for Router<S> {
     where
         Self: sealed::HasState,
     {
-        routes::add_endpoints(sealed::HasState::into_router(self), &layer)
+        routes::add_endpoints(sealed::HasState::into_router(self), layer)
     }
 
     fn into_batch_service(self, layer: BatchLayer) -> BatchRouter
     where
         Self: sealed::HasState,
     {
-        BatchRouter::new(sealed::HasState::into_router(self), &layer)
+        BatchRouter::new(sealed::HasState::into_router(self), layer)
     }
 }
 

@@ -3,6 +3,9 @@
 mod app;
 mod ext;
 mod future;
+mod onward;
+mod pattern;
+mod probe;
 mod routes;
 mod seat;
 mod service;

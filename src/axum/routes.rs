@@ -2,128 +2,127 @@
 //!
 //! An envelope is served only from a route. A fallback would be skipped by an outer `route_layer`
 //! and replaced by a later `fallback`, and would show outer layers no `MatchedPath`.
+//!
+//! Where the app has a route at an endpoint's path, the seat shares that route, so that the app's
+//! requests keep their labels. Elsewhere the endpoint gets a route of its own.
 
 use axum::Router;
-use axum::body::Body;
-use axum::routing::{Route, any, any_service};
-use futures_util::FutureExt;
-use http::{Request, StatusCode};
+use axum::routing::{MethodFilter, MethodRouter, Route, any_service, on_service};
+use http::Method;
 use tower_layer::{Layer, layer_fn};
-use tower_service::Service;
 
 use super::app::App;
-use super::seat::{self, Onward, Seat};
+use super::onward::{Onward, ToRoute};
+use super::pattern::Pattern;
+use super::probe::{Answer, Probe};
+use super::seat::{self, Seat};
 use crate::BatchLayer;
-use crate::envelope::Segment;
 use crate::request::Seam;
-use crate::wire::form;
+
+/// `layer`, told of the app's routes if any are at its endpoints.
+pub(super) fn beside(app: &Probe, layer: BatchLayer) -> BatchLayer {
+    let patterns = Pattern::all(layer.endpoints());
+    let overlaps = app.patterns().is_none_or(|routes| {
+        let mut samples = patterns.iter().flat_map(|pattern| pattern.samples(&routes));
+        samples.any(|path| app.matches(&path))
+    });
+    if overlaps {
+        layer.beside(app.clone())
+    } else {
+        layer
+    }
+}
 
 /// `router` with the endpoints of `layer`, whose calls go to a clone of it.
-pub(super) fn add_endpoints(router: Router, layer: &BatchLayer) -> Router {
+pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
     let mut app = App::new(router);
-    let mut router = app.router.clone();
+    let (plain, probe) = (app.router.clone(), Probe::of(&app.router));
     let mut seam: Seam = seat::enter;
-    let mut own_routes = Probe::of(&router);
-    if own_routes.matches("/") {
+    if probe.matches("/") {
         app.heed_nested_root();
         seam = seat::enter_with_root;
     }
-    let batch = layer.layer(app);
+    let layer = beside(&probe, layer);
+    let patterns = Pattern::all(layer.endpoints());
     let seat = Seat {
-        batch: batch.clone(),
+        batch: layer.layer(app),
         seam,
-        otherwise: Onward(router.clone()),
+        otherwise: Onward::to_fallback(&plain),
     };
-
-    let patterns = layer.endpoint_paths().flat_map(Pattern::spellings);
-    let (taken, free): (Vec<_>, Vec<_>) =
-        patterns.partition(|pattern| own_routes.matches(&pattern.sample));
-    if !taken.is_empty() {
-        // A second route for the same paths would panic, or take the app's requests.
-        router = router.route_layer(layer_fn(move |route: Route| Seat {
-            batch: batch.clone(),
-            seam,
-            otherwise: route,
-        }));
+    let mut router = plain.clone();
+    if layer.endpoints().app_routes.is_some() {
+        router = share_routes(&plain, &probe, &patterns, &seat);
     }
-    for pattern in free {
+    for pattern in patterns {
         // Endpoints may overlap each other, and each seat serves them all.
-        if Probe::of(&router).matches(&pattern.sample) {
-            continue;
+        if !Probe::of(&router).matches(&pattern.widest()) {
+            router = add_route(router, &pattern.route, any_service(seat.clone()));
         }
-        if pattern.route.contains("/:") || pattern.route.contains("/*") {
-            router = router.without_v07_checks();
-        }
-        router = router.route(&pattern.route, any_service(seat.clone()));
     }
     router
 }
 
-/// Tells which paths a router has routes for, without running any of its layers or handlers.
-struct Probe(Router);
-
-impl Probe {
-    fn of(router: &Router) -> Self {
-        if !router.has_routes() {
-            return Self(Router::new());
-        }
-        let found = layer_fn(|_: Route| any(StatusCode::FOUND));
-        Self(router.clone().route_layer(found).reset_fallback())
-    }
-
-    fn matches(&mut self, path: &str) -> bool {
-        let Ok(request) = Request::post(path).body(Body::empty()) else {
-            return false;
+/// Puts the seat before each of the app's routes, as axum cannot put a layer on just some.
+///
+/// axum adds `Allow` to whatever a route answers for a method that it does not have. So where an
+/// envelope has such a method, the seat also becomes that route's handler.
+fn share_routes(
+    plain: &Router,
+    probe: &Probe,
+    patterns: &[Pattern],
+    seat: &Seat<Onward>,
+) -> Router {
+    let as_handler = seat.before(Onward::to_app(plain));
+    let mut handlers: Vec<(String, Option<MethodFilter>)> = Vec::new();
+    for (route, method, answer) in met_routes(probe, patterns) {
+        let handler = match answer {
+            Answer::Handler => continue,
+            Answer::NotAllowed => (route, None),
+            Answer::OwnNotAllowed => (route, MethodFilter::try_from(method).ok()),
         };
-        let answer = self.0.call(request).now_or_never();
-        matches!(answer, Some(Ok(answer)) if answer.status() == StatusCode::FOUND)
-    }
-}
-
-/// One way to write an endpoint's path.
-#[derive(Default)]
-struct Pattern {
-    /// In axum's syntax.
-    route: String,
-    /// A path that a route matches only if it matches all that `route` does.
-    sample: String,
-}
-
-impl Pattern {
-    /// axum compares paths as they are written, and some clients write `$batch` as `%24batch`.
-    fn spellings(path: &[Segment]) -> [Self; 2] {
-        [Self::new(path, plain), Self::new(path, escaped)]
-    }
-
-    fn new(path: &[Segment], spell: fn(&[u8]) -> String) -> Self {
-        let mut pattern = Self::default();
-        for segment in path {
-            let (route, sample) = match segment {
-                Segment::Literal(text) => (spell(text), spell(text)),
-                Segment::Parameter(name) => (format!("{{{name}}}"), "%00any".to_owned()),
-            };
-            pattern.route += &format!("/{route}");
-            pattern.sample += &format!("/{sample}");
+        if !handlers.contains(&handler) && (answer == Answer::NotAllowed || handler.1.is_some()) {
+            handlers.push(handler);
         }
-        pattern
     }
+
+    // A method that is added to a route would show in the `Allow` for all others.
+    let adds_methods = handlers.iter().any(|(_, method)| method.is_some());
+    let unadded = adds_methods.then(|| (probe.clone(), Onward::to_app(plain)));
+    let seat = seat.clone();
+    let mut router = plain.clone();
+    if router.has_routes() {
+        router = router.route_layer(layer_fn(move |route: Route| {
+            let unadded = unadded.clone();
+            seat.before(ToRoute { route, unadded })
+        }));
+    }
+    for (route, method) in handlers {
+        let handler = match method {
+            None => any_service(as_handler.clone()),
+            Some(method) => on_service(method, as_handler.clone()),
+        };
+        router = add_route(router, &route, handler);
+    }
+    router
 }
 
-/// Escapes only what cannot stand in a route's segment.
-fn plain(text: &[u8]) -> String {
-    let Ok(text) = std::str::from_utf8(text) else {
-        return escaped(text);
-    };
-    let spell = |c: char| {
-        if c.is_ascii_control() || " #%/<>?`{}".contains(c) {
-            escaped(&[c as u8])
-        } else {
-            c.to_string()
+/// The app's routes that an envelope's path matches, with its method and what they answer to that.
+fn met_routes(app: &Probe, patterns: &[Pattern]) -> Vec<(String, Method, Answer)> {
+    let (routes, mut met) = (app.patterns().unwrap_or_default(), Vec::new());
+    for pattern in patterns {
+        for path in pattern.samples(&routes) {
+            met.extend(pattern.methods.iter().filter_map(|method| {
+                let found = app.find(method, &path)?;
+                Some((found.pattern?, method.clone(), found.answer))
+            }));
         }
-    };
-    text.chars().map(spell).collect()
+    }
+    met
 }
 
-fn escaped(text: &[u8]) -> String {
-    form::encode(text).to_string()
+fn add_route(mut router: Router, pattern: &str, handler: MethodRouter) -> Router {
+    if pattern.contains("/:") || pattern.contains("/*") {
+        router = router.without_v07_checks();
+    }
+    router.route(pattern, handler)
 }

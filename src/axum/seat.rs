@@ -3,11 +3,9 @@
 use std::convert::Infallible;
 use std::task::{Context, Poll};
 
-use axum::Router;
 use axum::body::Body;
 use axum::routing::future::RouteFuture;
-use bytes::Bytes;
-use http::{Extensions, Request, Response};
+use http::{Extensions, Request, Response, Uri};
 use tower_service::Service;
 
 use super::app::{App, NestedRoot};
@@ -15,7 +13,6 @@ use super::future::BatchRouterFuture;
 use crate::Batch;
 use crate::body::RequestBody;
 use crate::dispatch::Inner;
-use crate::error::BoxError;
 use crate::request::{Mount, Seam};
 use crate::seam::{self, routing};
 
@@ -25,6 +22,17 @@ pub(super) struct Seat<S> {
     pub(super) batch: Batch<App>,
     pub(super) seam: Seam,
     pub(super) otherwise: S,
+}
+
+impl<S> Seat<S> {
+    /// The same seat, before another service.
+    pub(super) fn before<T>(&self, otherwise: T) -> Seat<T> {
+        Seat {
+            batch: self.batch.clone(),
+            seam: self.seam,
+            otherwise,
+        }
+    }
 }
 
 impl<S> Service<Request<Body>> for Seat<S>
@@ -41,47 +49,26 @@ where
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Some(found) = self.batch.recognise(&request) else {
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        let Some(mut found) = self.batch.recognise(&request) else {
             return BatchRouterFuture::passed(self.otherwise.call(request));
         };
+        found.has_masked_capture = routing::has_masked_capture(request.extensions_mut());
         let otherwise = self.otherwise.clone();
         BatchRouterFuture::intercepted(self.batch.intercept(found, self.seam, request, otherwise))
     }
 }
 
 /// The seam of an envelope that came by a route, which its calls did not.
-pub(super) fn enter(extensions: &mut Extensions) -> Mount {
+pub(super) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Mount {
     routing::unroute(extensions);
-    seam::enter(extensions)
+    seam::enter(extensions, envelope)
 }
 
 /// The same, for an app that has the route `/`.
-pub(super) fn enter_with_root(extensions: &mut Extensions) -> Mount {
+pub(super) fn enter_with_root(extensions: &mut Extensions, envelope: &Uri) -> Mount {
     if let Some(matched) = routing::nested_root(extensions) {
         extensions.insert(NestedRoot(matched));
     }
-    enter(extensions)
-}
-
-/// Gives the app a request that is no batch, as if no route had been added for its path.
-#[derive(Clone)]
-pub(super) struct Onward(pub(super) Router);
-
-impl<B> Service<Request<B>> for Onward
-where
-    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-{
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = RouteFuture<Infallible>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        routing::unroute(request.extensions_mut());
-        self.0.call(request)
-    }
+    enter(extensions, envelope)
 }

@@ -11,6 +11,8 @@ use tower_service::Service;
 
 use super::app::App;
 use super::future::BatchRouterFuture;
+use super::probe::Probe;
+use super::routes;
 use crate::{Batch, BatchLayer, seam};
 
 /// An axum router inside a [`BatchLayer`], with axum's own body types.
@@ -20,8 +22,9 @@ use crate::{Batch, BatchLayer, seam};
 pub struct BatchRouter(Batch<App>);
 
 impl BatchRouter {
-    pub(super) fn new(router: Router, layer: &BatchLayer) -> Self {
-        Self(layer.layer(App::new(router)))
+    pub(super) fn new(router: Router, layer: BatchLayer) -> Self {
+        let app = App::new(router);
+        Self(routes::beside(&Probe::of(&app.router), layer).layer(app))
     }
 }
 

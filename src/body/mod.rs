@@ -1,5 +1,6 @@
 //! The bodies that cross the layer.
 
+mod compact;
 #[cfg(feature = "json")]
 mod deferred;
 mod frames;
@@ -7,6 +8,7 @@ mod payload;
 mod request;
 mod response;
 
+pub(crate) use compact::compact;
 #[cfg(feature = "json")]
 pub(crate) use deferred::Deferred;
 pub(crate) use frames::poll_bytes;

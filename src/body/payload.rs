@@ -9,6 +9,7 @@ use std::task::{Context, Poll};
 use bytes::{Bytes, BytesMut};
 use http_body::{Body, Frame, SizeHint};
 
+use super::compact::compact;
 #[cfg(feature = "json")]
 use super::deferred::Deferred;
 
@@ -126,6 +127,13 @@ impl Payload {
             let rest = self.rest.get_or_insert_default();
             rest.len += deferred.len;
             rest.pieces.push_back(Piece::Deferred(deferred));
+        }
+    }
+
+    /// Makes it take no more memory than its length, as it is going to be kept.
+    pub(crate) fn compact(&mut self) {
+        for piece in mem::take(self).into_pieces() {
+            self.push(compact(piece));
         }
     }
 

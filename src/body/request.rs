@@ -78,7 +78,8 @@ impl<B: Body> Body for RequestBody<B> {
         match self.project().kind.project() {
             KindProj::Original { body } => poll_bytes(body, cx),
             KindProj::Replayed { read, unread } => match (read.pop_front(), unread) {
-                (None, Some(body)) => poll_bytes(body.as_mut(), cx),
+                // Once it has answered, hyper shows the end of a request only in this way.
+                (None, Some(body)) if !body.is_end_stream() => poll_bytes(body.as_mut(), cx),
                 (frame, _) => Poll::Ready(frame.map(Ok)),
             },
             KindProj::Call { payload } => Poll::Ready(payload.pop().map(Frame::data).map(Ok)),

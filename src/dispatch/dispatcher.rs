@@ -18,6 +18,7 @@ use super::window::Window;
 use super::work::Work;
 use crate::model::{BatchInfo, Filling, Outcome};
 use crate::runtime::{BudgetCheck, Deadline, Pace, TimeLimit, with_own_budget};
+use crate::wire::SHARED;
 
 pub(crate) struct Dispatcher {
     // Dropped first, so that no call outlives its group's transaction.
@@ -58,10 +59,29 @@ impl Dispatcher {
     }
 
     /// Keeps at most `window` calls between their start and their slot. With `long_bodies`, such
-    /// a body is left to be read while it is sent.
-    pub(crate) fn stream(&mut self, window: usize, long_bodies: bool) {
-        let limit = self.settings.max_response_bytes;
+    /// a body is left to be read while it is sent, and at most `limit` bytes are read ahead.
+    pub(crate) fn stream(&mut self, window: usize, long_bodies: bool, limit: usize) {
         self.window = Some(Box::new(Window::new(window, long_bodies, limit)));
+    }
+
+    /// Notes each call's [path](Self::path) from now on, and returns the envelope's.
+    pub(crate) fn keep_paths(&mut self) -> String {
+        self.gate.calls.keep_paths()
+    }
+
+    /// The path of a call that has started, as its client knows it.
+    pub(crate) fn path(&self, index: usize) -> &str {
+        self.gate.calls.path(index)
+    }
+
+    /// A call's place in an order that has each after all that it waits for.
+    pub(crate) fn turn(&self, index: usize) -> usize {
+        let in_atomic = self
+            .groups
+            .as_ref()
+            .and_then(|groups| groups.turn_of(index));
+        let first = self.group_of(index).map_or(index, |group| group.start);
+        in_atomic.unwrap_or_else(|| self.schedule.rank(first))
     }
 
     /// The next slot's index and outcome.
@@ -293,10 +313,17 @@ impl Dispatcher {
     }
 
     #[inline(always)]
-    fn end(&mut self, index: usize, outcome: Outcome) {
+    fn end(&mut self, index: usize, mut outcome: Outcome) {
+        if let Some(answer) = outcome.answer_mut() {
+            // Most answers are short, and are copied into their slots at once.
+            let waits = index != self.slots.sent() || self.groups.is_some();
+            if waits || answer.body.len() >= SHARED || self.schedule.is_parent(index) {
+                answer.body.compact();
+            }
+        }
         self.gate.calls.ended(index, &outcome);
         if let Some(window) = &mut self.window {
-            window.call_ended(index, &outcome);
+            window.call_ended(index, &mut outcome);
         }
         if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
             return groups.record(group, index, outcome);

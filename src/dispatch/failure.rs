@@ -35,11 +35,7 @@ pub(super) fn outcome(index: usize, fault: Fault, stage: Stage, is_write: bool) 
         (Fault::Deadline, Stage::NotCalled) => return Outcome::timed_out(index, false),
         (Fault::Deadline, _) => return Outcome::timed_out(index, true),
         (fault @ Fault::TooLarge { .. }, Stage::Answered(status)) => {
-            let full = StatusCode::INSUFFICIENT_STORAGE;
-            (
-                Refusal::of(full, "AnswersTooLarge", fault.to_string()),
-                status,
-            )
+            (Refusal::answers_too_large(fault.to_string()), status)
         }
         (_, Stage::Answered(status)) => (Refusal::internal("its body broke off"), status),
         _ => return Outcome::failed(index),

@@ -11,6 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Request;
 use pin_project_lite::pin_project;
+use tracing::Instrument;
 
 use super::bounds::{Inner, SendBody};
 use super::exchange::Exchange;
@@ -61,7 +62,8 @@ where
         if spawn {
             let waiting = Exchange::waiting(service.clone(), request);
             call.as_mut().project().exchange.set(waiting);
-            let task = Task::spawn(finish(call));
+            // The call's own span may be filtered out.
+            let task = Task::spawn(finish(call).in_current_span());
             let outcome =
                 task.map(move |outcome| outcome.unwrap_or_else(|| Outcome::failed(index)));
             return Launched::Waiting(in_turn(outcome.map(ended)));
@@ -147,7 +149,7 @@ impl<E: Default> Guarded<E> {
                 Err(_) => Err(Fault::Panic),
             }
         };
-        let outcome = match ended {
+        let mut outcome = match ended {
             Ok(()) => Outcome::Answered(this.reader.take()),
             Err(fault) => {
                 failure::release(*this.index, || this.exchange.set(E::default()));
@@ -155,7 +157,7 @@ impl<E: Default> Guarded<E> {
             }
         };
         drop(entered);
-        mem::take(this.record).end(&outcome);
+        mem::take(this.record).end_with_slot(&mut outcome);
         Poll::Ready(outcome)
     }
 }

@@ -46,6 +46,7 @@ impl Observer {
             index,
             line: request.map(|request| (request.method().clone(), request.uri().clone())),
             started: Instant::now(),
+            answered: None,
         });
         let is_heard = !span.is_disabled() || metrics.is_some();
         CallRecord(is_heard.then(|| Box::new(Heard { span, metrics })))
@@ -68,6 +69,8 @@ struct Metrics {
     index: usize,
     line: Option<(Method, Uri)>,
     started: Instant,
+    /// Set if the report comes later, as the wait for its slot is not the call's time.
+    answered: Option<Instant>,
 }
 
 impl CallRecord {
@@ -81,6 +84,19 @@ impl CallRecord {
         if self.0.is_some() || outcome.refusal().is_some() {
             self.log(outcome);
         }
+    }
+
+    /// The same, unless a long body is still to be read. That may yet fail its slot.
+    #[inline]
+    pub(super) fn end_with_slot(mut self, outcome: &mut Outcome) {
+        let tail = outcome.answer_mut().and_then(|answer| answer.tail.as_mut());
+        let Some(tail) = tail else {
+            return self.end(outcome);
+        };
+        if let Some(metrics) = self.0.as_mut().and_then(|heard| heard.metrics.as_mut()) {
+            metrics.answered = Some(Instant::now());
+        }
+        tail.on_slot = Some(Box::new(|outcome| self.end(outcome)));
     }
 
     fn log(self, outcome: &Outcome) {
@@ -105,7 +121,7 @@ impl Metrics {
             index: self.index,
             line: self.line.as_ref().map(|(method, uri)| (method, uri.path())),
             status,
-            duration: self.started.elapsed(),
+            duration: self.answered.unwrap_or_else(Instant::now) - self.started,
         };
         for hook in self.settings.on_call.iter() {
             if catch_unwind(AssertUnwindSafe(|| hook(&report))).is_err() {

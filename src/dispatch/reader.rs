@@ -131,6 +131,7 @@ impl Reader {
                 body,
                 clock,
                 is_write,
+                on_slot: None,
             }));
         }
         Poll::Ready(Ok(()))

@@ -93,6 +93,14 @@ impl Schedule {
         matches!(&self.queue, Queue::Graph { nodes, .. } if !nodes[call].children.is_empty())
     }
 
+    /// A call's place in request order, once parents are moved before their children.
+    pub(super) fn rank(&self, call: usize) -> usize {
+        match &self.queue {
+            Queue::Flat(_) => call,
+            Queue::Graph { nodes, .. } => nodes[call].rank,
+        }
+    }
+
     /// Lets what waits for this call, or for the group that starts with it, go on.
     #[inline]
     pub(super) fn end(&mut self, call: usize, succeeded: bool, is_error: bool) {

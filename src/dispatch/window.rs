@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use super::failure::{self, Stage};
 use super::slots::Slots;
-use crate::model::{Answer, Fault, Outcome};
+use crate::body::compact;
+use crate::model::{Answer, Fault, OnSlot, Outcome};
 use crate::runtime::{Deadline, Pace, Timer, with_own_budget};
 
 /// How long the next slot may stand still while bodies are parked for want of memory. It may be
@@ -26,6 +27,7 @@ pub(super) struct Window {
     pub(super) takes_long_bodies: bool,
     /// For each waiting slot that had a long body, how much of it was read ahead.
     read_ahead: BTreeMap<usize, usize>,
+    on_slot: BTreeMap<usize, OnSlot>,
     memory: Memory,
     patience: Option<Timer>,
     pace: Pace,
@@ -43,6 +45,7 @@ impl Window {
             started: 0,
             takes_long_bodies,
             read_ahead: BTreeMap::new(),
+            on_slot: BTreeMap::new(),
             memory: Memory { used: 0, limit },
             patience: None,
             pace: Pace::default(),
@@ -57,8 +60,10 @@ impl Window {
         self.started += 1;
     }
 
-    pub(super) fn call_ended(&mut self, index: usize, outcome: &Outcome) {
-        if matches!(outcome, Outcome::Answered(Answer { tail: Some(_), .. })) {
+    pub(super) fn call_ended(&mut self, index: usize, outcome: &mut Outcome) {
+        if let Some(tail) = outcome.answer_mut().and_then(|answer| answer.tail.as_mut()) {
+            self.on_slot
+                .extend(tail.on_slot.take().map(|report| (index, report)));
             self.read_ahead.insert(index, 0);
         }
     }
@@ -70,6 +75,9 @@ impl Window {
         let tail = outcome.answer_mut().and_then(|answer| answer.tail.as_ref());
         if tail.is_some_and(|tail| tail.clock.timer.has_passed()) {
             give_up(index, outcome, Fault::Deadline);
+        }
+        if let Some(report) = self.on_slot.remove(&index) {
+            report(outcome);
         }
     }
 
@@ -137,7 +145,7 @@ fn poll_body(
         match std::task::ready!(tail.poll_data(cx))? {
             Some(data) => {
                 memory.used += PIECE_OVERHEAD + data.len();
-                answer.body.push(data);
+                answer.body.push(compact(data));
             }
             None => answer.tail = None,
         }

@@ -28,6 +28,14 @@ pub(super) struct Caching {
     vary: BTreeSet<String>,
 }
 
+/// What one answer says of how long it may be kept.
+#[derive(Default)]
+struct Lifetimes {
+    shortest: Option<usize>,
+    /// Whether one of them is not for shared caches alone.
+    is_for_browsers: bool,
+}
+
 impl Caching {
     pub(super) fn add(&mut self, outcome: &Outcome) {
         let Outcome::Answered(answer) = outcome else {
@@ -43,11 +51,17 @@ impl Caching {
         if !is_storable || headers.contains_key(SET_COOKIE) {
             self.restrictions.insert("no-store");
         }
-        match self.read_directives(headers) {
+        let stated = self.read_directives(headers);
+        match stated.shortest.filter(|_| stated.is_for_browsers) {
             Some(lifetime) => {
                 let age = headers.get(AGE).and_then(|age| decimal(age.as_bytes()));
                 let left = lifetime.saturating_sub(age.unwrap_or(0));
                 self.max_age = Some(self.max_age.map_or(left, |other| other.min(left)));
+            }
+            // `max-age` would give browsers that lifetime, and silence would lift it for CDNs.
+            None if stated.shortest.is_some() => {
+                self.restrictions.insert("no-cache");
+                self.lacks_age = true;
             }
             None if headers.contains_key(EXPIRES) => self.max_age = Some(0),
             None => self.lacks_age = true,
@@ -57,31 +71,32 @@ impl Caching {
         self.vary.extend(names.map(|name| name.as_str().to_owned()));
     }
 
-    /// Notes an answer's restrictions, and returns the shortest lifetime that it states.
+    /// Notes an answer's restrictions, and returns the lifetimes that it states.
     ///
     /// `public`, `s-maxage` and `must-revalidate` are never passed on, as each lets a shared cache
     /// store the answer to a request with credentials.
-    fn read_directives(&mut self, headers: &HeaderMap) -> Option<usize> {
-        let mut lifetimes = Vec::new();
-        for (name, value) in CONTROLS
-            .iter()
-            .flat_map(|name| items(headers, name))
-            .map(preference)
-        {
+    fn read_directives(&mut self, headers: &HeaderMap) -> Lifetimes {
+        let mut stated = Lifetimes::default();
+        let directives =
+            |header| items(headers, header).map(move |item| (header, preference(item)));
+        for (header, (name, value)) in CONTROLS.into_iter().flat_map(directives) {
             let restriction = match &*name.to_ascii_lowercase() {
                 b"private" => "private",
                 b"no-store" => "no-store",
                 b"no-transform" => "no-transform",
                 b"no-cache" | b"must-revalidate" | b"proxy-revalidate" => "no-cache",
                 b"max-age" | b"s-maxage" => {
-                    lifetimes.push(decimal(value).unwrap_or(0));
+                    let lifetime = decimal(value).unwrap_or(0);
+                    stated.shortest = Some(stated.shortest.unwrap_or(lifetime).min(lifetime));
+                    stated.is_for_browsers |=
+                        header == CACHE_CONTROL && name.eq_ignore_ascii_case(b"max-age");
                     continue;
                 }
                 _ => continue,
             };
             self.restrictions.insert(restriction);
         }
-        lifetimes.into_iter().min()
+        stated
     }
 
     pub(super) fn write(self, response: &mut HeaderMap) {

@@ -1,5 +1,8 @@
 //! Which requests are batches. Nothing here allocates for a request that is none.
 
+use std::fmt::Debug;
+use std::sync::Arc;
+
 use http::{Method, Request};
 use percent_encoding::{percent_decode, percent_decode_str};
 
@@ -11,14 +14,22 @@ use crate::request::Recognise;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Endpoints {
     list: Vec<Endpoint>,
-    takes_get: bool,
+    /// Whether an endpoint takes another method than POST.
+    takes_others: bool,
     /// The [`initial`] of each endpoint, which rules out most other paths at once.
     initials: u64,
+    /// Set if the app has routes at the endpoints' paths.
+    pub(crate) app_routes: Option<Arc<dyn AppRoutes>>,
+}
+
+/// What a host knows of the app's own routes.
+pub(crate) trait AppRoutes: Debug + Send + Sync + 'static {
+    fn serves(&self, method: &Method, path: &str) -> bool;
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Endpoint {
-    segments: Vec<Segment>,
+    pub(crate) segments: Vec<Segment>,
     format: Format,
 }
 
@@ -42,9 +53,19 @@ impl Segment {
 pub(crate) struct Match {
     index: usize,
     claim: Claim,
+    /// Whether an outer guard may have judged the request by the wrong one of two captures.
+    pub(crate) has_masked_capture: bool,
 }
 
 impl Match {
+    fn new(index: usize, claim: Claim) -> Self {
+        Self {
+            index,
+            claim,
+            has_masked_capture: false,
+        }
+    }
+
     /// Whether only the body can tell if this is a batch.
     pub(crate) fn needs_body(self) -> bool {
         self.claim == Claim::DependsOnBody
@@ -75,7 +96,7 @@ impl Endpoints {
                 None => Segment::Literal(percent_decode_str(segment).collect()),
             });
         }
-        self.takes_get |= format.codec().takes_get();
+        self.takes_others |= format.codec().methods() != [Method::POST];
         self.initials |= match &segments[0] {
             Segment::Literal(text) if text.is_empty() => initial(b"") | initial(b"/"),
             Segment::Literal(text) => initial(text) | initial(b"%"),
@@ -90,8 +111,7 @@ impl Endpoints {
 
     #[inline]
     pub(crate) fn recognise(&self, head: Head<'_>) -> Option<Match> {
-        let method =
-            *head.method == Method::POST || (self.takes_get && *head.method == Method::GET);
+        let method = *head.method == Method::POST || self.takes_others;
         let initial = || initial(head.uri.path().as_bytes().get(1..).unwrap_or_default());
         if method && self.initials & initial() != 0 {
             self.search(head)
@@ -104,26 +124,32 @@ impl Endpoints {
     fn search(&self, head: Head<'_>) -> Option<Match> {
         let (path, mut unsupported, mut shared) = (head.uri.path(), None, false);
         for (index, endpoint) in self.list.iter().enumerate().rev() {
-            if !endpoint.matches(path)
-                || (head.method == Method::GET && !endpoint.codec().takes_get())
-            {
+            if !endpoint.matches(path) || !endpoint.codec().methods().contains(head.method) {
                 continue;
             }
-            let claim = endpoint.codec().claim(head);
+            let claim = match endpoint.codec().claim(head) {
+                Claim::Batch if self.is_apps(head) => Claim::DependsOnBody,
+                claim => claim,
+            };
             match claim {
                 Claim::NoBatch => shared = true,
-                Claim::Batch | Claim::DependsOnBody => return Some(Match { index, claim }),
+                Claim::Batch | Claim::DependsOnBody => return Some(Match::new(index, claim)),
                 // A path with parameters may well be a route of the app's.
                 Claim::WrongMediaType if endpoint.segments.iter().any(Segment::is_parameter) => {}
-                Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
+                Claim::WrongMediaType => unsupported = Some(Match::new(index, claim)),
             }
         }
-        unsupported.filter(|_| !shared)
+        unsupported.filter(|_| !shared && !self.is_apps(head))
+    }
+
+    fn is_apps(&self, head: Head<'_>) -> bool {
+        let routes = self.app_routes.as_ref();
+        routes.is_some_and(|routes| routes.serves(head.method, head.uri.path()))
     }
 
     #[cfg(feature = "axum")]
-    pub(crate) fn paths(&self) -> impl Iterator<Item = &[Segment]> {
-        self.list.iter().map(|endpoint| &endpoint.segments[..])
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Endpoint> {
+        self.list.iter()
     }
 
     /// Whether `path` is an endpoint's, whatever else a request there is like.

@@ -3,6 +3,8 @@
 mod admission;
 mod caching;
 mod check;
+mod cookies;
+mod counted;
 mod endpoint;
 mod guard;
 mod read;
@@ -14,6 +16,6 @@ mod whole;
 pub(crate) use admission::BatchLimit;
 pub(crate) use endpoint::Match;
 #[cfg(feature = "axum")]
-pub(crate) use endpoint::Segment;
+pub(crate) use endpoint::{AppRoutes, Endpoints, Segment};
 pub(crate) use serve::{Served, serve};
 pub(crate) use settings::Settings;

@@ -12,7 +12,7 @@ use super::endpoint::Match;
 use super::read::Upload;
 use super::settings::Settings;
 use super::whole::{self, FromCalls};
-use super::{check, guard, stream};
+use super::{check, counted, guard, stream};
 use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Work, launcher};
 use crate::error::Refusal;
@@ -67,7 +67,7 @@ where
         deadline,
         span: span.clone(),
     };
-    let launch = launcher(inner, settings.dispatch.max_response_bytes);
+    let launch = launcher(inner, settings.limits.response_bytes);
     let answered = envelope.answer(upload, launch).instrument(span).await;
     Served::Batch(answered.unwrap_or_else(|refusal| envelope.refuse(refusal)))
 }
@@ -125,7 +125,7 @@ impl Envelope<'_> {
             Some(permit) => self
                 .encode(dispatcher, reply)
                 .await
-                .map(|body| permit.until_sent(body)),
+                .map(|body| counted::body(body, permit, settings.timeout)),
         })
     }
 
@@ -141,7 +141,12 @@ impl Envelope<'_> {
             if is_cacheable {
                 caching::forbid(reply.headers_mut());
             }
-            return stream::encode(dispatcher, reply, window);
+            return stream::encode(
+                dispatcher,
+                reply,
+                window,
+                self.settings.limits.response_bytes,
+            );
         }
         let caching = is_cacheable.then(Caching::default);
         let response = whole::encode(dispatcher, reply, FromCalls { cookies, caching }).await;

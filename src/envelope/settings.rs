@@ -34,6 +34,7 @@ impl Default for Settings {
             limits: Limits {
                 calls: 1000,
                 request_bytes: 16 << 20,
+                response_bytes: 64 << 20,
             },
             requests: Arc::default(),
             check_batch: Hooks::default(),

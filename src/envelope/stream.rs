@@ -33,9 +33,10 @@ pub(super) fn encode<B>(
     mut dispatcher: Dispatcher,
     reply: Reply,
     window: usize,
+    limit: usize,
 ) -> Response<ResponseBody<B>> {
     let (head, mut encoder) = reply.into_parts();
-    dispatcher.stream(window, encoder.long_bodies().is_some());
+    dispatcher.stream(window, encoder.long_bodies().is_some(), limit);
     let (frames, received) = mpsc::channel(1);
     let sender = Sender {
         dispatcher,

@@ -3,10 +3,10 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 
-use http::header::SET_COOKIE;
-use http::{HeaderMap, Response};
+use http::Response;
 
 use super::caching::Caching;
+use super::cookies::Cookies;
 use crate::body::Payload;
 use crate::dispatch::Dispatcher;
 use crate::format::{Reply, Slot};
@@ -27,27 +27,30 @@ pub(super) async fn encode(
     let (mut head, mut encoder) = reply.into_parts();
     let batch = Arc::clone(dispatcher.batch());
     let mut out = Writer::expecting(batch.ids.len().saturating_add(1).saturating_mul(256));
+    let mut cookies = from_calls
+        .cookies
+        .then(|| Cookies::new(dispatcher.keep_paths()));
     while let Some((index, mut outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
         if let Some(caching) = &mut from_calls.caching {
             caching.add(&outcome);
         }
-        if let Some(answer) = outcome.answer_mut().filter(|_| from_calls.cookies) {
-            move_cookies(&mut answer.headers, &mut head.headers);
+        if let (Some(cookies), Some(answer)) = (&mut cookies, outcome.answer_mut()) {
+            cookies.take(
+                &mut answer.headers,
+                dispatcher.turn(index),
+                dispatcher.path(index),
+            );
         }
         let id = batch.ids.get(index);
         encoder.slot(Slot { index, id }, outcome, &mut out);
     }
     drop(dispatcher);
+    if let Some(cookies) = cookies {
+        cookies.write(&mut head.headers);
+    }
     encoder.finish(&mut head, &mut out).await;
     if let Some(caching) = from_calls.caching {
         caching.write(&mut head.headers);
     }
     Response::from_parts(head, out.take())
-}
-
-fn move_cookies(call: &mut HeaderMap, response: &mut HeaderMap) {
-    for cookie in call.get_all(SET_COOKIE) {
-        response.append(SET_COOKIE, cookie.clone());
-    }
-    call.remove(SET_COOKIE);
 }

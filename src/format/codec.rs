@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::StatusCode;
+use http::{Method, StatusCode};
 
 use super::encode::Reply;
 use super::head::Head;
@@ -55,15 +55,13 @@ pub(crate) trait Codec: Debug + Send + Sync {
 
     fn media_types(&self) -> Vec<&str>;
 
-    /// Whether a GET can be a batch, beside a POST.
-    fn takes_get(&self) -> bool {
-        false
+    /// The methods that its envelopes have.
+    fn methods(&self) -> &[Method] {
+        &[Method::POST]
     }
 
-    /// Decides after [`Claim::DependsOnBody`]. The body may be cut off at the request limit.
-    fn is_batch(&self, _head: Head<'_>, _body: &[u8]) -> Result<bool, Refusal> {
-        Ok(true)
-    }
+    /// Decides at a path that is the app's too. The body may be cut off at the request limit.
+    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal>;
 
     /// The response to an envelope that is refused.
     fn refuse(&self, _head: Head<'_>, refusal: Refusal) -> Answer {

@@ -7,9 +7,22 @@ use crate::error::{Refusal, quote};
 use crate::model::{Answer, Draft};
 use crate::wire::Writer;
 use crate::wire::head::HeadError;
-use crate::wire::media::MediaType;
+use crate::wire::media::{MIXED, MediaType};
 use crate::wire::message::{Message, put_headers, put_status_line};
+use crate::wire::mime::Parts;
 use crate::wire::part::{Content, Part, PartHead};
+
+/// Whether a multipart body may be a batch. It is none if its first part has a type of its own.
+pub(super) fn may_hold_calls(media: MediaType<'_>, body: &[u8]) -> bool {
+    let mut head = PartHead::default();
+    if let Ok(Some(part)) =
+        Parts::new(media, body, body).and_then(|mut parts| parts.next_unchecked())
+    {
+        let _ = part.open(&mut head);
+    }
+    let first = MediaType::new(&head.content_type);
+    first.is_absent() || first.is("application/http") || first.is(MIXED)
+}
 
 /// Reads the call in `part`, which has been opened to `head` and `content`.
 #[inline(always)]

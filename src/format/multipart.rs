@@ -4,9 +4,9 @@ use bytes::Bytes;
 use http::response;
 
 use super::encode::reply;
-use super::http_part::{may_hide_part, put_answer, read_call};
+use super::http_part::{may_hide_part, may_hold_calls, put_answer, read_call};
 use super::{Claim, Codec, Decoded, Decoding, Encode, EncodeBody, EncodeLong, Format, Head, Slot};
-use crate::error::BoxError;
+use crate::error::{BoxError, Refusal};
 use crate::format::Finishing;
 use crate::model::{Answer, Limits, Outcome, Plan, Root, TargetRules};
 use crate::wire::Writer;
@@ -82,6 +82,10 @@ impl Codec for Multipart {
 
     fn claim(&self, head: Head<'_>) -> Claim {
         Claim::batch_if(head.media_type().is(MIXED))
+    }
+
+    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal> {
+        Ok(may_hold_calls(head.media_type(), body))
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {

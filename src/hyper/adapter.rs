@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use hyper::body::Incoming;
 
-use super::incoming::{Fed, incoming};
+use super::incoming::incoming;
 use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::SendBody;
 use crate::error::Refusal;
@@ -52,11 +52,8 @@ where
             let response = feed
                 .beside(service.call(Request::from_parts(head, body)))
                 .await?;
-            let response = response.map(ResponseBody::original);
-            if feed.has_ended() {
-                return Ok(response);
-            }
-            Ok(response.map(|body| ResponseBody::boxed(Fed { body, feed })))
+            feed.go_on();
+            Ok(response.map(ResponseBody::original))
         })
     }
 }

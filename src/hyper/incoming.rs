@@ -5,20 +5,19 @@
 //! from the start, and can be read at any time and in any task.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::pin::pin;
+use std::task::Context;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::Request;
-use http_body::{Body, Frame, SizeHint};
 use http_body_util::Empty;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, Connection};
-use pin_project_lite::pin_project;
 
 use super::socket::Socket;
 use crate::body::RequestBody;
+use crate::runtime::run_apart;
 
 /// Room for the response's head.
 const HEAD: usize = 128;
@@ -39,8 +38,12 @@ pub(super) async fn incoming(body: RequestBody<Incoming>) -> hyper::Result<(Inco
 }
 
 impl Feed {
-    pub(super) fn has_ended(&self) -> bool {
-        self.0.is_none()
+    /// Lets the body be read after the handler has answered. This ends with the body, or when that
+    /// is dropped.
+    pub(super) fn go_on(self) {
+        if let Some(connection) = self.0 {
+            run_apart(connection.map(drop));
+        }
     }
 
     /// Awaits `work`, which may read the body.
@@ -57,36 +60,5 @@ impl Feed {
     fn poll(&mut self, cx: &mut Context<'_>) {
         self.0
             .take_if(|connection| connection.poll_unpin(cx).is_ready());
-    }
-}
-
-pin_project! {
-    /// An answer's body, which may read the request's.
-    pub(super) struct Fed<B> {
-        #[pin]
-        pub(super) body: B,
-        pub(super) feed: Feed,
-    }
-}
-
-impl<B: Body> Body for Fed<B> {
-    type Data = B::Data;
-    type Error = B::Error;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let this = self.project();
-        this.feed.poll(cx);
-        this.body.poll_frame(cx)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }

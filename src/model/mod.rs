@@ -33,7 +33,7 @@ pub(crate) use plan::Drafts;
 pub(crate) use plan::{Limits, Plan};
 pub(crate) use references::{Filling, References};
 pub use report::CallReport;
-pub(crate) use tail::Tail;
+pub(crate) use tail::{OnSlot, Tail};
 pub(crate) use targets::{Root, TargetRules};
 #[cfg(feature = "tokio")]
 pub use transactions::Transactions;

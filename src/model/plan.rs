@@ -13,6 +13,7 @@ use crate::error::Refusal;
 pub(crate) struct Limits {
     pub(crate) calls: usize,
     pub(crate) request_bytes: usize,
+    pub(crate) response_bytes: usize,
 }
 
 /// What a format makes of an envelope. Each later step takes its own part.

@@ -40,7 +40,8 @@ impl CallReport<'_> {
         self.status
     }
 
-    /// The time from the call's start until its answer was read.
+    /// The time from the call's start until its answer was read. A long body in a streamed batch
+    /// counts only as far as it is read before it has to wait for its slot.
     pub fn duration(&self) -> Duration {
         self.duration
     }

@@ -9,6 +9,7 @@ use http_body::Body;
 use http_body_util::combinators::UnsyncBoxBody;
 
 use super::fault::Fault;
+use super::outcome::Outcome;
 use crate::error::BoxError;
 use crate::runtime::CallClock;
 
@@ -17,7 +18,11 @@ pub(crate) struct Tail {
     pub(crate) clock: CallClock,
     /// Whether the call may have changed something.
     pub(crate) is_write: bool,
+    pub(crate) on_slot: Option<OnSlot>,
 }
+
+/// Is told what the call's slot shows in the end.
+pub(crate) type OnSlot = Box<dyn FnOnce(&Outcome) + Send>;
 
 impl Tail {
     /// The next data, which is empty for trailers, or `None` at the end. The call's time runs

@@ -49,7 +49,7 @@ impl RequestBuilder {
         let envelope = &origin.envelope;
         let mut extensions = roomy();
         extensions.extend(envelope.extensions.clone());
-        let mut mount = (origin.seam)(&mut extensions);
+        let mut mount = (origin.seam)(&mut extensions, &envelope.uri);
         let original_uri = mount.original_uri.take();
         let batch = BatchInfo {
             format: origin.format,

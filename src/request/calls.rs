@@ -17,6 +17,8 @@ pub(crate) struct Calls {
     states: Vec<State>,
     builder: RequestBuilder,
     late: Option<LateValues>,
+    /// Empty unless they are [kept](Self::keep_paths).
+    paths: Vec<String>,
 }
 
 /// What completes the calls that refer to others.
@@ -47,6 +49,7 @@ impl Calls {
         Ok(Self {
             states: drafts.into_iter().map(State::Written).collect(),
             builder,
+            paths: Vec::new(),
             late: references.map(|references| LateValues {
                 references,
                 budget: Arc::new(budget),
@@ -64,6 +67,17 @@ impl Calls {
     #[inline]
     pub(crate) fn builder(&self) -> &RequestBuilder {
         &self.builder
+    }
+
+    /// Notes each call's [path](Self::path) from now on, and returns the envelope's.
+    pub(crate) fn keep_paths(&mut self) -> String {
+        self.paths.resize(self.len(), String::new());
+        [self.builder.prefix(), self.builder.envelope().uri.path()].concat()
+    }
+
+    /// The path of a call that has been taken, with the prefix that clients know.
+    pub(crate) fn path(&self, index: usize) -> &str {
+        self.paths.get(index).map_or("", String::as_str)
     }
 
     /// Why the call could not be read, if it could not.
@@ -154,6 +168,9 @@ impl Calls {
             State::Written(draft) => self.builder.build(index, draft?, request)?,
             State::Built(built) => *request = *built,
             State::Taken => return Err(Refusal::internal("it was started twice")),
+        }
+        if let Some(path) = self.paths.get_mut(index) {
+            *path = [self.builder.prefix(), request.uri().path()].concat();
         }
         if let Some(late) = &mut self.late {
             let prefix = self.builder.prefix();

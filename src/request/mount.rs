@@ -2,9 +2,9 @@
 
 use http::{Extensions, Uri};
 
-/// Takes a copy of the envelope's extensions, leaves in it what a call may inherit, and says where
-/// the layer is mounted.
-pub(crate) type Seam = fn(&mut Extensions) -> Mount;
+/// Takes a copy of the envelope's extensions and its URI. It leaves in the copy what a call may
+/// inherit, and says where the layer is mounted.
+pub(crate) type Seam = fn(&mut Extensions, &Uri) -> Mount;
 
 /// Where outer routers have put the layer.
 #[derive(Debug, Default)]

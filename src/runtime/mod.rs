@@ -1,5 +1,7 @@
 //! Tasks, timers, spans and yielding. This is the only code that knows whether tokio is there.
 
+#[cfg(feature = "hyper-service")]
+mod apart;
 mod clock;
 mod coop;
 mod pace;
@@ -7,6 +9,8 @@ mod span;
 mod task;
 mod time;
 
+#[cfg(feature = "hyper-service")]
+pub(crate) use apart::run_apart;
 pub(crate) use clock::{CallClock, TimeLimit};
 pub(crate) use coop::{BudgetCheck, with_own_budget};
 pub(crate) use pace::Pace;

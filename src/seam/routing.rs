@@ -10,17 +10,19 @@ use axum::body::Body;
 use axum::extract::{MatchedPath, NestedPath, OriginalUri};
 use axum::routing::{MethodRouter, any};
 use futures_util::FutureExt;
-use http::{Extensions, Request, Response};
+use http::{Extensions, Request, Response, Uri};
 use tower_service::Service;
 
+use super::captures::{self, fill};
 use crate::request::Mount;
+use crate::wire::form;
 
 /// Leaves in `extensions` only the routing state that a call sent alone would have here.
-pub(super) fn mount(extensions: &mut Extensions) -> Mount {
+pub(super) fn mount(extensions: &mut Extensions, envelope: &Uri) -> Mount {
     if extensions.get::<MatchedPath>().is_some() {
         unroute(extensions);
     }
-    let prefix = prefix(extensions);
+    let prefix = stripped(extensions, envelope.path());
     let original_uri = extensions.remove::<OriginalUri>().map(|uri| uri.0);
     let note: fn(&mut Extensions, _) = |extensions, uri| _ = extensions.insert(OriginalUri(uri));
     Mount {
@@ -54,8 +56,9 @@ pub(crate) fn unroute(extensions: &mut Extensions) {
 
     let matched = extensions.remove::<MatchedPath>();
     if !pattern(extensions).is_empty() {
+        let path = routed_prefix(extensions) + "/any";
         let nesting = router().nest_service(pattern(extensions), echo());
-        extensions.extend(state(nesting, &(prefix(extensions) + "/any")));
+        extensions.extend(state(nesting, &path));
         return;
     }
     // A route without a `MatchedPath` is one of `nest_service`.
@@ -71,7 +74,7 @@ pub(crate) fn unroute(extensions: &mut Extensions) {
 /// pattern followed by the route's own.
 pub(crate) fn nested_root(extensions: &Extensions) -> Option<MatchedPath> {
     let nested = extensions.get::<NestedPath>()?.as_str();
-    let path = prefix(extensions) + if nested.ends_with('/') { "/" } else { "" };
+    let path = fill(nested, || "any".to_owned());
     route(router().route(nested, echo()), &path).remove()
 }
 
@@ -81,15 +84,43 @@ fn pattern(extensions: &Extensions) -> &str {
     nested.map_or("", |nested| nested.as_str().trim_end_matches('/'))
 }
 
-/// The part of the original path that `nest` has stripped.
-fn prefix(extensions: &Extensions) -> String {
-    let depth = pattern(extensions).matches('/').count();
-    if depth == 0 {
+/// Whether the route has captured a name of the prefix again, with another value. A guard that looks
+/// it up by name has read only one of the two.
+pub(crate) fn has_masked_capture(extensions: &mut Extensions) -> bool {
+    let in_prefix = captures::count(pattern(extensions));
+    if in_prefix == 0 {
+        return false;
+    }
+    let all = captures::read(extensions).unwrap_or_default();
+    let (outer, own) = all.split_at(in_prefix.min(all.len()));
+    let is_masked =
+        |(name, value): &(String, String)| own.iter().any(|own| own.0 == *name && own.1 != *value);
+    outer.iter().any(is_masked)
+}
+
+/// A prefix for which a router captures just what it did for this request.
+fn routed_prefix(extensions: &mut Extensions) -> String {
+    let mut values = captures::read(extensions).unwrap_or_default().into_iter();
+    // A capture that could not be read stays so.
+    let next = || match values.next() {
+        Some((_, value)) => form::encode(value.as_bytes()).to_string(),
+        None => "%FF".to_owned(),
+    };
+    fill(pattern(extensions), next)
+}
+
+/// What the client wrote before the envelope's `path`, if `nest` has stripped something. A layer may
+/// have rewritten it, so it serves to read the calls' targets and says nothing of captures.
+fn stripped(extensions: &mut Extensions, path: &str) -> String {
+    if pattern(extensions).is_empty() {
         return String::new();
     }
     let original = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
-    let end = original.match_indices('/').nth(depth);
-    original[..end.map_or(original.len(), |(at, _)| at)].to_owned()
+    let (original, path) = (original.trim_end_matches('/'), path.trim_end_matches('/'));
+    match original.strip_suffix(path) {
+        Some(prefix) => prefix.to_owned(),
+        None => routed_prefix(extensions),
+    }
 }
 
 fn router() -> Router {

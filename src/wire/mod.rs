@@ -27,4 +27,4 @@ mod writer;
 pub(crate) mod xml;
 
 pub(crate) use scan::{decimal, list, split_once, strip_prefix_ignore_case};
-pub(crate) use writer::Writer;
+pub(crate) use writer::{SHARED, Writer};

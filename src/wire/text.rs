@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use encoding_rs::{Encoding, UTF_8};
+use encoding_rs::{DecoderResult, Encoding, UTF_8};
 use http::StatusCode;
 
 use super::media::MediaType;
@@ -12,12 +12,21 @@ use crate::error::{Refusal, quote};
 
 /// Converts `text` from the encoding that its byte-order mark or its `media` type names.
 pub(crate) fn to_utf8(text: &Bytes, media: MediaType<'_>) -> Result<Bytes, Refusal> {
+    to_utf8_within(text, media, usize::MAX)
+}
+
+/// The same, with status 413 if a code page's text would take more than `room` bytes.
+pub(super) fn to_utf8_within(
+    text: &Bytes,
+    media: MediaType<'_>,
+    room: usize,
+) -> Result<Bytes, Refusal> {
     let is_marked = Encoding::for_bom(text).is_some();
     let Some(label) = charset(media).filter(|_| !is_marked) else {
         return from_unicode(text);
     };
     match Encoding::for_label_no_replacement(&label) {
-        Some(encoding) => from_encoding(text, encoding),
+        Some(encoding) => from_encoding(text, encoding, room),
         None if text.is_ascii() => from_unicode(text),
         None => {
             let message = format!("the charset {} is not known: send UTF-8", quote(label));
@@ -38,17 +47,46 @@ pub(crate) fn charset(media: MediaType<'_>) -> Option<Cow<'_, [u8]>> {
     media.parameter("charset").filter(|label| !is_utf8(label))
 }
 
-pub(crate) fn from_encoding(text: &Bytes, encoding: &'static Encoding) -> Result<Bytes, Refusal> {
+pub(super) fn from_encoding(
+    text: &Bytes,
+    encoding: &'static Encoding,
+    room: usize,
+) -> Result<Bytes, Refusal> {
     // The bytes show UTF-16 and its order more surely than a label does.
     if encoding.output_encoding() == UTF_8 {
         return from_unicode(text);
     }
-    match encoding.decode_without_bom_handling_and_without_replacement(text) {
-        Some(Cow::Borrowed(_)) => Ok(text.clone()),
-        Some(decoded) => Ok(decoded.into_owned().into()),
-        None => {
-            let message = format!("the text is not {}, as it declares", encoding.name());
-            Err(Refusal::unreadable(message))
+    if encoding.is_ascii_compatible() && text.is_ascii() {
+        return Ok(text.clone());
+    }
+    // It is decoded twice, as a buffer for the worst case would be three times as long as the text.
+    let mut length = 0;
+    decode_runs(text, encoding, |run| length += run.len())?;
+    if length > room {
+        return Err(Refusal::too_large("the text is too long in UTF-8"));
+    }
+    let mut decoded = Vec::with_capacity(length);
+    decode_runs(text, encoding, |run| decoded.extend_from_slice(run))?;
+    Ok(decoded.into())
+}
+
+fn decode_runs(
+    mut text: &[u8],
+    encoding: &'static Encoding,
+    mut visit: impl FnMut(&[u8]),
+) -> Result<(), Refusal> {
+    let (mut decoder, mut run) = (encoding.new_decoder_without_bom_handling(), [0; 4096]);
+    loop {
+        let (result, read, written) =
+            decoder.decode_to_utf8_without_replacement(text, &mut run, true);
+        visit(&run[..written]);
+        match result {
+            DecoderResult::InputEmpty => return Ok(()),
+            DecoderResult::OutputFull => text = &text[read..],
+            DecoderResult::Malformed(..) => {
+                let message = format!("the text is not {}, as it declares", encoding.name());
+                return Err(Refusal::unreadable(message));
+            }
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::body::Payload;
 const BUFFER: usize = 64 * 1024;
 
 /// From this size on, a piece costs less as a frame of its own than as a copy.
-const SHARED: usize = 8 * 1024;
+pub(crate) const SHARED: usize = 8 * 1024;
 
 /// Builds a [`Payload`]: small writes are gathered, large pieces pass uncopied.
 #[derive(Debug, Default)]
@@ -103,7 +103,11 @@ impl Writer {
             out.take().into_bytes()
         };
         self.seal();
-        let source = source.clone();
+        // A short one may be a slice of a large buffer.
+        let source = match source.len() {
+            ..SHARED => Bytes::copy_from_slice(source),
+            _ => source.clone(),
+        };
         self.sealed.defer(crate::body::Deferred {
             source,
             expand,

@@ -72,6 +72,19 @@ async fn a_get_batch_is_never_more_cacheable_than_its_calls() {
 }
 
 #[tokio::test]
+async fn a_lifetime_for_shared_caches_is_not_given_to_browsers() {
+    for header in [
+        ("cache-control", "s-maxage=600"),
+        ("cdn-cache-control", "max-age=600"),
+        ("surrogate-control", "max-age=600"),
+    ] {
+        assert_eq!(caching(every_format(), &[&[header]]).await[0], "no-cache");
+        let both = [header, ("cache-control", "max-age=5")];
+        assert_eq!(caching(every_format(), &[&both]).await[0], "max-age=5");
+    }
+}
+
+#[tokio::test]
 async fn a_get_batch_may_come_from_any_site_and_keeps_its_conditions_to_itself() {
     let headers = [
         ("sec-fetch-site", "cross-site"),

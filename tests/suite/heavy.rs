@@ -78,6 +78,12 @@ fn field(name: &str, value: &str) -> String {
     format!("--b\nContent-Disposition: form-data; name={name}\n\n{value}\n")
 }
 
+/// 2 MiB of XML in a code page, nearly all of it this one character.
+fn legacy(character: u8) -> Vec<u8> {
+    let item = [b"<a>", &[character; 1000][..], b"</a>"].concat();
+    [b"<R>", &item.repeat(2 * MIB / item.len())[..], b"</R>"].concat()
+}
+
 /// What `/answer/{name}` answers. Each is copied for a call, as an app would make it anew.
 fn answer(name: &str) -> (&'static str, Vec<u8>) {
     static DEEP: LazyLock<String> = LazyLock::new(|| {
@@ -96,6 +102,14 @@ fn answer(name: &str) -> (&'static str, Vec<u8>) {
         "binary" => ("image/png", vec![0xFF; ANSWER_LIMIT]),
         "markup" => ("text/plain", vec![b'"'; ANSWER_LIMIT]),
         "xml" => ("text/xml", fill(2 * MIB, "<R>", "<a>1</a>", "</R>").into()),
+        "formatted" => {
+            let mut body = fill(2 * MIB, "<R>", "<a>1</a>", "</R>");
+            body.reserve_exact(body.len());
+            ("text/xml", body.into())
+        }
+        "latin-1" => ("text/xml; charset=iso-8859-1", legacy(0xE9)),
+        "cyrillic" => ("text/xml; charset=windows-1251", legacy(0xE6)),
+        "ellipses" => ("text/xml; charset=windows-1251", legacy(0x85)),
         "one-xml" => ("text/xml", fill(ANSWER_LIMIT, "<R>", "<a/>", "</R>").into()),
         "deep" => ("application/json", DEEP.as_bytes().to_vec()),
         _ => ("application/json", KEYS.as_bytes().to_vec()),
@@ -111,6 +125,13 @@ pub(crate) fn app(layer: BatchLayer) -> Router {
     let by_path = async move |Path(name): Path<String>| named(&name);
     let by_form = async move |form: String| named(form.rsplit('=').next().unwrap_or_default());
     let heads = async || [("x-a", "x".repeat(MIB))];
+    let slice =
+        async |Path(size): Path<usize>| Bytes::from(vec![b'x'; 50 * size]).slice(size..2 * size);
+    let slow = async || {
+        for _ in 0..100 {
+            tokio::task::yield_now().await;
+        }
+    };
     // Like most handlers, this one holds its body while it waits for something.
     let buffer = async |_body: Bytes| tokio::task::yield_now().await;
     #[cfg(feature = "odata")]
@@ -126,6 +147,8 @@ pub(crate) fn app(layer: BatchLayer) -> Router {
     Router::new()
         .route("/answer/{name}", any(by_path))
         .route("/merged", any(by_form))
+        .route("/slice/{size}", any(slice))
+        .route("/slow", any(slow))
         .route("/heads", any(heads))
         .fallback(buffer)
         .layer(DefaultBodyLimit::disable())
@@ -347,6 +370,30 @@ fn answers() -> Vec<Case> {
         }),
         sent("30 XML answers of 2 MiB", MERGED, "<R><a>1</a><a>", || {
             merged(30, "xml")
+        }),
+        sent(
+            "the same with spare capacity",
+            MERGED,
+            "<R><a>1</a><a>",
+            || merged(30, "formatted"),
+        ),
+        sent("the same in Latin-1", MERGED, "<R><a>éé", || {
+            merged(30, "latin-1")
+        }),
+        sent("the same in windows-1251", MERGED, "<R><a>жж", || {
+            merged(30, "cyrillic")
+        }),
+        sent(
+            "the same, three bytes for one",
+            MERGED,
+            "<R><a>……",
+            || merged(30, "ellipses"),
+        ),
+        sent("slices of large buffers", JSON, "xxxx", || {
+            calls(1000, "slice/65000")
+        }),
+        sent("short slices behind a slow call", JSON, "xxxx", || {
+            calls(1000, "slice/8000").replacen("slice/8000", "slow", 1)
         }),
         sent("one XML answer of 64 MiB", MERGED, "<R><a/><a/>", || {
             merged(1, "one-xml")

@@ -129,3 +129,28 @@ async fn a_request_that_was_read_to_see_that_it_is_no_batch_arrives_whole() {
         }
     }
 }
+
+#[cfg(feature = "amazon")]
+#[tokio::test]
+async fn such_a_request_arrives_whole_when_it_is_read_after_the_answer() {
+    let layer = BatchLayer::empty().endpoint("/later", tower_http_batch::format::Query::alexa());
+    let (address, mut kept) = serve(layer.max_request_bytes(1000)).await;
+    for size in [10, 3_000_000] {
+        let form = format!("Action=A&B={}", "x".repeat(size));
+        let head = format!(
+            "POST /later HTTP/1.1\r\nhost: a\r\ncontent-type: {FORM}\r\ncontent-length: {}\r\n\r\n",
+            form.len()
+        );
+        let socket = tokio::net::TcpStream::connect(address).await.unwrap();
+        let (mut answer, mut upload) = socket.into_split();
+        let request = head + &form;
+        let sending =
+            tokio::spawn(
+                async move { upload.write_all(request.as_bytes()).await.map(|()| upload) },
+            );
+        answer.read_exact(&mut [0; 12]).await.unwrap();
+        let body = kept.recv().await.unwrap().collect().await.unwrap();
+        assert!(body.to_bytes() == form);
+        sending.await.unwrap().unwrap();
+    }
+}

@@ -36,7 +36,7 @@ fn memory_is_linear_on_awkward_shapes() {
 #[test]
 fn memory_stays_within_bounds_at_the_default_limits() {
     // One of each kind of work. The benchmark `cost` has them all.
-    const CASES: [&str; 7] = [
+    const CASES: [&str; 9] = [
         "millions of unknown parents",
         "all calls depend on all",
         "one upload for 1000 calls",
@@ -44,6 +44,8 @@ fn memory_stays_within_bounds_at_the_default_limits() {
         "64 MiB as base64",
         "the same in 1000 answers",
         "1000 heads of 1 MiB",
+        "slices of large buffers",
+        "short slices behind a slow call",
     ];
     let app = heavy::app(BatchLayer::new());
     let cases = Vec::from_iter(
@@ -78,4 +80,52 @@ fn merging_xml_takes_little_more_than_the_answers_and_the_result() {
     let (answer, heap) = metered(&app, format.post(format.calls(4)));
     assert_eq!(answer.text().matches("<a/>").count(), LIMIT / 4 / 5 * 4);
     assert!(heap.bytes_max * 2 <= LIMIT as u64 * 5, "{heap:?}");
+}
+
+#[cfg(feature = "amazon")]
+#[test]
+fn xml_in_a_code_page_or_with_spare_capacity_stays_within_the_bound_or_says_so() {
+    use tower_http_batch::RouterExt;
+    const LIMIT: usize = 4 << 20;
+    const ITEMS: usize = LIMIT / 20 / 1010;
+    for (charset, byte, text, is_whole) in [
+        ("utf-8", b'x', "x", true),
+        ("iso-8859-1", 0xE9, "é", true),
+        ("windows-1251", 0xE6, "ж", true),
+        ("windows-1251", 0x85, "…", false),
+    ] {
+        let answer = async move || {
+            let items = [b"<a>", &[byte; 1000][..], b"</a>"]
+                .concat()
+                .repeat(ITEMS / 2);
+            let mut body = [b"<R>", &items[..], b"<OperationRequest/>", &items, b"</R>"].concat();
+            body.reserve_exact(body.len());
+            (
+                [("content-type", format!("text/xml; charset={charset}"))],
+                body,
+            )
+        };
+        let layer = crate::formats::every_format().max_response_bytes(LIMIT);
+        let app = axum::Router::new().fallback(answer).with_batch(layer);
+        let format = crate::formats::Format::Query;
+        let (answer, heap) = metered(&app, format.post(format.calls(20)));
+        assert!(
+            heap.bytes_max * 2 <= LIMIT as u64 * 5,
+            "{charset}: {heap:?}"
+        );
+        let document = roxmltree::Document::parse(answer.text()).unwrap();
+        let count = |name| {
+            document
+                .descendants()
+                .filter(|node| node.has_tag_name(name))
+                .count()
+        };
+        let lost = answer
+            .text()
+            .matches("the call ran and answered 200")
+            .count();
+        assert_eq!((lost == 0, count("OperationRequest")), (is_whole, 1));
+        assert_eq!(count("a"), (20 - lost) * (ITEMS / 2 * 2));
+        assert!(answer.text().contains(&text.repeat(1000)));
+    }
 }

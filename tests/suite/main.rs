@@ -29,6 +29,7 @@ mod neighbours;
 mod odata;
 #[cfg(feature = "odata")]
 mod odata_dialects;
+mod own_routes;
 mod placement;
 mod readers;
 mod references;
@@ -44,4 +45,5 @@ mod slips;
 mod soak;
 mod spellings;
 mod support;
+mod tenants;
 mod text;

@@ -328,3 +328,31 @@ async fn the_heads_of_answers_count_against_the_limit() {
         assert_eq!(answer.text().matches("ran and answered 200").count(), 3);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_reads_nothing_for_the_timeout_loses_its_place_and_its_buffers() {
+    struct Watched(Vec<u8>, #[expect(dead_code)] Arc<()>);
+    impl AsRef<[u8]> for Watched {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+    for layer in modes(BatchLayer::new().max_batches(1).timeout(secs(10))) {
+        let alive = Arc::new(());
+        let watch = Arc::downgrade(&alive);
+        let large =
+            async move || Bytes::from_owner(Watched(vec![0; 999 * KIB], watch.upgrade().unwrap()));
+        let app = Router::new().route("/a", get(large)).with_batch(layer);
+        let response = app.clone().oneshot(batch("/batch", ["GET /a"])).await;
+        let mut body = response.unwrap().into_body();
+        for _ in 0..3 {
+            body.frame().await.unwrap().unwrap();
+            sleep(secs(9)).await;
+            assert_eq!(send(&app, batch("/batch", ["GET /b"])).await.status, 503);
+        }
+        sleep(secs(2)).await;
+        assert_eq!(send(&app, batch("/batch", ["GET /b"])).await.status, 200);
+        assert_eq!(Arc::strong_count(&alive), 1);
+        assert!(body.collect().await.is_err());
+    }
+}

@@ -152,6 +152,45 @@ async fn each_wrong_placement_is_reported_once_and_no_slot_is_changed() {
 }
 
 #[tokio::test]
+async fn the_first_batch_reports_a_wrong_placement_whatever_the_app_has() {
+    let apps: [fn(Router) -> Router; 5] = [
+        |app| app,
+        |app| app.fallback("page"),
+        |app| app.fallback_service(routes()),
+        |app| app.route("/{*rest}", any("any")),
+        |app| app.route("/batch", any("own")).fallback("page"),
+    ];
+    let logs = Logs::capture();
+    let handlers = Router::new().route("/a", any("a")).fallback("page");
+    gets(handlers.layer(BatchLayer::new()), ["/a"]).await;
+    assert!(logs.finish().contains("with_batch"));
+    for (add, count, has_state) in (apps.iter())
+        .flat_map(|add| [1, 2, 3].map(|count| (add, count)))
+        .flat_map(|(add, count)| [(add, count, false), (add, count, true)])
+    {
+        let route = |app: Router, n| app.route(&format!("/a{n}"), get(echo));
+        let app = add((0..count).fold(Router::new(), route)).layer(BatchLayer::new());
+        let app = if has_state { app.with_state(()) } else { app };
+        let logs = Logs::capture();
+        gets(app, ["/a0"]).await;
+        let logs = logs.finish();
+        assert!(
+            logs.contains("ERROR") && logs.contains("with_batch"),
+            "{count} {has_state}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_router_held_as_a_fallback_keeps_its_limits_once_it_has_its_state() {
+    let app = routes().layer(ConcurrencyLimitLayer::new(1)).with_state(());
+    let app = Router::new().fallback_service(app).layer(BatchLayer::new());
+    let start = tokio::time::Instant::now();
+    assert_eq!(statuses(gets(app, ["/sleep/1"; 3]).await), [200; 3]);
+    assert_eq!(start.elapsed(), secs(3));
+}
+
+#[tokio::test]
 async fn a_right_placement_is_not_reported_and_keeps_its_404s() {
     let held = || {
         Router::new()
@@ -162,6 +201,12 @@ async fn a_right_placement_is_not_reported_and_keeps_its_404s() {
     for (prefix, app) in [
         ("", app(BatchLayer::new())),
         ("", held()),
+        (
+            "",
+            Router::new()
+                .fallback(http::StatusCode::NOT_FOUND)
+                .layer(BatchLayer::new()),
+        ),
         ("", routes().route("/batch", at_endpoint)),
         ("/api", Router::new().nest("/api", held())),
         ("/api", Router::new().nest_service("/api", held())),
@@ -182,19 +227,19 @@ async fn a_right_placement_is_not_reported_and_keeps_its_404s() {
 }
 
 #[test]
-fn a_debug_build_reports_a_wrong_placement_with_no_subscriber() {
+fn any_build_reports_a_wrong_placement_with_no_subscriber() {
     const CHILD: &str = "PLACEMENT_CHILD";
     if std::env::var_os(CHILD).is_some() {
         let app = routes().layer(BatchLayer::new());
-        block_on(send(&app, alone("GET", "/status/200")));
+        block_on(gets(app, ["/status/200"]));
         return;
     }
     let output = std::process::Command::new(std::env::current_exe().unwrap())
-        .args(["--nocapture", "a_debug_build_reports_a_wrong_placement"])
+        .args(["--nocapture", "any_build_reports_a_wrong_placement"])
         .env(CHILD, "1")
         .output();
     let printed = String::from_utf8(output.unwrap().stderr).unwrap();
-    assert_eq!(printed.contains("with_batch"), cfg!(debug_assertions));
+    assert_eq!(printed.matches("with_batch").count(), 1);
 }
 
 #[tokio::test]

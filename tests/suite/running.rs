@@ -360,3 +360,36 @@ async fn the_level_of_spans_can_be_set() {
         );
     }
 }
+
+#[tokio::test]
+async fn handlers_keep_the_requests_span_when_the_layers_own_are_filtered_out() {
+    use tracing::Instrument;
+    let routes = Router::new().route("/a", get(async || tracing::info!("in the handler")));
+    for layer in modes(BatchLayer::new().span_level(tracing::Level::TRACE)) {
+        let logs = Logs::capture();
+        let sent = gets(routes.clone().with_batch(layer), ["/a"]);
+        sent.instrument(tracing::info_span!("request")).await;
+        let logs = logs.finish();
+        let line = logs.lines().find(|line| line.contains("in the handler"));
+        assert!(line.unwrap().contains("INFO request:"), "{logs}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_has_the_status_that_a_streamed_slot_shows() {
+    let long = |end| frames([Ok(vec![b'x'; 300_000].into()), end]);
+    let routes = routes()
+        .route("/broken", get(async move || long(Err("it breaks"))))
+        .route("/whole", get(async move || long(Ok(Bytes::from("x")))));
+    let reported = Arc::new(Mutex::new(Vec::new()));
+    let report = Arc::clone(&reported);
+    let layer = BatchLayer::new().stream_answers(4).on_call(move |call| {
+        report
+            .lock()
+            .unwrap()
+            .push((call.index(), call.status().as_u16()));
+    });
+    let slots = gets(routes.with_batch(layer), ["/sleep/1", "/broken", "/whole"]).await;
+    assert_eq!(statuses(slots), [200, 500, 200]);
+    assert_eq!(*reported.lock().unwrap(), [(0, 200), (1, 500), (2, 200)]);
+}

@@ -164,3 +164,34 @@ async fn sessions_lose_writes_where_the_manual_says_so() {
     };
     assert_eq!(keys_of_a_visit(streamed).await[0], "");
 }
+
+#[tokio::test]
+async fn a_forwarded_cookie_wins_over_its_parents_and_keeps_its_own_directory() {
+    let set = async |uri: http::Uri| [("set-cookie", uri.query().unwrap().replace('&', "; "))];
+    let app = Router::new()
+        .fallback(set)
+        .with_batch(BatchLayer::new().forward_cookies());
+    let app = Router::new().nest("/api", app);
+    let calls = json!([
+        {"relative_url": "a?user=late", "depends_on": "first"},
+        {"relative_url": "a?user=early", "name": "first"},
+        {"relative_url": "shop/cart/add?cart=1"},
+        {"relative_url": "shop/add?cart=2&path=/shop"},
+        {"relative_url": "a;Domain=other.test/add?cart=3&Path=relative"},
+    ]);
+    let answer = send(
+        &app,
+        post("/api/batch", "application/json", calls.to_string()),
+    )
+    .await;
+    assert_eq!(
+        Vec::from_iter(answer.headers.get_all("set-cookie")),
+        [
+            "user=early",
+            "user=late",
+            "cart=1; Path=/api/shop/cart",
+            "cart=2; path=/shop",
+            "cart=3; Path=relative; Path=/api/a%3BDomain=other.test",
+        ]
+    );
+}

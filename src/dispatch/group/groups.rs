@@ -89,6 +89,15 @@ impl Groups {
         group_of(&self.ranges, call)
     }
 
+    /// A call's turn, if the batch is atomic.
+    pub(in crate::dispatch) fn turn_of(&self, call: usize) -> Option<usize> {
+        // Most calls have the turn that they stand in.
+        if self.turns.get(call) == Some(&call) {
+            return Some(call);
+        }
+        self.turns.iter().position(|&other| other == call)
+    }
+
     pub(in crate::dispatch) fn has_transactions(&self) -> bool {
         self.policy.transactions.is_some()
     }

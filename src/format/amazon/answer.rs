@@ -1,9 +1,13 @@
 //! One call's XML answer, of which only an outline is held in memory.
 
+use std::ops::Range;
+
+use bytes::Bytes;
+
 use super::document::Root;
 use crate::error::Refusal;
-use crate::wire::Writer;
 use crate::wire::xml::{self, Element, Scope, missing};
+use crate::wire::{SHARED, Writer};
 
 /// The description of the request, which stands once, before all results.
 pub(super) const PREFACE: &str = "OperationRequest";
@@ -17,14 +21,17 @@ const KEPT_CHILDREN: usize = 16;
 const MAX_HEADER_BLOCKS: usize = 128;
 
 pub(super) struct Outline<'a> {
+    body: &'a Bytes,
+    /// The same.
     text: &'a str,
     pub(super) document: Element<'a>,
     is_soap: bool,
 }
 
 impl<'a> Outline<'a> {
-    /// `None` if `text` is not well-formed, or is over a limit.
-    pub(super) async fn read(text: &'a str, is_soap: bool) -> Option<Self> {
+    /// `None` if `body` is not UTF-8 or not well-formed, or is over a limit.
+    pub(super) async fn read(body: &'a Bytes, is_soap: bool) -> Option<Self> {
+        let text = std::str::from_utf8(body).ok()?;
         let keep = |ancestors: &[Element<'a>], element: &Element<'a>| {
             let (name, is_envelope) = (
                 element.local_name(),
@@ -51,6 +58,7 @@ impl<'a> Outline<'a> {
         };
         let document = xml::parse(text, 4, keep).await.ok()?;
         Some(Self {
+            body,
             text,
             document,
             is_soap,
@@ -73,6 +81,12 @@ impl<'a> Outline<'a> {
         (in_all <= 4096 + self.text.len() / 4).then_some(moved)
     }
 
+    /// Writes one of its elements, with what that must declare. Long content is not copied.
+    pub(super) fn copy(&self, out: &mut Writer, element: &Element<'_>, moved: &Scope<'_>) {
+        element.open(out, moved);
+        element.close(out.piece(&self.body.slice_ref(element.content.as_bytes())));
+    }
+
     /// Writes those children of `root` that are `wanted`, with what they must declare.
     pub(super) async fn copy_children(
         &self,
@@ -81,24 +95,40 @@ impl<'a> Outline<'a> {
         moved: &Scope<'_>,
         wanted: impl Fn(&str) -> bool,
     ) {
-        let mut copy = |child: &Element<'_>| {
-            if wanted(child.local_name()) {
-                child.copy_compact(out, moved);
+        // The children of a long answer that can stay as they are go out in runs, uncopied.
+        let in_runs = moved.is_empty() && self.text.len() >= SHARED;
+        let mut run: Option<Range<usize>> = None;
+        let copy = |child: &Element<'_>| match (wanted(child.local_name()), in_runs) {
+            (true, true) => {
+                let span = child.span_in(self.text);
+                run.get_or_insert(span.clone()).end = span.end;
             }
+            (true, false) if child.content.len() >= SHARED => self.copy(out, child, moved),
+            (true, false) => child.copy_compact(out, moved),
+            (false, _) => self.put_run(out, run.take()),
         };
-        if root.children.len() == root.child_count as usize {
-            return root.children.iter().for_each(copy);
+        self.each_child(root, copy).await;
+        self.put_run(out, run);
+    }
+
+    fn put_run(&self, out: &mut Writer, run: Option<Range<usize>>) {
+        if let Some(run) = run {
+            out.piece(&self.body.slice(run));
         }
-        let visit = |ancestors: &[Element<'_>], child: &Element<'_>| {
-            if ancestors
-                .last()
-                .is_some_and(|parent| std::ptr::eq(parent.name, root.name))
-            {
-                copy(child);
+    }
+
+    async fn each_child(&self, root: &Element<'_>, mut visit: impl FnMut(&Element<'_>)) {
+        if root.children.len() == root.child_count as usize {
+            return root.children.iter().for_each(visit);
+        }
+        let in_root = |ancestors: &[Element<'_>], child: &Element<'_>| {
+            let parent = ancestors.last();
+            if parent.is_some_and(|parent| std::ptr::eq(parent.name, root.name)) {
+                visit(child);
             }
             Ok(false)
         };
         // It has been read once without a fault.
-        let _ = xml::parse(self.text, 4, visit).await;
+        let _ = xml::parse(self.text, 4, in_root).await;
     }
 }

@@ -74,11 +74,11 @@ pub(super) struct Failure<'a> {
 impl Failure<'_> {
     /// Writes its own block if it has one, or else one that holds its answer as text.
     pub(super) async fn put(&self, out: &mut Writer, namespace: &str, scope: &Scope<'_>) {
-        if let Some(root) = self.outline.and_then(Outline::root) {
+        if let Some((outline, root)) = self.outline.zip(self.outline.and_then(Outline::root)) {
             if root.element.local_name() == "Errors" {
-                return root.copy(out, scope);
+                return outline.copy(out, root.element, &missing(&root.outer, scope));
             } else if let Some(errors) = root.element.child("Errors") {
-                return errors.copy(out, &missing(&root.inner(), scope));
+                return outline.copy(out, errors, &missing(&root.inner(), scope));
             }
         }
         let scope = open(out, "Errors", namespace, scope);
@@ -102,7 +102,7 @@ impl Failure<'_> {
         let outline = self.outline?;
         let root = outline.root()?;
         if root.element.local_name() == "Error" {
-            root.copy(out, scope);
+            outline.copy(out, root.element, &missing(&root.outer, scope));
             return Some(());
         }
         let moved = outline.moved(&root, scope)?;

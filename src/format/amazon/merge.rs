@@ -1,32 +1,25 @@
 //! Merges the calls' answers into one well-formed document.
 
-use bytes::Bytes;
 use http::{StatusCode, response};
 
 use super::answer::{Outline, PREFACE};
 use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
 use super::errors::{Failure, is_must_understand, put_refusal};
+use super::held::{Held, Room};
 use super::operation::Operation;
 use crate::error::Refusal;
 use crate::format::{Encode, Finishing, Slot};
 use crate::model::Outcome;
 use crate::runtime::Pace;
 use crate::wire::Writer;
-use crate::wire::media::MediaType;
-use crate::wire::xml::{self, Scope, missing};
+use crate::wire::xml::{Scope, missing};
 
 /// Holds all answers until the end, as the root comes from the first that has one.
 pub(super) struct Encoder {
     operations: Vec<Operation>,
     is_soap: bool,
     results: Vec<Result<Held, Refusal>>,
-}
-
-struct Held {
-    status: StatusCode,
-    body: Bytes,
-    /// The body in UTF-8, if it can be read as text.
-    text: Option<Bytes>,
+    room: Room,
 }
 
 struct Call<'a> {
@@ -47,24 +40,25 @@ impl Call<'_> {
 }
 
 impl Encoder {
-    pub(super) fn new(operations: Vec<Operation>, is_soap: bool) -> Self {
+    pub(super) fn new(operations: Vec<Operation>, is_soap: bool, limit: usize) -> Self {
         Self {
             operations,
             is_soap,
             results: Vec::new(),
+            room: Room::new(limit),
         }
     }
 
     async fn outline(&self) -> Vec<Call<'_>> {
         let (mut calls, mut pace) = (Vec::with_capacity(self.results.len()), Pace::default());
         for result in &self.results {
-            let text = result.as_ref().ok().and_then(|held| held.text.as_deref());
-            let outline = match text.and_then(|text| std::str::from_utf8(text).ok()) {
-                Some(text) => Outline::read(text, self.is_soap).await,
+            let body = result.as_ref().ok().map(|held| &held.body);
+            let outline = match body {
+                Some(body) => Outline::read(body, self.is_soap).await,
                 None => None,
             };
             calls.push(Call { result, outline });
-            pace.spend(text.map_or(0, |text| 16 * text.len())).await;
+            pace.spend(body.map_or(0, |body| 16 * body.len())).await;
         }
         calls
     }
@@ -133,15 +127,7 @@ impl Encoder {
 impl Encode for Encoder {
     fn slot(&mut self, _: Slot<'_>, outcome: Outcome, _: &mut Writer) {
         self.results.push(match outcome {
-            Outcome::Answered(answer) => {
-                let body = answer.body.into_bytes();
-                let text = xml::to_utf8(&body, MediaType::of(&answer.headers)).ok();
-                Ok(Held {
-                    status: answer.status,
-                    body,
-                    text,
-                })
-            }
+            Outcome::Answered(answer) => self.room.hold(answer),
             Outcome::Refused(refusal) | Outcome::Unanswered(refusal) => Err(refusal),
         });
     }
@@ -208,7 +194,7 @@ async fn put_operation<'a>(
                             .copy_children(out, root.element, &moved, |name| name != PREFACE)
                             .await
                     }
-                    None => root.copy(out, &scope),
+                    None => outline.copy(out, root.element, &missing(&root.outer, &scope)),
                 }
             }
             (None, Ok(held)) if held.status.is_success() => {

@@ -3,6 +3,7 @@
 mod answer;
 mod document;
 mod errors;
+mod held;
 mod merge;
 mod operation;
 mod options;

@@ -7,6 +7,7 @@ use super::operation::{Operation, XML};
 use crate::error::{Refusal, quote};
 use crate::format::encode::reply;
 use crate::format::{Reply, json};
+use crate::model::Limits;
 
 /// What the presets of both formats set.
 #[derive(Clone, Copy, Debug)]
@@ -48,13 +49,13 @@ impl Options {
         Refusal::malformed_batch(message).with_kind("TooManyCalls")
     }
 
-    pub(super) fn reply(self, operations: Vec<Operation>, is_soap: bool) -> Reply {
+    pub(super) fn reply(self, operations: Vec<Operation>, is_soap: bool, limits: Limits) -> Reply {
         if self.json {
             return json::Encoder::reply(json::Rules::default(), true, Default::default());
         }
         reply(
             HeaderValue::from_static(XML),
-            merge::Encoder::new(operations, is_soap),
+            merge::Encoder::new(operations, is_soap, limits.response_bytes),
         )
     }
 }

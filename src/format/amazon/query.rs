@@ -1,6 +1,7 @@
 //! The public type of the query format.
 
 use bytes::Bytes;
+use http::Method;
 
 use super::errors;
 use super::options::Options;
@@ -84,8 +85,8 @@ impl Codec for Query {
         vec![FORM]
     }
 
-    fn takes_get(&self) -> bool {
-        true
+    fn methods(&self) -> &[Method] {
+        &[Method::GET, Method::POST]
     }
 
     fn claim(&self, head: Head<'_>) -> Claim {
@@ -117,7 +118,7 @@ impl Codec for Query {
             let operations =
                 parameters::split(self.key, self.options, head, trim_form(&body), &mut plan)
                     .await?;
-            let reply = self.options.reply(operations, false);
+            let reply = self.options.reply(operations, false, limits);
             Ok(Decoded { plan, reply })
         })
     }

@@ -99,7 +99,7 @@ impl Codec for Soap {
                 &mut plan,
             )
             .await?;
-            let reply = self.options.reply(operations, true);
+            let reply = self.options.reply(operations, true, limits);
             Ok(Decoded { plan, reply })
         })
     }

@@ -28,7 +28,7 @@ pub(super) async fn split(
     body: &Bytes,
     plan: &mut Plan,
 ) -> Result<Vec<Operation>, Refusal> {
-    let source = xml::to_utf8(body, head.media_type())?;
+    let source = xml::to_utf8(body, head.media_type(), usize::MAX)?;
     let envelope = read(text::as_str(&source)?, options, &plan.calls).await?;
     let document = Document::new(&envelope)?;
     options.admit_operations(document.operations.len())?;

@@ -10,7 +10,7 @@ use mime::Mime;
 
 use super::list::CallList;
 use super::traits::CustomFormat;
-use crate::body::Payload;
+use crate::body::{Payload, compact};
 use crate::error::Refusal;
 use crate::format::{
     Claim, Codec, Decoded, Decoding, Encode, Finishing, Format, Head, Reply, Slot,
@@ -165,7 +165,7 @@ fn shape(format: &impl CustomFormat, refusal: Refusal) -> Response<Bytes> {
 }
 
 fn in_one_piece(answer: Answer) -> Response<Bytes> {
-    let mut response = Response::new(answer.body.into_bytes());
+    let mut response = Response::new(compact(answer.body.into_bytes()));
     *response.status_mut() = answer.status;
     *response.headers_mut() = answer.headers;
     response

@@ -17,7 +17,7 @@ use crate::wire::mime::Parts;
 use crate::wire::part::PartHead;
 use crate::wire::{form, text};
 
-const BATCH: &str = "batch";
+pub(super) const BATCH: &str = "batch";
 const INCLUDE_HEADERS: &str = "include_headers";
 
 /// What an upload takes beside its content, which stays in the envelope.
@@ -56,6 +56,12 @@ pub(super) struct Upload {
     pub(super) content: Bytes,
 }
 
+/// `curl --data` labels JSON as a form, and no form starts like JSON or a byte-order mark.
+pub(super) fn is_form(media: MediaType<'_>, body: &[u8]) -> bool {
+    let first = || text::trim_form(body).trim_ascii_start().first();
+    media.is(FORM) && !matches!(first(), Some(b'[' | b'{' | 0xFE | 0xFF))
+}
+
 impl Carrier {
     pub(super) async fn read(
         head: Head<'_>,
@@ -78,19 +84,16 @@ impl Carrier {
             }
         }
         let media = head.media_type();
-        // `curl --data` labels JSON as a form, and no form starts like JSON or a byte-order mark.
         let trimmed = text::trim_form(body);
-        let first = trimmed.trim_ascii_start().first();
-        let looks_like_json = matches!(first, Some(b'[' | b'{' | 0xFE | 0xFF));
         if media.is(FORM_DATA) {
             carrier.read_form_data(media, body, budget).await?;
-        } else if media.is(FORM) && !looks_like_json {
+        } else if is_form(media, body) {
             let mut pace = Pace::default();
             for pair in form::pairs(trimmed) {
                 carrier.take_pair(pair, media)?;
                 pace.spend(64 + pair.0.len()).await;
             }
-        } else if first.is_some() {
+        } else if !trimmed.trim_ascii_start().is_empty() {
             carrier.take(BATCH.as_bytes(), media, || body.clone())?;
         }
         Ok(carrier)

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::carrier::Carrier;
 use super::encode::Encoder;
 use super::rules::Rules;
-use super::{decode, token};
+use super::{decode, sniff, token};
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
 use crate::model::{Limits, Plan, Root};
@@ -84,6 +84,10 @@ impl Codec for Json {
         let is_loose = self.rules.loose_media_type && (media.is_absent() || media.is("text/json"));
         let is_carrier = media.is_json() || media.is(FORM) || media.is(FORM_DATA);
         Claim::batch_if(is_carrier || is_loose || (no_carrier && in_query()))
+    }
+
+    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal> {
+        Ok(sniff::shows_batch(head, body))
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {

@@ -14,6 +14,7 @@ mod references;
 mod repair;
 mod rules;
 mod select;
+mod sniff;
 mod substitute;
 mod template;
 mod token;

@@ -9,8 +9,10 @@ use http::StatusCode;
 use super::rules::{AfterError, ErrorShape, Rules, Selector};
 use super::{json, multipart, protocol};
 use crate::error::Refusal;
+use crate::format::http_part::may_hold_calls;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
 use crate::model::{Answer, GroupPolicy, Limits, Plan, Root, Transactions};
+use crate::wire::json::first_item_has;
 use crate::wire::media::{JSON, MIXED};
 
 /// OData 4.01's batch formats, JSON and multipart, with presets for its vendors' dialects.
@@ -190,6 +192,13 @@ impl Codec for OData {
         }
         let media = head.media_type();
         Claim::batch_if(media.is(JSON) || media.is(MIXED))
+    }
+
+    fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal> {
+        Ok(match head.media_type() {
+            media if media.is(MIXED) => may_hold_calls(media, body),
+            _ => first_item_has(body, "requests", "url"),
+        })
     }
 
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, mut limits: Limits) -> Decoding<'a> {

@@ -1,6 +1,7 @@
 //! An element that has been read, and how it is written elsewhere.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use crate::wire::Writer;
 
@@ -33,6 +34,19 @@ impl<'a> Element<'a> {
         self.children
             .iter()
             .find(|child| child.local_name() == local_name)
+    }
+
+    /// Where it stands, with its tags, in the `document` that it was read from.
+    pub(crate) fn span_in(&self, document: &str) -> Range<usize> {
+        let place = |text: &str| text.as_ptr().addr() - document.as_ptr().addr();
+        let start_tag_end = place(self.attributes) + self.attributes.len();
+        let end = if document[start_tag_end..].starts_with("/>") {
+            start_tag_end + 2
+        } else {
+            let end_tag = start_tag_end + 1 + self.content.len();
+            end_tag + document[end_tag..].find('>').map_or(0, |at| at + 1)
+        };
+        place(self.name) - 1..end
     }
 
     /// The scope inside this element, if it stands in `outer`.

@@ -14,8 +14,12 @@ use crate::wire::writer::Escape;
 
 /// Converts a document from the encoding that its byte-order mark, its `media` type or its
 /// declaration names, the first of them winning. Many clients label everything UTF-8, so that label
-/// gives way to the declaration.
-pub(crate) fn to_utf8(document: &Bytes, media: MediaType<'_>) -> Result<Bytes, Refusal> {
+/// gives way to the declaration. The status is 413 if the result would take more than `room` bytes.
+pub(crate) fn to_utf8(
+    document: &Bytes,
+    media: MediaType<'_>,
+    room: usize,
+) -> Result<Bytes, Refusal> {
     let declared = || {
         let start = String::from_utf8_lossy(&document[..document.len().min(256)]);
         let Ok(Event::Decl(declaration)) = Reader::from_str(&start).read_event() else {
@@ -25,8 +29,8 @@ pub(crate) fn to_utf8(document: &Bytes, media: MediaType<'_>) -> Result<Bytes, R
     };
     let may_declare = document.starts_with(b"<?xml") && text::charset(media).is_none();
     match may_declare.then(declared).flatten() {
-        Some(encoding) => text::from_encoding(document, encoding),
-        None => text::to_utf8(document, media),
+        Some(encoding) => text::from_encoding(document, encoding, room),
+        None => text::to_utf8_within(document, media, room),
     }
 }
 

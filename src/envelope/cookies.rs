@@ -1,0 +1,67 @@
+//! Moves the calls' cookies to the response's head, where they mean what they would have alone.
+
+use http::header::SET_COOKIE;
+use http::{HeaderMap, HeaderValue};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use crate::wire::split_once;
+
+/// What would end an attribute.
+const IN_ATTRIBUTE: &AsciiSet = &CONTROLS.add(b';').add(b' ');
+
+pub(super) struct Cookies {
+    /// The envelope's path as its client knows it.
+    envelope: String,
+    /// Each cookie, and the turn of its call.
+    taken: Vec<(usize, HeaderValue)>,
+}
+
+impl Cookies {
+    pub(super) fn new(envelope: String) -> Self {
+        let taken = Vec::new();
+        Self { envelope, taken }
+    }
+
+    /// Takes the cookies out of the `answer` of a call to `path`.
+    pub(super) fn take(&mut self, answer: &mut HeaderMap, turn: usize, path: &str) {
+        let is_elsewhere = directory(path) != directory(&self.envelope);
+        for cookie in answer.get_all(SET_COOKIE) {
+            let needs_path = is_elsewhere && !has_path(cookie.as_bytes());
+            let moved = needs_path.then(|| with_path(cookie, directory(path)));
+            self.taken
+                .push((turn, moved.flatten().unwrap_or_else(|| cookie.clone())));
+        }
+        answer.remove(SET_COOKIE);
+    }
+
+    /// Of two cookies of one name, a browser keeps the last.
+    pub(super) fn write(mut self, response: &mut HeaderMap) {
+        self.taken.sort_by_key(|(turn, _)| *turn);
+        for (_, cookie) in self.taken {
+            response.append(SET_COOKIE, cookie);
+        }
+    }
+}
+
+/// The `Path` that a browser gives a cookie which has none.
+fn directory(path: &str) -> &str {
+    match path.rfind('/') {
+        None | Some(0) => "/",
+        Some(slash) => &path[..slash],
+    }
+}
+
+/// The last `Path` counts, and only if it starts with a slash.
+fn has_path(cookie: &[u8]) -> bool {
+    let attributes = cookie.split(|&byte| byte == b';').skip(1);
+    let path = attributes
+        .map(|attribute| split_once(attribute, b'=').unwrap_or((attribute, b"")))
+        .filter(|(name, _)| name.trim_ascii().eq_ignore_ascii_case(b"path"))
+        .last();
+    path.is_some_and(|(_, value)| value.trim_ascii().starts_with(b"/"))
+}
+
+fn with_path(cookie: &HeaderValue, path: &str) -> Option<HeaderValue> {
+    let attribute = format!("; Path={}", utf8_percent_encode(path, IN_ATTRIBUTE));
+    HeaderValue::try_from([cookie.as_bytes(), attribute.as_bytes()].concat()).ok()
+}
