@@ -118,7 +118,7 @@ fn stripped(extensions: &mut Extensions, path: &str) -> String {
     let original = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
     let (original, path) = (original.trim_end_matches('/'), path.trim_end_matches('/'));
     match original.strip_suffix(path) {
-        Some(prefix) => prefix.to_owned(),
+        Some(prefix) => prefix.trim_end_matches('/').to_owned(),
         None => routed_prefix(extensions),
     }
 }
