@@ -7,11 +7,10 @@ use super::call::{Call, Slot};
 use super::error::Error;
 use crate::error::Refusal;
 use crate::wire::Writer;
-use crate::wire::boundary::Boundary;
 use crate::wire::media::{MIXED, MediaType};
-use crate::wire::message::{Message, put_headers, put_part_head};
-use crate::wire::mime::Parts;
-use crate::wire::part::{Content, PartHead};
+use crate::wire::multipart::{
+    Boundary, Content, Message, PartHead, Parts, put_headers, put_part_head,
+};
 
 /// Where the two differ.
 #[derive(Clone, Copy)]

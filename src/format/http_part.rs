@@ -8,9 +8,9 @@ use crate::model::{Answer, Draft};
 use crate::wire::Writer;
 use crate::wire::head::HeadError;
 use crate::wire::media::{MIXED, MediaType};
-use crate::wire::message::{Message, put_headers, put_status_line};
-use crate::wire::mime::Parts;
-use crate::wire::part::{Content, Part, PartHead};
+use crate::wire::multipart::{
+    Content, Message, Part, PartHead, Parts, put_headers, put_status_line,
+};
 
 /// Whether a multipart body may be a batch. It is none if its first part has a type of its own.
 pub(super) fn may_hold_calls(media: MediaType<'_>, body: &[u8]) -> bool {

@@ -10,11 +10,10 @@ use crate::error::{BoxError, Refusal};
 use crate::format::Finishing;
 use crate::model::{Answer, Limits, Outcome, Plan, Root, TargetRules};
 use crate::wire::Writer;
-use crate::wire::boundary::Boundary;
 use crate::wire::media::{BINARY, MIXED};
-use crate::wire::message::{put_headers, put_part_head, put_status_line};
-use crate::wire::mime::Parts;
-use crate::wire::part::PartHead;
+use crate::wire::multipart::{
+    Boundary, PartHead, Parts, put_headers, put_part_head, put_status_line,
+};
 
 /// Google's format: `multipart/mixed`, with one HTTP request in each part.
 ///

@@ -2,23 +2,18 @@
 
 #[cfg(feature = "json")]
 pub(crate) mod base64;
-pub(crate) mod boundary;
+mod escape;
 pub(crate) mod form;
 pub(crate) mod head;
 pub(crate) mod isolation;
 #[cfg(feature = "json")]
 pub(crate) mod json;
-mod json_string;
 pub(crate) mod media;
-pub(crate) mod message;
-pub(crate) mod mime;
-pub(crate) mod part;
+pub(crate) mod multipart;
 pub(crate) mod prefer;
 #[cfg(any(feature = "json", all(feature = "client", feature = "tokio")))]
 pub(crate) mod reference;
-mod request_line;
 mod scan;
-mod slip;
 #[cfg(feature = "json")]
 pub(crate) mod text;
 pub(crate) mod uri;

@@ -6,9 +6,9 @@ use percent_encoding::percent_encode_byte;
 use super::carrier::Upload;
 use crate::error::Refusal;
 use crate::model::{Draft, ExpansionBudget};
-use crate::wire::boundary::Boundary;
 use crate::wire::json::{children, string};
 use crate::wire::media::{FORM, FORM_DATA};
+use crate::wire::multipart::Boundary;
 use crate::wire::{Writer, form};
 
 pub(super) fn attach(

@@ -13,8 +13,7 @@ use crate::runtime::Pace;
 use crate::wire::head::share;
 use crate::wire::json::{is_spelling, string};
 use crate::wire::media::{FORM, FORM_DATA, MediaType};
-use crate::wire::mime::Parts;
-use crate::wire::part::PartHead;
+use crate::wire::multipart::{PartHead, Parts};
 use crate::wire::{form, text};
 
 pub(super) const BATCH: &str = "batch";

@@ -5,8 +5,7 @@ use crate::format::Head;
 use crate::wire::form;
 use crate::wire::json::{first_item_has, is_spelling};
 use crate::wire::media::{FORM_DATA, MediaType};
-use crate::wire::mime::Parts;
-use crate::wire::part::PartHead;
+use crate::wire::multipart::{PartHead, Parts};
 use crate::wire::text::trim_form;
 
 pub(super) fn shows_batch(head: Head<'_>, body: &[u8]) -> bool {

@@ -14,8 +14,7 @@ use crate::format::odata::rules::{AfterError, Rules};
 use crate::format::{Head, Reply};
 use crate::model::{Drafts, Order, Plan};
 use crate::wire::media::MediaType;
-use crate::wire::mime::Parts;
-use crate::wire::part::PartHead;
+use crate::wire::multipart::{PartHead, Parts};
 use crate::wire::prefer::Continuation;
 
 const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");

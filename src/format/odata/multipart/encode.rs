@@ -12,9 +12,8 @@ use crate::format::odata::rules::Rules;
 use crate::format::{Encode, Finishing, Reply, Slot};
 use crate::model::{Answer, Outcome};
 use crate::wire::Writer;
-use crate::wire::boundary::Boundary;
 use crate::wire::media::MIXED;
-use crate::wire::message::put_part_head;
+use crate::wire::multipart::{Boundary, put_part_head};
 
 pub(super) struct Encoder {
     rules: Rules,

@@ -2,8 +2,8 @@
 
 use http::Method;
 
-use super::head::{HeadError, trim};
-use super::strip_prefix_ignore_case;
+use crate::wire::head::{HeadError, trim};
+use crate::wire::strip_prefix_ignore_case;
 
 /// The method and the target, which may hold spaces. The version may be left out.
 #[inline]

@@ -5,8 +5,9 @@
 
 use memchr::memmem::Finder;
 
-use super::head::header_name;
-use super::{request_line, strip_prefix_ignore_case};
+use super::request_line;
+use crate::wire::head::header_name;
+use crate::wire::strip_prefix_ignore_case;
 
 /// How far after a delimiter its part must show.
 const NEAR: usize = 256;

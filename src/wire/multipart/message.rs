@@ -4,10 +4,11 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
-use super::head::{Fields, HeadError, header, is_framing, put_name, share, trim};
-use super::media::{FORM, MediaType};
 use super::part::Content;
-use super::{Writer, decimal, list, request_line, slip, split_once};
+use super::{request_line, slip};
+use crate::wire::head::{Fields, HeadError, header, is_framing, put_name, share, trim};
+use crate::wire::media::{FORM, MediaType};
+use crate::wire::{Writer, decimal, list, split_once};
 
 /// A request or a response, as slices of the buffer that it came in.
 #[derive(Debug)]

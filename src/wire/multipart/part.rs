@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::head::{Fields, HeadError, trim};
+use crate::wire::head::{Fields, HeadError, trim};
 
 /// What stands between two delimiters.
 #[derive(Clone, Copy, Debug)]

@@ -6,11 +6,11 @@ use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
 
-use super::media::MediaType;
 use super::part::Part;
-use super::scan::BOM;
 use super::slip;
 use crate::error::{Refusal, quote};
+use crate::wire::media::MediaType;
+use crate::wire::scan::BOM;
 
 /// RFC 2046 allows 70. The limit keeps the search for a delimiter cheap.
 const MAX_BOUNDARY: usize = 256;

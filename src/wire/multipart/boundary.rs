@@ -2,8 +2,8 @@
 
 use std::cell::RefCell;
 
-use super::writer::{Writer, hex};
 use crate::error::Refusal;
+use crate::wire::writer::{Writer, hex};
 
 /// A boundary from the system's random source, so that no content can forge a part.
 #[derive(Clone, Debug)]

@@ -1,5 +1,5 @@
-//! Writes JSON strings. serde_json is optional and writes whole strings only. On text that is
-//! itself JSON, this is also faster than it and than json-escape-simd.
+//! Escapes text for JSON strings, which refusals need without the feature `json` too. serde_json
+//! writes whole strings only. On text that is itself JSON, this is also faster than it and than json-escape-simd.
 
 use super::writer::{Writer, hex};
 

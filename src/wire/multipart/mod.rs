@@ -1,0 +1,13 @@
+//! Multipart bodies, and the HTTP messages in their parts.
+
+mod boundary;
+mod message;
+mod part;
+mod parts;
+mod request_line;
+mod slip;
+
+pub(crate) use boundary::Boundary;
+pub(crate) use message::{Message, put_headers, put_part_head, put_status_line};
+pub(crate) use part::{Content, Part, PartHead};
+pub(crate) use parts::Parts;
