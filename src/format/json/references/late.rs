@@ -6,12 +6,12 @@ use std::sync::Arc;
 use futures_channel::mpsc;
 use futures_util::lock::Mutex;
 
-use super::attach::attach;
-use super::carrier::Upload;
 use super::substitute::{Arrival, Parents};
+use crate::format::json::attach::attach;
+use crate::format::json::carrier::Upload;
 use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
 
-pub(super) struct Substitution {
+pub(in crate::format::json) struct Substitution {
     late: HashMap<usize, LateWork>,
     /// The names of the calls that are referred to and have not answered yet.
     wanted: HashMap<usize, Vec<u8>>,
@@ -22,13 +22,13 @@ pub(super) struct Substitution {
 
 /// What is done to a call just before it starts.
 #[derive(Debug, Default)]
-pub(super) struct LateWork {
-    pub(super) refers: bool,
-    pub(super) files: Vec<Upload>,
+pub(in crate::format::json) struct LateWork {
+    pub(in crate::format::json) refers: bool,
+    pub(in crate::format::json) files: Vec<Upload>,
 }
 
 impl Substitution {
-    pub(super) fn new(request_limit: usize) -> Self {
+    pub(in crate::format::json) fn new(request_limit: usize) -> Self {
         let (arrivals, arrived) = mpsc::unbounded();
         Self {
             late: HashMap::new(),
@@ -38,11 +38,11 @@ impl Substitution {
         }
     }
 
-    pub(super) fn want(&mut self, name: Vec<u8>, parent: usize) {
+    pub(in crate::format::json) fn want(&mut self, name: Vec<u8>, parent: usize) {
         self.wanted.insert(parent, name);
     }
 
-    pub(super) fn add(&mut self, call: usize, late: LateWork) {
+    pub(in crate::format::json) fn add(&mut self, call: usize, late: LateWork) {
         if late.refers || !late.files.is_empty() {
             self.late.insert(call, late);
         }

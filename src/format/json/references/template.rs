@@ -11,15 +11,15 @@ use crate::model::Draft;
 use crate::wire::strip_prefix_ignore_case;
 
 #[derive(Debug)]
-pub(super) struct Reference {
-    pub(super) span: Range<usize>,
-    pub(super) name: Vec<u8>,
+pub(in crate::format::json) struct Reference {
+    pub(in crate::format::json) span: Range<usize>,
+    pub(in crate::format::json) name: Vec<u8>,
     /// What follows the `$`.
     pub(super) path: String,
 }
 
 /// The places where a reference can stand.
-pub(super) fn texts(draft: &Draft) -> impl Iterator<Item = Bytes> {
+pub(in crate::format::json) fn texts(draft: &Draft) -> impl Iterator<Item = Bytes> {
     let headers = draft
         .headers
         .iter()
@@ -30,7 +30,7 @@ pub(super) fn texts(draft: &Draft) -> impl Iterator<Item = Bytes> {
 }
 
 /// What reading one candidate counts for, in bytes of plain work.
-pub(super) const COST: usize = 128;
+pub(in crate::format::json) const COST: usize = 128;
 
 /// The references in `text`.
 pub(super) fn find(text: &[u8]) -> impl Iterator<Item = Reference> {
@@ -39,7 +39,7 @@ pub(super) fn find(text: &[u8]) -> impl Iterator<Item = Reference> {
 
 /// The same, with `None` for each place that only starts like one and so is text. There may be
 /// millions of those, and the caller has to yield between them too.
-pub(super) fn candidates(text: &[u8]) -> impl Iterator<Item = Option<Reference>> {
+pub(in crate::format::json) fn candidates(text: &[u8]) -> impl Iterator<Item = Option<Reference>> {
     memmem::find_iter(text, b"result").map(move |at| {
         let encoded = at >= 3 && text[at - 3..at].eq_ignore_ascii_case(b"%7B");
         let start = if encoded {
