@@ -102,6 +102,12 @@ impl Form {
         Ok(body)
     }
 
+    /// Whether `slots` are the answer to so many `calls`, and not an error that only looks like one.
+    pub(super) fn is_answer(self, slots: &[Slot], calls: usize) -> bool {
+        // A list of errors may well have codes.
+        slots.len() == calls || (!slots.is_empty() && !self.abilities().value_references)
+    }
+
     pub(super) fn read(self, headers: &HeaderMap, body: &Bytes) -> Result<Vec<Slot>, Refusal> {
         match self {
             Self::Multipart => multipart::read(headers, body, Style::GOOGLE),

@@ -6,7 +6,9 @@ use memchr::memmem;
 
 use super::call::Call;
 use super::form::Abilities;
+use crate::wire::entity::{Reference, ServiceRoot, binds, in_header};
 use crate::wire::split_once;
+use crate::wire::uri::{split_origin, split_target};
 
 /// The user's ids, and for each other call a number that no id or group has.
 pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
@@ -25,7 +27,11 @@ pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
 
 /// Checks that the format can say what the calls do. Returns, for each call, the first that has to
 /// be in the same batch, or else a mistake.
-pub(super) fn check(calls: &[Call], can: &Abilities) -> Result<Vec<usize>, String> {
+pub(super) fn check(
+    calls: &[Call],
+    can: &Abilities,
+    root: &ServiceRoot,
+) -> Result<Vec<usize>, String> {
     let ids = places(calls)?;
     let mut firsts = Vec::from_iter(0..calls.len());
     let mut groups = HashSet::new();
@@ -65,7 +71,9 @@ pub(super) fn check(calls: &[Call], can: &Abilities) -> Result<Vec<usize>, Strin
             )?;
             tie(*parent);
         }
-        for parent in entity_references(call).filter_map(|id| ids.get(id)) {
+        let entities =
+            entity_references(call, root).filter(|&(_, is_bare)| is_bare || can.entity_references);
+        for parent in entities.filter_map(|(id, _)| ids.get(id)) {
             require(
                 can.entity_references,
                 "it refers to another's entity: use OData",
@@ -125,26 +133,30 @@ fn value_references(call: &Call) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// What may be the ids in each `$id`: at the start of the target, in a condition, or in a body that
-/// binds entities.
-pub(super) fn entity_references(call: &Call) -> impl Iterator<Item = &[u8]> {
-    let (headers, body) = (call.request.headers(), &call.request.body()[..]);
-    let tags = ["if-match", "if-none-match"]
-        .into_iter()
-        .flat_map(|name| headers.get_all(name));
-    let body = if memmem::find(body, b"@odata.").is_some() {
-        body
-    } else {
-        b""
-    };
-    let strings = memmem::find_iter(body, "\"$").map(|at| &body[at + 1..]);
-    let texts = [call.target.as_bytes()]
-        .into_iter()
-        .chain(tags.map(|tag| tag.as_bytes()))
-        .chain(strings);
-    texts.filter_map(|text| {
-        text.strip_prefix(b"$")?
-            .split(|byte| b"/?(#\"".contains(byte))
-            .next()
-    })
+/// Each id that may stand for another call's entity, and whether it is written as nothing else is.
+pub(super) fn entity_references<'a>(
+    call: &'a Call,
+    root: &'a ServiceRoot,
+) -> impl Iterator<Item = (&'a [u8], bool)> {
+    let (target, body) = (call.target.as_bytes(), &call.request.body()[..]);
+    let links = binds(body, target)
+        .filter_map(|bind| root.in_link(&body[bind.span.start + 1..bind.span.end - 1]));
+    let urls = root.in_target(target).into_iter().chain(links);
+    let tags = call
+        .request
+        .headers()
+        .iter()
+        .filter_map(|(name, value)| in_header(name, value));
+    urls.map(|Reference { id, is_bare, .. }| (id, is_bare))
+        .chain(tags.map(|id| (id, true)))
+}
+
+/// The service whose batches go to `endpoint`. Some services take `/a` for `a`, so any may.
+pub(super) fn service_root(endpoint: &str) -> ServiceRoot {
+    let path = split_target(split_origin(endpoint.as_bytes()).1).0;
+    let directory = &path[..memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1)];
+    ServiceRoot {
+        path: String::from_utf8_lossy(directory).into(),
+        takes_slash: true,
+    }
 }

@@ -38,6 +38,7 @@ impl Style {
         boundary.open_part(out);
         put_part_head(
             out,
+            false,
             self.part_headers,
             Some([b"", wrapped.as_deref().unwrap_or(id).as_bytes()]),
         );

@@ -194,6 +194,11 @@ impl BatchRequest {
     }
 
     fn add_plain(self, method: Method, target: &str, body: impl Content) -> Self {
+        if target.contains('#') {
+            return self.mistaken(format!(
+                "{target:?} would be cut short at its `#`: write `%23`"
+            ));
+        }
         let mut request = Request::new(body);
         *request.method_mut() = method;
         let is_relative =
@@ -236,7 +241,7 @@ impl BatchRequest {
     /// The same calls in as many batches as [`max_calls`](Self::max_calls) asks for. Calls that
     /// depend on each other, or are in one group or an atomic batch, stay together.
     pub fn split(mut self) -> Vec<Self> {
-        let mut firsts = links::check(&self.calls, &self.form.abilities());
+        let mut firsts = self.check_links();
         if self.is_atomic() {
             firsts = firsts.map(|firsts| vec![0; firsts.len()]);
         }
@@ -313,15 +318,27 @@ impl BatchRequest {
     ) -> Result<Vec<Option<Response<Bytes>>>, Error> {
         let (head, body) = response.into_parts();
         let body = body.collect().await.map_err(Error::transport)?.to_bytes();
+        let slots = self.form.read(&head.headers, &body);
         // Dataverse gives the envelope the status of a call that failed.
-        if !head.status.is_success() && !MediaType::of(&head.headers).is(MIXED) {
+        let is_answer = || {
+            MediaType::of(&head.headers).is(MIXED)
+                || slots
+                    .as_ref()
+                    .is_ok_and(|slots| self.form.is_answer(slots, self.calls.len()))
+        };
+        if !head.status.is_success() && !is_answer() {
             return Err(Error::refused(Response::from_parts(head, body)));
         }
-        let slots = self
-            .form
-            .read(&head.headers, &body)
-            .map_err(Error::unreadable)?;
+        let slots = slots.map_err(Error::unreadable)?;
         match_up(&self.calls, &self.wire_ids()?, slots).map_err(Error::unreadable)
+    }
+
+    fn check_links(&self) -> Result<Vec<usize>, String> {
+        links::check(
+            &self.calls,
+            &self.form.abilities(),
+            &links::service_root(&self.uri),
+        )
     }
 
     /// The id that each call is sent with, if the batch has no mistake.
@@ -329,7 +346,7 @@ impl BatchRequest {
         if let Some(mistake) = &self.mistake {
             return Err(Error::new(mistake));
         }
-        links::check(&self.calls, &self.form.abilities()).map_err(Error::new)?;
+        self.check_links().map_err(Error::new)?;
         Ok(links::wire_ids(&self.calls))
     }
 }

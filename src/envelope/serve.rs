@@ -18,7 +18,7 @@ use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Work, launcher};
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
 use crate::model::Plan;
-use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam};
+use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam, Surroundings};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
 
@@ -102,7 +102,9 @@ impl Envelope<'_> {
         let body = upload.read(self.deadline).await?;
 
         // 2. Decode.
-        let head = Head::of(&self.head);
+        let surroundings = Surroundings::of(&self.head, self.seam, &settings.requests);
+        let mut head = Head::of(&self.head);
+        head.prefix = &surroundings.prefix;
         let Decoded {
             mut plan,
             mut reply,
@@ -113,7 +115,7 @@ impl Envelope<'_> {
         }
 
         // 3. Check.
-        let mut work = self.prepare(plan)?;
+        let mut work = self.prepare(plan, surroundings)?;
         check::run(&settings.check_batch, &mut work.calls, self.deadline).await?;
 
         // 4. Dispatch.
@@ -154,7 +156,7 @@ impl Envelope<'_> {
     }
 
     /// Hands each part of `plan` to the code that will need it.
-    fn prepare(&self, plan: Plan) -> Result<Work, Refusal> {
+    fn prepare(&self, plan: Plan, surroundings: Surroundings) -> Result<Work, Refusal> {
         let Plan {
             calls: drafts,
             mut flow,
@@ -178,9 +180,14 @@ impl Envelope<'_> {
                 ApiRule::Any
             },
             endpoints: self.settings.endpoints.clone(),
-            seam: self.seam,
         };
-        let builder = RequestBuilder::new(&self.settings.requests, origin, targets, drafts.ids);
+        let builder = RequestBuilder::new(
+            &self.settings.requests,
+            origin,
+            surroundings,
+            targets,
+            drafts.ids,
+        );
         let calls = Calls::new(drafts.list, builder, references, budget)?;
         Work::new(calls, flow, self.deadline)
     }

@@ -22,10 +22,6 @@ pub(super) fn reply(content_type: HeaderValue, encoder: impl Encode + 'static) -
 /// A call's place in the answer.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Slot<'a> {
-    #[cfg_attr(
-        not(feature = "json"),
-        expect(dead_code, reason = "multipart needs no index")
-    )]
     pub(crate) index: usize,
     pub(crate) id: Option<&'a [u8]>,
 }

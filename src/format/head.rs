@@ -12,6 +12,8 @@ pub struct Head<'a> {
     pub(crate) uri: &'a Uri,
     pub(crate) headers: &'a HeaderMap,
     extensions: &'a Extensions,
+    /// What proxies and outer routers have stripped from the path. It is known only when decoding.
+    pub(crate) prefix: &'a str,
 }
 
 impl<'a> Head<'a> {
@@ -37,6 +39,7 @@ impl<'a> Head<'a> {
             uri: request.uri(),
             headers: request.headers(),
             extensions: request.extensions(),
+            prefix: "",
         }
     }
 
@@ -46,6 +49,7 @@ impl<'a> Head<'a> {
             uri: &parts.uri,
             headers: &parts.headers,
             extensions: &parts.extensions,
+            prefix: "",
         }
     }
 

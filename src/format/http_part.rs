@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::body::Payload;
-use crate::error::{Refusal, quote};
+use crate::error::Refusal;
 use crate::model::{Answer, Draft};
 use crate::wire::Writer;
 use crate::wire::head::HeadError;
@@ -24,37 +24,119 @@ pub(super) fn may_hold_calls(media: MediaType<'_>, body: &[u8]) -> bool {
     first.is_absent() || first.is("application/http") || first.is(MIXED)
 }
 
-/// Reads the call in `part`, which has been opened to `head` and `content`.
-#[inline(always)]
-pub(super) fn read_call(
-    source: &Bytes,
-    part: Part<'_>,
-    head: &PartHead<'_>,
-    content: Result<Content<'_>, HeadError>,
-) -> Result<Draft, Refusal> {
-    let malformed = |cause: &dyn std::fmt::Display| {
-        Refusal::malformed_call(format!("in the part at byte {}, {cause}", part.offset))
-    };
-    let content = content.map_err(|error| malformed(&error))?;
-    if *head.content_type != *b"application/http" {
-        let media = MediaType::new(&head.content_type);
-        if !media.is("application/http") && !media.is_absent() {
-            let found = quote(media.essence());
-            return Err(malformed(&format_args!(
-                "the type is {found}, not `application/http`"
-            )));
+/// Reads the calls in the parts of one envelope.
+pub(super) struct PartReader<'a> {
+    pub(super) source: &'a Bytes,
+    pub(super) marked: Marked,
+    /// A place and its line, so that many faults do not count the same lines again.
+    counted: (usize, usize),
+}
+
+/// The calls whose parts say `msgtype`. .NET's readers then expect it in the answer.
+#[derive(Default)]
+pub(super) struct Marked(Vec<usize>);
+
+impl Marked {
+    #[inline]
+    pub(super) fn contains(&self, call: usize) -> bool {
+        !self.0.is_empty() && self.0.binary_search(&call).is_ok()
+    }
+}
+
+/// A part, opened to its head and its content.
+pub(super) struct Opened<'a, 'h> {
+    pub(super) part: Part<'a>,
+    pub(super) head: &'h PartHead<'a>,
+    pub(super) content: Result<Content<'a>, HeadError>,
+}
+
+impl<'a> PartReader<'a> {
+    pub(super) fn new(source: &'a Bytes) -> Self {
+        Self {
+            source,
+            marked: Marked::default(),
+            counted: (0, 1),
         }
     }
-    let message = Message::parse(source, content).map_err(|error| malformed(&error))?;
-    let (method, target) = message.request_line().map_err(|error| malformed(&error))?;
-    message.check_body().map_err(|error| malformed(&error))?;
-    Ok(Draft {
-        method,
-        target: source.slice_ref(target),
-        headers: message.headers,
-        body: Payload::new(message.body),
-        ..Draft::default()
-    })
+
+    /// The call at `index`, or why its slot is refused. This fails if the part, which is one of
+    /// `parts`, hides another.
+    #[inline(always)]
+    pub(super) fn read(
+        &mut self,
+        index: usize,
+        parts: &Parts<'_>,
+        Opened {
+            part,
+            head,
+            content,
+        }: Opened<'a, '_>,
+    ) -> Result<Result<Draft, Refusal>, Refusal> {
+        let content =
+            match content.and_then(|content| self.check_type(index, head).map(|()| content)) {
+                Ok(content) => content,
+                Err(error) => {
+                    parts.check_part(part)?;
+                    return Ok(Err(self.malformed(part, &error)));
+                }
+            };
+        let mut undeclared = content.bytes().len();
+        let call = Message::parse(self.source, content).and_then(|message| {
+            undeclared = message.undeclared;
+            self.call(message)
+        });
+        // A lost part's request line would have become body, or have made the head malformed.
+        if !call
+            .as_ref()
+            .is_ok_and(|draft| draft.body.is_empty() && !is_chunked(draft))
+        {
+            parts.check_part(part)?;
+            parts.check_content(part, content, undeclared)?;
+        }
+        Ok(call.map_err(|error| self.malformed(part, &error)))
+    }
+
+    #[inline(always)]
+    fn check_type(&mut self, index: usize, head: &PartHead<'_>) -> Result<(), HeadError> {
+        if *head.content_type == *b"application/http" {
+            return Ok(());
+        }
+        let media = MediaType::new(&head.content_type);
+        if !media.is("application/http") && !media.is_absent() {
+            return Err(HeadError::wrong_type(media.essence()));
+        }
+        if media.parameter("msgtype").is_some() {
+            self.marked.0.push(index);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn call(&self, message: Message<'_>) -> Result<Draft, HeadError> {
+        message.check_line_ends()?;
+        let (method, target) = message.request_line()?;
+        message.check_body()?;
+        Ok(Draft {
+            method,
+            target: self.source.slice_ref(target),
+            headers: message.headers,
+            body: Payload::new(message.body),
+            ..Draft::default()
+        })
+    }
+
+    #[cold]
+    fn malformed(&mut self, part: Part<'_>, error: &HeadError) -> Refusal {
+        let (from, line) = self.counted;
+        let to = error
+            .offset_in(self.source)
+            .unwrap_or(part.offset)
+            .max(from);
+        let line = line + memchr::memchr_iter(b'\n', &self.source[from..to]).count();
+        self.counted = (to, line);
+        let start = part.offset;
+        Refusal::malformed_call(format!("line {line}, in the part at byte {start}, {error}"))
+    }
 }
 
 #[inline(always)]
@@ -62,15 +144,6 @@ pub(super) fn put_answer(out: &mut Writer, answer: &Answer) {
     put_status_line(out, answer.status);
     put_headers(out, &answer.headers, Some(answer.body.len() as u64));
     out.payload(&answer.body);
-}
-
-/// Whether another part could be lost in the one that `call` was read from. Its request line would
-/// have become body, or have made the head malformed.
-#[inline]
-pub(super) fn may_hide_part(call: &Result<Draft, Refusal>) -> bool {
-    !call
-        .as_ref()
-        .is_ok_and(|draft| draft.body.is_empty() && !is_chunked(draft))
 }
 
 /// What follows the last chunk is not body.

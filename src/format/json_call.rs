@@ -7,8 +7,9 @@ use http::HeaderName;
 
 use super::charset::match_charset;
 use crate::body::Payload;
-use crate::error::Refusal;
+use crate::error::{Refusal, quote};
 use crate::model::Draft;
+use crate::wire::base64::BodyEncoding;
 use crate::wire::head::{share, trim};
 use crate::wire::json::{children, read_headers, string, word};
 
@@ -79,7 +80,7 @@ impl<'a> CallReader<'a> {
         Ok(())
     }
 
-    /// Reads `{"Name": "value"}`, `["Name: value"]` and `[{"name": ..., "value": ...}]`.
+    /// Reads them in any of the shapes that [`read_headers`] takes.
     pub(crate) fn headers(&mut self, json: &'a str) -> Result<(), Refusal> {
         let index = self.index;
         let read = read_headers(
@@ -100,6 +101,22 @@ impl<'a> CallReader<'a> {
         self.draft.headers.retain(|(other, _)| *other != name);
         self.header(name.as_str(), value);
         Ok(())
+    }
+
+    /// Reads the `field` that says how the body is written.
+    pub(crate) fn body_encoding(
+        &self,
+        field: &str,
+        json: Option<&str>,
+    ) -> Result<Option<BodyEncoding>, Refusal> {
+        let unknown = |json| {
+            self.bad(
+                field,
+                &format!("must be `base64` or `text`, not {}", quote(json)),
+            )
+        };
+        json.map(|json| BodyEncoding::named(json).ok_or_else(|| unknown(json)))
+            .transpose()
     }
 
     /// Sets a body that was written as text, and so is in UTF-8 by now.

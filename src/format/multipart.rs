@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::response;
 
 use super::encode::reply;
-use super::http_part::{may_hide_part, may_hold_calls, put_answer, read_call};
+use super::http_part::{Marked, Opened, PartReader, may_hold_calls, put_answer};
 use super::{Claim, Codec, Decoded, Decoding, Encode, EncodeBody, EncodeLong, Format, Head, Slot};
 use crate::error::{BoxError, Refusal};
 use crate::format::Finishing;
@@ -93,35 +93,50 @@ impl Codec for Multipart {
             plan.targets = self.targets.clone();
             plan.calls.reserve(body.len() / 64);
             let mut parts = Parts::new(head.media_type(), &body, &body)?;
+            let mut reader = PartReader::new(&body);
             while let Some(part) = parts.next_unchecked()? {
-                plan.calls.next_index()?;
+                let index = plan.calls.next_index()?;
                 let mut head = PartHead::default();
                 let content = part.open(&mut head);
-                let call = read_call(&body, part, &head, content);
-                if may_hide_part(&call) {
-                    parts.check_part(part)?;
-                }
+                let call = reader.read(
+                    index,
+                    &parts,
+                    Opened {
+                        part,
+                        head: &head,
+                        content,
+                    },
+                )?;
                 plan.calls
                     .push(head.id.as_deref().filter(|id| !id.is_empty()), call);
             }
             let boundary = Boundary::random("batchresponse_")?;
-            let reply = reply(boundary.content_type(MIXED), Encoder(boundary));
+            let reply = reply(
+                boundary.content_type(MIXED),
+                Encoder {
+                    boundary,
+                    marked: reader.marked,
+                },
+            );
             Ok(Decoded { plan, reply })
         })
     }
 }
 
-struct Encoder(Boundary);
+struct Encoder {
+    boundary: Boundary,
+    marked: Marked,
+}
 
 impl Encoder {
     #[inline]
     fn open_part(&mut self, slot: Slot<'_>, out: &mut Writer) {
-        self.0.open_part(out);
+        self.boundary.open_part(out);
         let id = slot.id.map(|id| match id {
             [b'<', rest @ ..] if rest.ends_with(b">") => [b"<response-", rest],
             bare => [b"response-", bare],
         });
-        put_part_head(out, "", id);
+        put_part_head(out, self.marked.contains(slot.index), "", id);
     }
 }
 
@@ -133,7 +148,7 @@ impl Encode for Encoder {
 
     fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
         Box::pin(async {
-            self.0.close(out);
+            self.boundary.close(out);
             out.put("\r\n");
         })
     }

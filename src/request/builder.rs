@@ -7,7 +7,7 @@ use http::{Extensions, Method, Request, Uri};
 
 use super::api::ApiRule;
 use super::headers::InheritedHeaders;
-use super::mount::{Mount, Seam};
+use super::mount::{Mount, Surroundings};
 use super::settings::RequestSettings;
 use super::target::Resolver;
 use crate::body::Payload;
@@ -26,7 +26,6 @@ pub(crate) struct Origin {
     pub(crate) format: &'static str,
     pub(crate) api: ApiRule,
     pub(crate) endpoints: Arc<dyn Recognise>,
-    pub(crate) seam: Seam,
 }
 
 /// Builds the requests of one batch.
@@ -43,13 +42,16 @@ impl RequestBuilder {
     pub(crate) fn new(
         settings: &Arc<RequestSettings>,
         origin: Origin,
+        surroundings: Surroundings,
         targets: TargetRules,
         ids: Ids,
     ) -> Self {
         let envelope = &origin.envelope;
-        let mut extensions = roomy();
-        extensions.extend(envelope.extensions.clone());
-        let mut mount = (origin.seam)(&mut extensions, &envelope.uri);
+        let Surroundings {
+            extensions,
+            mut mount,
+            prefix,
+        } = surroundings;
         let original_uri = mount.original_uri.take();
         let batch = BatchInfo {
             format: origin.format,
@@ -58,7 +60,7 @@ impl RequestBuilder {
         };
         Self {
             batch: Arc::new(batch),
-            resolver: Resolver::new(settings, envelope, &mount.prefix, targets),
+            resolver: Resolver::new(settings, envelope, prefix, targets),
             headers: InheritedHeaders::new(envelope, settings),
             extensions,
             mount,
@@ -131,19 +133,4 @@ impl RequestBuilder {
         }
         Ok(original)
     }
-}
-
-/// An empty map with room for a router's extensions and ours. Its clones keep that room, which
-/// saves each call a rehash. `Extensions` has no `with_capacity`.
-fn roomy() -> Extensions {
-    static ROOMY: std::sync::LazyLock<Extensions> = std::sync::LazyLock::new(|| {
-        let mut extensions = Extensions::new();
-        extensions.insert(0u8);
-        extensions.insert(0u16);
-        extensions.insert(0u32);
-        extensions.insert(0u64);
-        extensions.clear();
-        extensions
-    });
-    ROOMY.clone()
 }

@@ -15,7 +15,7 @@ pub(crate) use api::ApiRule;
 pub(crate) use builder::{Origin, Recognise, RequestBuilder};
 pub(crate) use calls::Calls;
 pub(crate) use hosts::Hosts;
-pub(crate) use mount::{Mount, Seam};
+pub(crate) use mount::{Mount, Seam, Surroundings};
 #[cfg(all(feature = "client", feature = "tokio"))]
 pub(crate) use pinned::Pinned;
 pub(crate) use settings::RequestSettings;

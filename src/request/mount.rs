@@ -1,6 +1,9 @@
 //! What a host framework has to say about a batch's calls.
 
+use http::request::Parts;
 use http::{Extensions, Uri};
+
+use super::settings::RequestSettings;
 
 /// Takes a copy of the envelope's extensions and its URI. It leaves in the copy what a call may
 /// inherit, and says where the layer is mounted.
@@ -15,4 +18,40 @@ pub(crate) struct Mount {
     pub(crate) original_uri: Option<Uri>,
     /// Notes a call's URI before stripping, in the way that the routers do.
     pub(crate) note_original_uri: Option<fn(&mut Extensions, Uri)>,
+}
+
+/// What calls take from the place where their envelope was found.
+pub(crate) struct Surroundings {
+    pub(super) extensions: Extensions,
+    pub(super) mount: Mount,
+    /// What proxies and outer routers strip from a path before the layer sees it.
+    pub(crate) prefix: String,
+}
+
+impl Surroundings {
+    pub(crate) fn of(envelope: &Parts, seam: Seam, settings: &RequestSettings) -> Self {
+        let mut extensions = roomy();
+        extensions.extend(envelope.extensions.clone());
+        let mount = seam(&mut extensions, &envelope.uri);
+        Self {
+            prefix: [&*settings.public_prefix, &mount.prefix].concat(),
+            extensions,
+            mount,
+        }
+    }
+}
+
+/// An empty map with room for a router's extensions and ours. Its clones keep that room, which
+/// saves each call a rehash. `Extensions` has no `with_capacity`.
+fn roomy() -> Extensions {
+    static ROOMY: std::sync::LazyLock<Extensions> = std::sync::LazyLock::new(|| {
+        let mut extensions = Extensions::new();
+        extensions.insert(0u8);
+        extensions.insert(0u16);
+        extensions.insert(0u32);
+        extensions.insert(0u64);
+        extensions.clear();
+        extensions
+    });
+    ROOMY.clone()
 }

@@ -14,7 +14,8 @@ use crate::error::{Refusal, quote};
 use crate::model::{Root, TargetRules};
 use crate::wire::head::HeadError;
 use crate::wire::uri::{
-    IN_PATH, IN_QUERY, dot_segments, escape, is_plain, remove_dot_segments, split_target,
+    IN_PATH, IN_QUERY, dot_segments, escape, is_plain, remove_dot_segments, split_origin,
+    split_target,
 };
 use crate::wire::{decimal, split_once, strip_prefix_ignore_case};
 
@@ -39,14 +40,14 @@ impl Resolver {
     pub(super) fn new(
         settings: &Arc<RequestSettings>,
         envelope: &Arc<Parts>,
-        mount: &str,
+        prefix: String,
         rules: TargetRules,
     ) -> Self {
         let own_query = || envelope.uri.query().unwrap_or_default().into();
         Self {
             settings: Arc::clone(settings),
             envelope: Arc::clone(envelope),
-            prefix: [&settings.public_prefix, mount].concat(),
+            prefix,
             root: rules.root,
             paths_only: rules.paths_only,
             versions: rules.versions,
@@ -113,6 +114,7 @@ impl Resolver {
         from_host: bool,
         sets: &[&str],
     ) -> Result<Bytes, Refusal> {
+        check_written(target)?;
         let (mut path, query) = split_target(target);
         let local = self.strip_origin(path)?;
         path = local.unwrap_or(path);
@@ -168,20 +170,19 @@ impl Resolver {
 
     /// The path of a full URL on this host, or `None` if `url` is only a path.
     fn strip_origin<'a>(&mut self, url: &'a [u8]) -> Result<Option<&'a [u8]>, Refusal> {
-        let scheme = url.iter().position(|byte| !byte.is_ascii_alphanumeric());
-        if !scheme.is_some_and(|end| url[end..].starts_with(b"://")) {
+        let (origin, path) = split_origin(url);
+        if origin.is_empty() {
             return Ok(None);
         }
         let refuse = |why| Err(Refusal::malformed_call(format!("{} {why}", quote(url))));
         if self.paths_only {
             return refuse("is a full URL, and this endpoint takes only paths");
         }
-        let Some(rest) = strip_prefix_ignore_case(url, "http://")
-            .or_else(|| strip_prefix_ignore_case(url, "https://"))
+        let Some(authority) = strip_prefix_ignore_case(origin, "http://")
+            .or_else(|| strip_prefix_ignore_case(origin, "https://"))
         else {
             return refuse("is not an HTTP URL");
         };
-        let (authority, path) = rest.split_at(memchr::memchr(b'/', rest).unwrap_or(rest.len()));
         let hosts = self
             .hosts
             .get_or_insert_with(|| Hosts::new(&self.envelope, &self.settings.public_hosts));
@@ -190,6 +191,21 @@ impl Resolver {
         }
         Ok(Some(path))
     }
+}
+
+/// Refuses text that would make the target another than was meant.
+fn check_written(target: &[u8]) -> Result<(), Refusal> {
+    let fault = if memchr::memchr(b'#', target).is_some() {
+        "would be cut short at its `#`: write that as `%23`"
+    } else if target.ends_with(b" HTTP/1.1") {
+        "ends in `HTTP/1.1`, which is no part of a URL"
+    } else {
+        return Ok(());
+    };
+    Err(Refusal::malformed_call(format!(
+        "{} {fault}",
+        quote(target)
+    )))
 }
 
 /// `base` without its last segment, if that is a version such as `v26.0` and `path` has its own.

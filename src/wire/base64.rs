@@ -1,7 +1,9 @@
 //! Base64, for bodies that a text format cannot hold.
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE};
+use base64::engine::general_purpose::{
+    STANDARD, STANDARD_PAD_INDIFFERENT, URL_SAFE, URL_SAFE_PAD_INDIFFERENT,
+};
 use bytes::Bytes;
 
 use super::writer::{Escape, Writer};
@@ -32,4 +34,30 @@ impl Writer {
             Alphabet::UrlSafe => self.escaped::<Base64<true>>(bytes, len),
         }
     }
+}
+
+/// How a body is written in a JSON string, where a field beside it says so.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum BodyEncoding {
+    Text,
+    Base64,
+}
+
+impl BodyEncoding {
+    /// The one that `json`, the field's value, names.
+    pub(crate) fn named(json: &str) -> Option<Self> {
+        match &*json.trim_matches('"').to_ascii_lowercase() {
+            "text" | "utf-8" | "utf8" => Some(Self::Text),
+            "base64" | "base64url" => Some(Self::Base64),
+            _ => None,
+        }
+    }
+}
+
+/// Reads either alphabet, padded or not.
+pub(crate) fn decode_base64(text: &str) -> Option<Bytes> {
+    let decoded = URL_SAFE_PAD_INDIFFERENT
+        .decode(text)
+        .or_else(|_| STANDARD_PAD_INDIFFERENT.decode(text));
+    decoded.ok().map(Bytes::from)
 }

@@ -18,14 +18,54 @@ pub(crate) enum HeadError {
     TooLarge,
     #[error("the head has more headers than the limit of {MAX_HEADERS}")]
     TooMany,
-    #[error("{0}")]
-    Syntax(Box<str>),
+    #[error("{}", .0.message)]
+    Syntax(Box<Syntax>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Syntax {
+    message: String,
+    /// The address of the text that it quotes.
+    address: usize,
 }
 
 impl HeadError {
     #[cold]
     pub(super) fn syntax(text: &[u8], fault: &str) -> Self {
-        Self::Syntax(format!("{} {fault}", quote(text)).into())
+        Self::Syntax(Box::new(Syntax {
+            message: format!("{} {fault}", quote(text)),
+            address: text.as_ptr().addr(),
+        }))
+    }
+
+    #[cold]
+    pub(crate) fn wrong_type(essence: &[u8]) -> Self {
+        Self::Syntax(Box::new(Syntax {
+            message: format!("the type is {}, not `application/http`", quote(essence)),
+            address: essence.as_ptr().addr(),
+        }))
+    }
+
+    /// Where in `source` the fault is, if that is known.
+    pub(crate) fn offset_in(&self, source: &[u8]) -> Option<usize> {
+        let Self::Syntax(syntax) = self else {
+            return None;
+        };
+        let offset = syntax.address.checked_sub(source.as_ptr().addr());
+        offset.filter(|&offset| offset < source.len())
+    }
+
+    /// For the `start` of a line that is no header. `fault` says why, unless it looks like a body.
+    #[cold]
+    pub(super) fn no_header(start: &[u8], fault: &str) -> Self {
+        if matches!(start, [b'{' | b'[' | b'<' | b'"', ..]) || start.contains(&b'=') {
+            return Self::syntax(
+                start,
+                "is no header, so the blank line before it is missing",
+            );
+        }
+        let hint = "if the head ends here, the blank line before it is missing";
+        Self::syntax(start, &format!("{fault}: {hint}"))
     }
 
     pub(super) fn value(name: &[u8]) -> Self {
@@ -115,7 +155,7 @@ impl<'a> Fields<'a> {
             .starts_with(b"Content-ID:")
             .then_some("Content-ID".len());
         let Some(colon) = usual.or_else(|| line.iter().position(|&byte| byte == b':')) else {
-            return Err(HeadError::syntax(line, "is not a header line"));
+            return Err(HeadError::no_header(line, "is not a header line"));
         };
         let (name, value) = (&line[..colon], &line[colon + 1..]);
         if is_folded(self.rest) {

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "json")]
 pub(crate) mod base64;
+#[cfg(any(feature = "client", feature = "odata"))]
+pub(crate) mod entity;
 mod escape;
 pub(crate) mod form;
 pub(crate) mod head;

@@ -5,7 +5,7 @@ use percent_encoding::percent_encode_byte;
 
 use super::split_once;
 
-/// The path and the query of a target. A fragment is dropped, as it is from a request sent alone.
+/// The path and the query of a URL, without its fragment.
 pub(crate) fn split_target(target: &[u8]) -> (&[u8], Option<&[u8]>) {
     let Some(end) = memchr2(b'?', b'#', target) else {
         return (target, None);
@@ -13,6 +13,19 @@ pub(crate) fn split_target(target: &[u8]) -> (&[u8], Option<&[u8]>) {
     let query = target[end..].strip_prefix(b"?");
     let query = query.map(|query| split_once(query, b'#').map_or(query, |(query, _)| query));
     (&target[..end], query)
+}
+
+/// The scheme and the authority of a full URL, which are empty in any other, and the rest.
+pub(crate) fn split_origin(url: &[u8]) -> (&[u8], &[u8]) {
+    let scheme = url
+        .iter()
+        .take_while(|byte| byte.is_ascii_alphanumeric())
+        .count();
+    let Some(rest) = url[scheme..].strip_prefix(b"://") else {
+        return url.split_at(0);
+    };
+    let path = memchr2(b'/', b'?', rest).unwrap_or(rest.len());
+    url.split_at(url.len() - rest.len() + path)
 }
 
 pub(crate) const IN_PATH: u8 = 1;

@@ -3,6 +3,7 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { after, before, test } from "node:test";
 
+import { AzureSASCredential, TableClient } from "@azure/data-tables";
 import { BearerToken, BrowserFetch, DefaultParse } from "@pnp/queryable";
 import { DefaultHeaders, DefaultInit, spfi } from "@pnp/sp";
 import "@pnp/sp/batching.js";
@@ -86,4 +87,21 @@ test("dynamics-web-api rejects a refused batch", async () => {
   const api = dataverse();
   [1, 2, 3, 4, 5, 6].forEach(() => api.retrieve({ collection: "books", key: KEY }));
   await assert.rejects(api.executeBatch(), (error) => /limit of 5/.test(error.message ?? JSON.stringify(error)));
+});
+
+/** @param {string[]} keys */
+function submit(keys) {
+  const options = { allowInsecureConnection: true, retryOptions: { maxRetries: 0 } };
+  const client = new TableClient(base, "items", new AzureSASCredential("sig=dummy"), options);
+  return client.submitTransaction(keys.map((rowKey) => ["create", { partitionKey: "p", rowKey }]));
+}
+
+test("@azure/data-tables writes", async () => {
+  const { subResponses } = await submit(["a", "é"]);
+  assert.deepEqual(subResponses.map(({ status }) => status), [204, 204]);
+});
+
+test("@azure/data-tables rejects a transaction that was rolled back, and a refused one", async () => {
+  await assert.rejects(submit(["a", "missing", "b"]), { statusCode: 404, message: "1:no such item" });
+  await assert.rejects(submit([..."abcdef"]), { statusCode: 400 });
 });

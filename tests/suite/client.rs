@@ -374,3 +374,28 @@ async fn text_that_looks_like_base64_arrives_as_it_is_at_graphs_preset() {
         );
     }
 }
+
+#[test]
+fn the_client_reads_targets_as_the_server_does() {
+    let error = BatchRequest::json("/batch")
+        .delete("/channels/#general")
+        .to_request()
+        .unwrap_err();
+    assert!(error.to_string().contains("%23"));
+    let parent = BatchRequest::odata("/v2/$batch")
+        .max_calls(2)
+        .get("a")
+        .post("Orders", ())
+        .id("1");
+    for child in [
+        parent.clone().get("/v2/$1/Lines"),
+        parent.clone().get("http://api.test/v2/$1"),
+        parent.clone().post(
+            "Lines",
+            serde_json::json!({"Order": {"__metadata": {"uri": "$1"}}}),
+        ),
+    ] {
+        let batches = child.split();
+        assert!(format!("{:?}", batches[1]).contains("Orders"));
+    }
+}

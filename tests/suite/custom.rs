@@ -177,7 +177,7 @@ async fn it_sets_a_root_and_ids_and_its_cookies_are_forwarded() {
     let answer = send(&app, rpc(json!({"root": "v1", "calls": [{"to": "/a"}]}))).await;
     assert_eq!(
         (codes(&answer), answer.headers["set-cookie"].as_bytes()),
-        (json!([200]), &b"a=id"[..])
+        (json!([200]), &b"a=id; Path=/v1"[..])
     );
 }
 

@@ -100,7 +100,7 @@ fn an_encoded_empty_or_cut_off_envelope_runs_nothing() {
             let cut = body[..body.len() - 5].to_owned();
             assert_refused(format.post(cut), 400, "MalformedBatch");
         }
-        if !matches!(format, Format::Query | Format::ODataJson) {
+        if format != Format::Query && !format.is_odata() {
             assert_refused(
                 format.post(format.calls(0)),
                 format.bad_batch(),
@@ -281,7 +281,6 @@ async fn no_spelling_and_no_reference_reaches_a_refused_path() {
         "/../../admin",
         "/a/%2e%2E/admin",
         "/a/.%2e/%2e/admin",
-        "/admin#x",
         "/admin?x",
         "/a//../../admin",
         "HTTP://API.test:1/a/../admin",

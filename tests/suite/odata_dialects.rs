@@ -152,7 +152,7 @@ async fn ids_restart_in_each_change_set() {
     send(&app, forward)
         .await
         .assert_refused(400, "does not come before");
-    let twice = "--b\nContent-ID: 1\n\nGET a\n--b\nContent-ID: 1\n\nGET a\n--b--";
+    let twice = "--b\nContent-ID: 1\n\nGET a\n--b\nContent-ID: 1\n\nGET a\n--b\n\nGET $1\n--b--";
     send(&app, Format::ODataMultipart.post(twice))
         .await
         .assert_refused(400, "used twice");
@@ -312,10 +312,127 @@ async fn azure_starts_a_change_sets_error_with_the_failed_calls_index() {
         ),
     ] {
         let answer = send(&app, parts(&[&["GET a"], &["PUT a", failing, "PUT a"]])).await;
-        let error = &answer.parts()[1].json()["odata.error"];
+        let error = &answer.parts()[1].parts()[0].json()["odata.error"];
         assert_eq!(
             [&error["code"], &error["message"]["value"]],
             [code, message]
         );
+    }
+}
+
+#[tokio::test]
+async fn a_reference_is_followed_behind_the_service_root_however_that_is_written() {
+    let created = async |name: String| {
+        let status = if name.is_empty() { 409 } else { 201 };
+        (
+            StatusCode::from_u16(status).unwrap(),
+            [("location", "/api/v2/Orders(7)")],
+        )
+    };
+    let app = |format: OData| {
+        let layer = BatchLayer::empty().endpoint("/v2/$batch", format);
+        let routes = routes().route("/v2/Orders", any(created));
+        Router::new().nest("/api", routes.with_batch(layer))
+    };
+    let lines = json!("/v2/Orders(7)/Lines");
+    for (format, target, wanted) in [
+        (OData::v2(), "/api/v2/$1/Lines", &lines),
+        (OData::v2(), "https://api.test/api/v2/$1/Lines", &lines),
+        (OData::v2(), "./%241/Lines", &lines),
+        (OData::graph(), "/$1/Lines", &lines),
+        (OData::new().root("/v2"), "/$1/Lines", &lines),
+        (OData::v2(), "/api/v2/Shops/$1", &json!("/v2/Shops/$1")),
+        (OData::v2(), "/api/v2/$count", &json!("/v2/$count")),
+    ] {
+        let app = app(format);
+        for form in [Format::ODataMultipart, Format::ODataJson] {
+            let slots = async |name: &str| {
+                let body = match form {
+                    Format::ODataJson => json!({"requests": [
+                        {"id": "1", "method": "post", "url": "Orders", "body": (!name.is_empty()).then_some([name])},
+                        {"id": "2", "method": "post", "url": target},
+                    ]}).to_string(),
+                    _ => format!("--b\nContent-ID: 1\n\nPOST Orders\n\n{name}\n--b\n\nPOST {target}\n--b--"),
+                };
+                form.slots(&send(&app, post("/api/v2/$batch", form.media(), body)).await)
+            };
+            assert_eq!(slots("a").await[1].json()["uri"], *wanted, "{target}");
+            assert_eq!(
+                slots("").await[1].status == 424,
+                *wanted == lines,
+                "{target}"
+            );
+        }
+    }
+    for (target, cause) in [
+        ("http://other.test/api/v2/$1", "not on the host"),
+        ("$1#top", "%23"),
+    ] {
+        let body = format!("--b\nContent-ID: 1\n\nPOST Orders\n\na\n--b\n\nDELETE {target}\n--b--");
+        let answer = send(&app(OData::v2()), post("/api/v2/$batch", MIXED, body)).await;
+        answer.parts()[1].assert_refused(400, cause);
+    }
+}
+
+#[tokio::test]
+async fn version_2_links_are_filled_in_and_other_members_named_uri_are_not() {
+    let app = served(OData::v2());
+    let shelf = "/Shelves('a')";
+    let entity = |uri| json!({"Shelf": {"__metadata": {"type": "Shelf", "uri": uri}, "uri": "$1"}});
+    for (target, sent, wanted) in [
+        ("Books", entity("$1"), entity(shelf)),
+        (
+            "Books(1)/$links/Shelf",
+            json!({"uri": "$1"}),
+            json!({"uri": shelf}),
+        ),
+        (
+            "Books",
+            json!({"Shelf@odata.bind": "/$1"}),
+            json!({"Shelf@odata.bind": shelf}),
+        ),
+        ("Books", json!({"uri": "$1"}), json!({"uri": "$1"})),
+        ("Books", entity("$9"), entity("$9")),
+    ] {
+        for (parent, is_created) in [("Shelves", true), ("status/409", false)] {
+            let body = format!(
+                "--b\nContent-ID: 1\n\nPOST {parent}\n\na\n--b\n\nPOST {target}\nContent-Type: application/json\n\n{sent}\n--b--"
+            );
+            let slot = &send(&app, Format::ODataMultipart.post(body)).await.parts()[1];
+            if is_created || sent == wanted {
+                assert_eq!(slot.json()["body"], wanted.to_string());
+            } else {
+                assert_eq!(slot.status, 424);
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_id_may_repeat_outside_change_sets_and_a_batch_may_be_empty() {
+    let app = served(OData::new());
+    let twice = "--b\nContent-ID: 1\n\nGET status/201\n--b\nContent-ID: 1\n\nGET a\n--b--";
+    let answer = send(&app, Format::ODataMultipart.post(twice)).await;
+    assert_eq!(answer.statuses(), [201, 200]);
+    let answer = send(&app, Format::ODataMultipart.post("--b--\r\n")).await;
+    assert_eq!(answer.statuses(), [0; 0]);
+}
+
+#[cfg(feature = "client")]
+#[tokio::test]
+async fn dataverse_stops_at_the_first_error_in_both_forms_and_the_client_reads_the_slots() {
+    use tower_http_batch::client::BatchRequest;
+    for batch in [
+        BatchRequest::odata("/$batch"),
+        BatchRequest::odata_multipart("/$batch"),
+    ] {
+        let (app, ran) = counted(BatchLayer::empty().endpoint("/$batch", OData::dataverse()));
+        let batch = batch.get("/a").get("/status/412").get("/a");
+        let response = send(&app, batch.to_request().unwrap().map(axum::body::Body::new)).await;
+        assert_eq!((response.status, ran.get()), (412, 2));
+        let answers = batch.clone().send(app.clone()).await.unwrap();
+        assert_eq!([answers[0].status(), answers[1].status()], [200, 412]);
+        let going_on = batch.header("prefer", "odata.continue-on-error");
+        assert_eq!(going_on.send(app).await.unwrap()[2].status(), 200);
     }
 }

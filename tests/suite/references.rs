@@ -205,3 +205,38 @@ async fn a_reference_pays_only_for_what_it_writes() {
         (vec![0, 200, 413, 200], &json!("269999"))
     );
 }
+
+#[tokio::test]
+async fn a_users_text_is_no_reference_where_no_call_has_a_name_or_references_are_off() {
+    const TEXT: &str = "see {result=first:$.uri}";
+    let note = json!({"method": "POST", "relative_url": format!("a?q={TEXT}"), "headers": {"x-a": TEXT}, "body": TEXT});
+    let named = json!({"relative_url": "secret", "name": "first"});
+    let plain = tower_http_batch::format::Json::new().without_references();
+    let plain = app(BatchLayer::empty().endpoint("/batch", plain));
+    let usual = app(BatchLayer::new());
+    for (app, calls) in [(&usual, json!([note])), (&plain, json!([note, named]))] {
+        let seen = send(app, json_batch(calls)).await.inner(0);
+        assert_eq!([&seen["body"], &seen["headers"]["x-a"]], [TEXT, TEXT]);
+        assert!(
+            seen["uri"]
+                .as_str()
+                .unwrap()
+                .ends_with("{result=first:$.uri}")
+        );
+    }
+    let in_path = || json_batch(json!([{"relative_url": "items/{result=first:$.id}"}]));
+    send(&usual, in_path())
+        .await
+        .assert_refused(400, "no call's `name`");
+    assert_eq!(send(&plain, in_path()).await.codes(), [200]);
+
+    // `{result=first:$.uri}`, as bytes.
+    let bytes = json!({"method": "PUT", "relative_url": "a?{result=first:$.method}", "body": "e3Jlc3VsdD1maXJzdDokLnVyaX0=", "body_encoding": "base64"});
+    let seen = send(&usual, json_batch(json!([bytes, named])))
+        .await
+        .inner(0);
+    assert_eq!(
+        [&seen["uri"], &seen["body"]],
+        ["/a?GET", "{result=first:$.uri}"]
+    );
+}

@@ -178,12 +178,24 @@ enum Slip {
     InnerBlank,
     LostLineEnd,
     DoubledLineEnd,
+    /// A delimiter's line is gone.
+    Dropped,
+    Renamed,
+    LongDash,
+    TypedLineEnd,
 }
 
 /// `sample` with `slip` in the piece of structure at `place`.
 fn mistype(sample: &str, place: Index, slip: Option<Slip>) -> String {
+    let is_multipart = sample.starts_with("«--");
     let mut pieces = Vec::from_iter(sample.split(['«', '»']).map(str::to_owned));
     let at = 1 + 2 * place.index(pieces.len() / 2);
+    let is_delimiter = pieces[at].starts_with("--");
+    if let (Some(Slip::Dropped), true, Some(line_end)) =
+        (slip, is_delimiter, pieces.get_mut(at + 2))
+    {
+        line_end.clear();
+    }
     let piece = &mut pieces[at];
     *piece = match slip {
         None => piece.clone(),
@@ -194,6 +206,11 @@ fn mistype(sample: &str, place: Index, slip: Option<Slip>) -> String {
         Some(Slip::InnerBlank) => piece.replacen('-', "- ", 1),
         Some(Slip::LostLineEnd) => piece.replace('\n', ""),
         Some(Slip::DoubledLineEnd) => piece.replace('\n', "\n\n"),
+        Some(Slip::Dropped) if is_delimiter => String::new(),
+        Some(Slip::Renamed) if is_delimiter => piece.replacen("--", "--batch_", 1),
+        Some(Slip::LongDash) => piece.replace("--", "–"),
+        Some(Slip::TypedLineEnd) if is_multipart => piece.replace('\n', r"\r\n"),
+        Some(_) => piece.clone(),
     };
     pieces.concat()
 }
@@ -237,6 +254,10 @@ fn one_slip_gives_the_same_calls_or_a_refusal_with_a_cause() {
         InnerBlank,
         LostLineEnd,
         DoubledLineEnd,
+        Dropped,
+        Renamed,
+        LongDash,
+        TypedLineEnd,
     ]);
     let typos = proptest::collection::vec((any::<Index>(), slips), 4);
     for_all((typos, any::<bool>()), |(typos, is_crlf)| {
@@ -263,4 +284,161 @@ fn one_slip_gives_the_same_calls_or_a_refusal_with_a_cause() {
             );
         }
     });
+}
+
+#[test]
+fn a_dropped_line_of_structure_gives_the_same_calls_or_a_refusal() {
+    for format in multipart_formats() {
+        let valid = sample(format).replace(['«', '»'], "");
+        let (_, wanted) = run(every_format(), format.post(valid.clone()));
+        let lines = Vec::from_iter(valid.lines());
+        // Nothing can tell that a call's own header or body is missing.
+        let is_calls_own = |line: &str| line.starts_with(['{', 'I']) || line.ends_with("json");
+        for at in (0..lines.len()).filter(|&at| !is_calls_own(lines[at])) {
+            let slipped = [&lines[..at], &lines[at + 1..]].concat().join("\r\n");
+            let (answer, calls) = run(every_format(), format.post(slipped.clone()));
+            let is_refused = answer.text().contains("Malformed") && answer.text().contains("line ");
+            let is_part = calls.iter().all(|call| wanted.contains(call));
+            assert!(
+                calls == wanted || (is_refused && is_part),
+                "{slipped}\n{answer:?}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_refused_batch_names_its_slip_and_its_line() {
+    let (app, ran) = counted(every_format());
+    let set = format!("Content-Type: multipart/mixed; boundary=b\n\n--b\n{POST}\n--b--");
+    for (body, cause) in [
+        (
+            format!("--b\n{POST}\n{GET}\n--b--"),
+            "line 8: the delimiter `--b` is missing",
+        ),
+        (
+            format!("--b\n{POST}\n--other\n{GET}\n--b--"),
+            "line 9: the delimiter `--b` is missing or has another name",
+        ),
+        (
+            format!("--b\n{GET}{GET}\n--b--"),
+            "line 5: the delimiter `--b` is missing",
+        ),
+        (
+            format!("--whole\n{set}\n--whole--"),
+            "line 1: the body's boundary is `whole`, but its Content-Type names `b`",
+        ),
+        (
+            format!("—b\n{GET}\n—b—"),
+            "line 1: `—b` starts with a long dash",
+        ),
+        (
+            format!("--b\n{POST}\n–b\n{GET}\n--b--"),
+            "line 8: `–b` starts with a long dash",
+        ),
+        (
+            format!("--b\n{GET}\n--b--\n").replace('\n', r"\r\n"),
+            "sent as four characters",
+        ),
+        (
+            format!("--b\n{POST}\n--b\\r\\n{GET}\n--b--"),
+            "sent as four characters",
+        ),
+    ] {
+        for format in multipart_formats() {
+            send(&app, format.post(body.clone()))
+                .await
+                .assert_refused(400, cause);
+        }
+    }
+    if cfg!(feature = "odata") {
+        let open = format!("--b\nContent-Type: multipart/mixed; boundary=c\n\n--c\n{POST}\n--b--");
+        let answer = send(&app, Format::ODataMultipart.post(open)).await;
+        answer.assert_refused(400, "line 5: the change set is not closed");
+    }
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn a_refused_slot_names_its_slip_and_its_line() {
+    let (app, ran) = counted(every_format());
+    for (call, line, cause) in [
+        ("GET /a?top=5 HTTP:1.1", 4, "its version is mistyped"),
+        ("GET /a?top=5HTTP/1.0", 4, "its version is mistyped"),
+        (
+            "PUT /a\r\nContent-Type: text/plain\\r\\n\\r\\ntext",
+            5,
+            "sent as four characters",
+        ),
+        ("PUT /a\\r\\nIf-Match: 1", 4, "sent as four characters"),
+        (
+            "PUT /a\r\nIf-Match: 1\r\n{\"n\": 1}",
+            6,
+            "so the blank line before it is missing",
+        ),
+        (
+            "PUT /a\r\nname=tea",
+            5,
+            "so the blank line before it is missing",
+        ),
+    ] {
+        for format in multipart_formats() {
+            let slots = send(&app, format.post(multipart_body([call])))
+                .await
+                .parts();
+            slots[0].assert_refused(400, cause);
+            slots[0].assert_refused(400, &format!("line {line},"));
+        }
+    }
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn a_quoted_batch_and_backslashes_of_the_users_own_stay_as_they_are() {
+    let quoted = format!("--other\n{GET}\n--other--");
+    let call = format!(
+        "POST /a\nContent-Type: text/plain\nContent-Length: {}\n\n{quoted}",
+        quoted.len()
+    );
+    assert_eq!(seen(&call).await["body"], quoted);
+    for value in [r"C:\new\r\next", r#"{"text":"a\r\n\r\nb"}"#] {
+        assert_eq!(
+            seen(&format!("GET /a\nX-Arg: {value}")).await["headers"]["x-arg"],
+            value
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_target_that_would_be_cut_short_costs_its_slot_in_every_format() {
+    let (app, ran) = counted(every_format());
+    for format in WITH_HEADS {
+        for target in [
+            "/channels/#general/pins/3",
+            "/a?tag=#b",
+            "http://api.test/a#b",
+        ] {
+            format.send(&app, &[(target, &[])]).await[0].assert_refused(400, "write that as `%23`");
+        }
+    }
+    let slots = Format::Json.send(&app, &[("/a HTTP/1.1", &[])]).await;
+    slots[0].assert_refused(400, "no part of a URL");
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn an_answer_has_a_msgtype_where_its_request_had_one() {
+    let body = multipart_body(["GET /a", "GET /a"]).replacen("/http", "/http; msgtype=request", 1);
+    for format in multipart_formats() {
+        let answer = send(&app(every_format()), format.post(body.clone())).await;
+        let types = answer
+            .text()
+            .lines()
+            .filter(|line| line.contains("application/http"));
+        let types = Vec::from_iter(types.map(|line| &line["Content-Type: ".len()..]));
+        assert_eq!(
+            types,
+            ["application/http; msgtype=response", "application/http"]
+        );
+    }
 }

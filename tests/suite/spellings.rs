@@ -261,3 +261,29 @@ async fn a_form_that_an_editor_has_saved_makes_the_same_calls() {
         }
     }
 }
+
+#[tokio::test]
+async fn headers_may_be_pairs_and_a_body_may_say_how_it_is_encoded() {
+    let app = app(every_format());
+    for format in enabled([Format::Json, Format::ODataJson]) {
+        let send_call = async |headers: serde_json::Value, encoding: &str| {
+            let call = json!({"method": "PUT", "url": "a", "relative_url": "a", "headers": headers, "body": "dGVh", "body_encoding": encoding});
+            send(
+                &app,
+                format.post(json!({"batch": [call], "requests": [call]}).to_string()),
+            )
+            .await
+        };
+        let pairs = || json!([["Content-Type", "text/plain"], ["X-A", "1"], ["X-A", "2"]]);
+        for (encoding, body) in [("Base64", "tea"), ("utf-8", "dGVh")] {
+            let seen = format.slots(&send_call(pairs(), encoding).await)[0].json();
+            assert_eq!([&seen["body"], &seen["headers"]["x-a"]], [body, "1|2"]);
+        }
+        send_call(pairs(), "hex")
+            .await
+            .assert_refused(400, "must be `base64` or `text`");
+        send_call(json!([["X-A"]]), "text")
+            .await
+            .assert_refused(400, "or of pairs");
+    }
+}

@@ -93,7 +93,7 @@ impl<S> Gather<S> {
             ),
             Read::Streaming(body) => return Ok(Sorted::Alone(Request::from_parts(head, body))),
         };
-        if !carries(settings.template.form, &call) {
+        if !carries(settings.template.form, &endpoint.root, &call) {
             return Ok(Sorted::Alone(call.request.map(GatherBody::whole)));
         }
         Ok(Sorted::Gathered { call, size })

@@ -6,9 +6,10 @@ use http::{HeaderMap, HeaderName, Method, Uri};
 
 use crate::client::call::Call;
 use crate::client::form::Form;
-use crate::client::links::entity_references;
+use crate::client::links::{entity_references, service_root};
 use crate::client::request::BatchRequest;
 use crate::request::Pinned;
+use crate::wire::entity::ServiceRoot;
 use crate::wire::reference::may_hold_reference;
 use crate::wire::uri::dot_segments;
 
@@ -22,6 +23,7 @@ pub(super) struct Endpoint {
     /// `None` if the template's is no URI, which each batch then reports.
     uri: Option<Uri>,
     headers: HeaderMap,
+    pub(super) root: ServiceRoot,
 }
 
 impl Endpoint {
@@ -29,6 +31,7 @@ impl Endpoint {
         Self {
             uri: template.uri.parse().ok(),
             headers: template.headers.clone(),
+            root: service_root(&template.uri),
         }
     }
 
@@ -96,9 +99,9 @@ pub(super) fn head_size(request: &Parts) -> usize {
 
 /// Whether `form` brings `call` to the handler as it is. Above all, no text in it may be taken for
 /// a reference to another caller's answer.
-pub(super) fn carries(form: Form, call: &Call) -> bool {
+pub(super) fn carries(form: Form, root: &ServiceRoot, call: &Call) -> bool {
     let can = form.abilities();
-    if can.entity_references && entity_references(call).next().is_some() {
+    if can.entity_references && entity_references(call, root).next().is_some() {
         return false;
     }
     if can.value_references && call.texts().any(may_hold_reference) {

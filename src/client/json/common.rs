@@ -7,6 +7,7 @@ use crate::client::call::Call;
 use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::Writer;
+use crate::wire::base64::BodyEncoding;
 use crate::wire::head::{header, trim};
 use crate::wire::json::{children, read_headers};
 
@@ -74,6 +75,15 @@ pub(super) fn answer(
         added.map(drop).map_err(|_| bad("it has too many headers"))
     })?;
     Ok(answer)
+}
+
+pub(super) fn body_encoding(
+    index: usize,
+    json: Option<&str>,
+) -> Result<Option<BodyEncoding>, Refusal> {
+    let unknown = || Refusal::malformed_batch("the body's encoding is not known").in_call(index);
+    json.map(|json| BodyEncoding::named(json).ok_or_else(unknown))
+        .transpose()
 }
 
 pub(super) fn bad_base64(index: usize) -> Refusal {

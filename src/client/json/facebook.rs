@@ -1,14 +1,13 @@
 //! The format of Facebook and lemric.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::common::{answer, as_text, bad_base64, members, open, put_parents};
+use super::common::{answer, as_text, bad_base64, body_encoding, members, open, put_parents};
 use crate::client::call::{Call, Slot};
 use crate::client::error::Error;
 use crate::error::Refusal;
+use crate::wire::base64::{BodyEncoding, decode_base64};
 use crate::wire::head::is_framing;
 use crate::wire::isolation::is_isolation;
 use crate::wire::json::{children, string};
@@ -47,8 +46,11 @@ pub(in crate::client) fn write(calls: &[Call], envelope: &HeaderMap) -> Result<B
 }
 
 pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
-    let mut slots = Vec::new();
-    children(text::as_str(source)?, |_, json| {
+    let (list, mut slots) = (text::as_str(source)?, Vec::new());
+    if !list.trim_start().starts_with('[') {
+        return Err(Refusal::malformed_batch("it is not an array"));
+    }
+    children(list, |_, json| {
         let index = slots.len();
         let read = || {
             let [code, headers, body, encoding] =
@@ -57,11 +59,13 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
             let body = body
                 .map(|json| string(json).unwrap_or(json.into()))
                 .unwrap_or_default();
-            let body = match encoding {
-                Some(_) => STANDARD.decode(&*body).map_err(|_| bad_base64(index))?,
-                None => body.into_owned().into_bytes(),
+            let body = match body_encoding(index, encoding)? {
+                Some(BodyEncoding::Base64) => {
+                    decode_base64(&body).ok_or_else(|| bad_base64(index))?
+                }
+                _ => body.into_owned().into(),
             };
-            Ok::<_, Refusal>(answer(index, code, headers)?.map(|_| body.into()))
+            Ok::<_, Refusal>(answer(index, code, headers)?.map(|_| body))
         };
         let answer = (json != "null").then(read).transpose()?;
         slots.push(Slot { id: None, answer });

@@ -4,12 +4,14 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue};
 
-use super::common::{answer, as_text, bad_base64, keeps_head, members, open, put_parents};
+use super::common::{
+    answer, as_text, bad_base64, body_encoding, keeps_head, members, open, put_parents,
+};
 use crate::client::call::{Call, Slot};
 use crate::client::error::Error;
 use crate::error::Refusal;
-use crate::wire::base64::Alphabet;
-use crate::wire::json::odata::{ENCODING, decode_base64, decode_sdk_base64};
+use crate::wire::base64::{Alphabet, BodyEncoding, decode_base64};
+use crate::wire::json::odata::{ENCODING, decode_sdk_base64};
 use crate::wire::json::{children, is_valid, string};
 use crate::wire::json::{put_header_object, try_put_inline};
 use crate::wire::media::{BINARY, MediaType};
@@ -77,8 +79,9 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
             members(json, ["id", "status", "headers", "body", ENCODING])?;
         let answer = answer(index, status, headers)?;
         let media = MediaType::of(answer.headers());
+        let encoding = body_encoding(index, encoding)?;
         let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
-        let is_text = encoding.map_or(media.is_text(), |encoding| encoding == "\"text\"");
+        let is_text = encoding.map_or(media.is_text(), |encoding| encoding == BodyEncoding::Text);
         let body = match body.and_then(string).filter(|_| !is_inline) {
             None => source.slice_ref(body.unwrap_or_default().as_bytes()),
             Some(text) if is_text => text.into_owned().into(),

@@ -55,6 +55,15 @@ impl Json {
         self
     }
 
+    /// Takes `{result=name:$.path}` for plain text wherever it stands. `depends_on` still works.
+    ///
+    /// Choose this if clients batch what their users type. In a batch whose calls have names, such
+    /// text could otherwise refuse the batch, or copy another call's answer into the user's own.
+    pub fn without_references(mut self) -> Self {
+        self.rules.no_references = true;
+        self
+    }
+
     /// Refuses a batch that has no top-level `access_token`, with 400. The token is not checked.
     pub fn require_access_token(mut self) -> Self {
         self.require_token = true;

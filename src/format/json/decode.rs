@@ -8,16 +8,18 @@ use super::carrier::{Carrier, Options};
 use super::links::{CallLinks, Omitted, link};
 use super::repair::repair;
 use super::rules::Rules;
+use crate::body::Payload;
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;
 use crate::model::{Drafts, Plan};
 use crate::runtime::Pace;
+use crate::wire::base64::{BodyEncoding, decode_base64};
 use crate::wire::json::{Fields, ListError, is_valid, read_list};
-use crate::wire::media::{FORM, JSON};
+use crate::wire::media::{BINARY, FORM, JSON};
 use crate::wire::reference::may_hold_reference;
 use crate::wire::text;
 
-const FIELDS: [&str; 12] = [
+const FIELDS: [&str; 13] = [
     "method",
     "relative_url",
     "body",
@@ -30,6 +32,7 @@ const FIELDS: [&str; 12] = [
     "attached_files",
     "atomicityGroup",
     "atomic",
+    "body_encoding",
 ];
 
 const ONLY_WHOLE: &str =
@@ -110,7 +113,7 @@ impl<'a, 'c> Reader<'a, 'c> {
         let mut reader = Self {
             source,
             rules,
-            may_refer: may_hold_reference(source),
+            may_refer: !rules.no_references && may_hold_reference(source),
             calls,
             links: Vec::new(),
         };
@@ -123,7 +126,7 @@ impl<'a, 'c> Reader<'a, 'c> {
     }
 
     #[inline]
-    fn call(&mut self, fields: Fields<'a, 12>) -> Result<(), Refusal> {
+    fn call(&mut self, fields: Fields<'a, 13>) -> Result<(), Refusal> {
         let [
             method,
             url,
@@ -137,6 +140,7 @@ impl<'a, 'c> Reader<'a, 'c> {
             files,
             group,
             atomic,
+            encoding,
         ] = fields;
         let index = self.calls.next_index()?;
         let mut call = CallReader::new(self.source, index);
@@ -159,8 +163,12 @@ impl<'a, 'c> Reader<'a, 'c> {
         if let Some(json) = authorization {
             call.header_field(AUTHORIZATION, json)?;
         }
-        if let Some(json) = body {
-            self.body(&mut call, json)?;
+        let is_binary =
+            call.body_encoding("body_encoding", encoding)? == Some(BodyEncoding::Base64);
+        match body {
+            Some(json) if is_binary => binary_body(&mut call, json)?,
+            Some(json) => self.body(&mut call, json)?,
+            None => {}
         }
         let name = name.map(|json| call.word("name", json)).transpose()?;
 
@@ -176,6 +184,7 @@ impl<'a, 'c> Reader<'a, 'c> {
                 omit,
                 files,
                 may_refer,
+                is_binary,
             });
         }
         self.calls
@@ -198,6 +207,18 @@ impl<'a, 'c> Reader<'a, 'c> {
         call.text_body(call.bytes(body));
         Ok(())
     }
+}
+
+fn binary_body<'a>(call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal> {
+    let bytes = decode_base64(&call.text("body", json)?);
+    let bytes =
+        bytes.ok_or_else(|| call.bad("body", "is not base64, as its `body_encoding` says"))?;
+    if !bytes.is_empty() && call.draft.header(&CONTENT_TYPE).is_none() {
+        call.draft
+            .set_header(CONTENT_TYPE, HeaderValue::from_static(BINARY));
+    }
+    call.draft.body = Payload::new(bytes);
+    Ok(())
 }
 
 fn holds_json(text: &str) -> bool {

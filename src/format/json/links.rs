@@ -9,6 +9,7 @@ use crate::format::json_call::{bad_field, each_name};
 use crate::model::{ExpansionBudget, Ids, Plan};
 use crate::runtime::Pace;
 use crate::wire::list;
+use crate::wire::uri::split_target;
 
 /// A call's fields that speak of more than the call, as JSON. Most calls have none.
 #[derive(Debug)]
@@ -18,6 +19,8 @@ pub(super) struct CallLinks<'a> {
     pub(super) omit: Option<bool>,
     pub(super) files: Option<&'a str>,
     pub(super) may_refer: bool,
+    /// Whether its body came as bytes, which hold no references.
+    pub(super) is_binary: bool,
 }
 
 /// The calls whose successful answers are left out.
@@ -80,7 +83,14 @@ pub(super) async fn link(
             .as_ref()
             .ok()
             .filter(|_| links.may_refer);
-        for text in draft.into_iter().flat_map(template::texts) {
+        let texts = draft.map(|draft| match names.0.is_empty() {
+            // With nothing to refer to, it is the user's own text. Only in a path does it more
+            // likely show a name that was forgotten.
+            true => vec![draft.target.slice_ref(split_target(&draft.target).0)],
+            false => template::texts(draft, links.is_binary).collect(),
+        });
+        late.is_binary = links.is_binary;
+        for text in texts.into_iter().flatten() {
             for candidate in template::candidates(&text) {
                 pace.spend(template::COST).await;
                 let Some(reference) = candidate else { continue };

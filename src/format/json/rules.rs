@@ -1,4 +1,4 @@
-//! Where Facebook's and lemric's formats differ.
+//! Where Facebook's and lemric's formats differ, and what the user has chosen.
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Rules {
@@ -12,6 +12,8 @@ pub(crate) struct Rules {
     pub(super) detects_json: bool,
     /// The envelope may be typed `text/json`, or not at all.
     pub(super) loose_media_type: bool,
+    /// `{result=...}` is text.
+    pub(super) no_references: bool,
 }
 
 impl Rules {
@@ -21,5 +23,6 @@ impl Rules {
         headers_on_request: true,
         detects_json: true,
         loose_media_type: true,
+        no_references: false,
     };
 }

@@ -12,6 +12,7 @@ use crate::error::Refusal;
 use crate::format::http_part::may_hold_calls;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
 use crate::model::{Answer, GroupPolicy, Limits, Plan, Root, Transactions};
+use crate::wire::entity::ServiceRoot;
 use crate::wire::json::first_item_has;
 use crate::wire::media::{JSON, MIXED};
 
@@ -108,6 +109,7 @@ impl OData {
             after_error: AfterError::Continue,
             errors: ErrorShape::Storage,
             index_in_error: true,
+            nests_error: true,
             selector: Some(Selector {
                 name: "comp",
                 value: "batch",
@@ -115,6 +117,18 @@ impl OData {
             }),
             ..Rules::default()
         })
+    }
+
+    fn service_root(&self, head: Head<'_>) -> ServiceRoot {
+        let path = head.uri.path();
+        let within = match &self.root {
+            Root::Path(root) => root,
+            _ => &path[..path.rfind('/').map_or(0, |slash| slash + 1)],
+        };
+        ServiceRoot {
+            path: [head.prefix, within].concat(),
+            takes_slash: !matches!(self.root, Root::Standard),
+        }
     }
 
     fn with(rules: Rules) -> Self {
@@ -212,10 +226,12 @@ impl Codec for OData {
                 .map(|selector| selector.inherited_query(head));
             plan.flow.group_policy = self.groups.clone();
             plan.calls.reserve(body.len() / 32);
+            plan.may_be_empty = true;
+            let root = self.service_root(head);
             let mut reply = if head.media_type().is(MIXED) {
-                multipart::decode(head, &body, self.rules, &mut plan).await?
+                multipart::decode(head, &body, self.rules, root, &mut plan).await?
             } else {
-                json::decode(head, &body, self.rules, &mut plan).await?
+                json::decode(head, &body, self.rules, root, &mut plan).await?
             };
             protocol::put_version(self.rules, head.headers, reply.headers_mut());
             Ok(Decoded { plan, reply })

@@ -6,13 +6,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::binds::binds;
-use super::references::{IdReferences, in_header, in_target};
+use super::references::{IdReferences, link_at};
 use super::rules::Rules;
 use crate::error::{Refusal, quote};
 use crate::format::json_call::each_name;
 use crate::model::{Ids, Plan, group_of, run_of};
 use crate::runtime::Pace;
+use crate::wire::entity::{ServiceRoot, binds, in_header};
 
 /// What an id is unique in.
 #[derive(Clone, Copy)]
@@ -36,10 +36,11 @@ pub(super) async fn link(
     naming: Naming<'_>,
     depends_on: &[DependsOn<'_>],
     rules: Rules,
+    root: ServiceRoot,
 ) -> Result<(), Refusal> {
     let groups = plan.flow.groups.clone();
     let mut linker = Linker::new(&plan.calls.ids, &groups, naming, rules)?;
-    let (mut references, mut pace) = (IdReferences::default(), Pace::default());
+    let (mut references, mut pace) = (IdReferences::new(root), Pace::default());
     let mut depends_on = depends_on.iter().peekable();
     for (call, draft) in plan.calls.list.iter().enumerate() {
         linker.enter(call)?;
@@ -59,14 +60,21 @@ pub(super) async fn link(
                 .headers
                 .iter()
                 .filter_map(|(name, value)| in_header(name, value));
-            for name in in_target(&draft.target).into_iter().chain(tags) {
+            let target = references.root().in_target(&draft.target);
+            let target = target.filter(|found| found.is_bare || linker.knows(found.id));
+            for name in target.map(|found| found.id).into_iter().chain(tags) {
                 references.add(call, name, linker.wait(call, name)?);
             }
             if !draft.body.is_empty() && draft.media_type().is_json() {
-                for bind in binds(&draft.body.to_bytes()) {
+                let body = draft.body.to_bytes();
+                for bind in binds(&body, &draft.target) {
                     pace.spend(128).await;
-                    if let Some(name) = in_target(bind.value.as_bytes()) {
-                        references.add(call, name, linker.wait(call, name)?);
+                    let link = link_at(&body, bind.span);
+                    let Some(found) = references.root().in_link(link.as_bytes()) else {
+                        continue;
+                    };
+                    if (found.is_bare && bind.is_annotation) || linker.knows(found.id) {
+                        references.add(call, found.id, linker.wait(call, found.id)?);
                     }
                 }
             }
@@ -91,6 +99,8 @@ struct Linker<'a> {
     rules: Rules,
     /// The call that each id stands for at this point, and the last call of each named group.
     calls: HashMap<Cow<'a, [u8]>, usize>,
+    /// The calls outside change sets that have the id of an earlier such call.
+    repeated: BTreeSet<usize>,
     /// What the current call or group waits for.
     parents: BTreeSet<usize>,
 }
@@ -108,6 +118,7 @@ impl<'a> Linker<'a> {
             naming,
             rules,
             calls: HashMap::with_capacity(ids.len()),
+            repeated: BTreeSet::new(),
             parents: BTreeSet::new(),
         };
         if let Naming::Unique { group_names } = naming {
@@ -141,10 +152,18 @@ impl<'a> Linker<'a> {
             };
             let earlier = self.calls.insert(self.key(id), call);
             if earlier.is_some_and(|earlier| group_of(sets, earlier) == set) {
-                return Err(used_twice(id, call));
+                if set.is_some() {
+                    return Err(used_twice(id, call));
+                }
+                self.repeated.insert(call);
             }
         }
         Ok(())
+    }
+
+    /// Whether `name` stands for a call at this point.
+    fn knows(&self, name: &[u8]) -> bool {
+        self.calls.contains_key(&*self.key(name))
     }
 
     /// Makes `call` wait for the call that `name` stands for, and returns that.
@@ -161,6 +180,9 @@ impl<'a> Linker<'a> {
                 "is no call's id"
             });
         };
+        if self.repeated.contains(&parent) {
+            return bad("is used twice as an id");
+        }
         let first = |call| run_of(self.groups, call).start;
         let is_same_group = first(call) == first(parent);
         if parent >= call && (is_same_group || !self.rules.forward_dependencies) {

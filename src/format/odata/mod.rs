@@ -1,6 +1,5 @@
 //! OData's two batch forms, and its vendors' dialects.
 
-mod binds;
 mod codec;
 mod errors;
 mod json;
@@ -9,5 +8,6 @@ mod multipart;
 mod protocol;
 mod references;
 mod rules;
+mod stop;
 
 pub use codec::OData;

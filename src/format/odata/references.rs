@@ -1,49 +1,32 @@
 //! `$id`, which stands for the entity of an earlier call, or for its `ETag`.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
-use http::{HeaderName, HeaderValue, Method};
+use http::header::{ETAG, LOCATION};
+use http::{HeaderValue, Method};
 
-use super::binds::binds;
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
 use crate::runtime::Pace;
-use crate::wire::uri::split_target;
+use crate::wire::entity::{Reference, ServiceRoot, binds, in_header};
+use crate::wire::json::string;
+use crate::wire::uri::{split_origin, split_target};
 use crate::wire::{Writer, form};
 
-/// The resources whose names start with `$`.
-const SYSTEM: [&str; 7] = [
-    "batch",
-    "crossjoin",
-    "all",
-    "entity",
-    "root",
-    "id",
-    "metadata",
-];
-
-/// The id that a URL starts with.
-pub(super) fn in_target(target: &[u8]) -> Option<&[u8]> {
-    let rest = target.strip_prefix(b"$")?;
-    let name = rest.split(|byte| b"/?(#".contains(byte)).next()?;
-    SYSTEM
-        .iter()
-        .all(|system| system.as_bytes() != name)
-        .then_some(name)
+/// The URL in a body's string at `span`.
+pub(super) fn link_at(body: &[u8], span: Range<usize>) -> Cow<'_, str> {
+    let json = std::str::from_utf8(&body[span]).ok();
+    json.and_then(string).unwrap_or_default()
 }
 
-/// The id that a header's value is.
-pub(super) fn in_header<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<&'a [u8]> {
-    let id = value.as_bytes().strip_prefix(b"$")?;
-    (name == IF_MATCH || name == IF_NONE_MATCH).then_some(id)
-}
-
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct IdReferences {
+    root: ServiceRoot,
     /// For each call that has references, the call that each stands for.
     children: HashMap<usize, HashMap<Box<[u8]>, usize>>,
     parents: HashMap<usize, Parent>,
@@ -59,6 +42,18 @@ struct Parent {
 }
 
 impl IdReferences {
+    pub(super) fn new(root: ServiceRoot) -> Self {
+        Self {
+            root,
+            children: HashMap::new(),
+            parents: HashMap::new(),
+        }
+    }
+
+    pub(super) fn root(&self) -> &ServiceRoot {
+        &self.root
+    }
+
     pub(super) fn add(&mut self, call: usize, id: &[u8], parent: usize) {
         self.children
             .entry(call)
@@ -95,24 +90,31 @@ impl References for IdReferences {
     fn fill(&mut self, call: usize, mut draft: Draft, budget: Arc<ExpansionBudget>) -> Filling {
         let ids = self.children.remove(&call).unwrap_or_default().into_iter();
         let parents = ids.filter_map(|(id, parent)| Some((id, self.parents.get(&parent)?.clone())));
-        let parents = Parents(parents.collect());
+        let parents = Parents {
+            by_id: parents.collect(),
+            root: self.root.clone(),
+        };
         Box::pin(async move {
             parents.fill_headers(&mut draft)?;
-            parents.fill_target(&mut draft, &budget)?;
             parents.fill_body(&mut draft, &budget).await?;
+            parents.fill_target(&mut draft, &budget)?;
             Ok(draft)
         })
     }
 }
 
-/// The parents of one call, by their ids as it spells them.
-struct Parents(HashMap<Box<[u8]>, Parent>);
+/// The parents of one call.
+struct Parents {
+    /// By their ids as it spells them.
+    by_id: HashMap<Box<[u8]>, Parent>,
+    root: ServiceRoot,
+}
 
 impl Parents {
     fn fill_headers(&self, draft: &mut Draft) -> Result<(), Refusal> {
         for (name, value) in &mut draft.headers {
             if let Some(id) = in_header(name, value) {
-                let etag = self.0.get(id).and_then(|parent| parent.etag.clone());
+                let etag = self.by_id.get(id).and_then(|parent| parent.etag.clone());
                 *value = etag.ok_or_else(|| lacks(id, "ETag"))?;
             }
         }
@@ -120,19 +122,27 @@ impl Parents {
     }
 
     fn fill_target(&self, draft: &mut Draft, budget: &ExpansionBudget) -> Result<(), Refusal> {
-        let Some(id) = in_target(&draft.target) else {
+        let found = self.root.in_target(&draft.target);
+        let Some(Reference {
+            origin, id, rest, ..
+        }) = found.filter(|found| self.has(found))
+        else {
             return Ok(());
         };
+        // It is left as it was written, to be refused for that.
+        if rest.contains(&b'#') {
+            return Ok(());
+        }
         let (parent, url) = self.entity(id)?;
         // A relative `Location` starts in the directory of the request that it answered.
-        let path = split_target(url).0;
-        let is_relative = !path.starts_with(b"/") && memchr::memmem::find(path, b"://").is_none();
+        let is_path = split_origin(url).0.is_empty();
+        let is_relative = is_path && !url.starts_with(b"/");
         let slash = memchr::memrchr(b'/', &parent.path).filter(|_| is_relative);
         let base = &parent.path[..slash.map_or(0, |slash| slash + 1)];
         budget.spend(base.len() + url.len(), "references")?;
-        draft.target = [base, &join(url, &draft.target[1 + id.len()..])]
-            .concat()
-            .into();
+        // The host that the client has named is still to be checked.
+        let origin = if is_path { origin } else { b"" };
+        draft.target = [origin, base, &join(url, rest)].concat().into();
         draft.from_host = true;
         Ok(())
     }
@@ -143,14 +153,16 @@ impl Parents {
         }
         let (body, mut done) = (draft.body.to_bytes(), 0);
         let (mut out, mut pace) = (Writer::default(), Pace::default());
-        for bind in binds(&body) {
+        for bind in binds(&body, &draft.target) {
             pace.spend(128).await;
-            let Some(id) = in_target(bind.value.as_bytes()) else {
+            let link = link_at(&body, bind.span.clone());
+            let found = self.root.in_link(link.as_bytes());
+            let Some(Reference { id, rest, .. }) = found.filter(|found| self.has(found)) else {
                 continue;
             };
             let (_, url) = self.entity(id)?;
             budget.spend(url.len(), "references")?;
-            let url = join(url, &bind.value.as_bytes()[1 + id.len()..]);
+            let url = join(url, rest);
             out.piece(&body.slice(done..bind.span.start));
             out.json_string(&String::from_utf8_lossy(&url));
             done = bind.span.end;
@@ -161,9 +173,13 @@ impl Parents {
         Ok(())
     }
 
+    fn has(&self, reference: &Reference<'_>) -> bool {
+        self.by_id.contains_key(reference.id)
+    }
+
     /// The parent that `id` stands for, and the URL of its entity.
     fn entity(&self, id: &[u8]) -> Result<(&Parent, &[u8]), Refusal> {
-        let found = self.0.get(id).and_then(|parent| {
+        let found = self.by_id.get(id).and_then(|parent| {
             let own = parent.names_entity.then_some(&parent.path[..]);
             Some((
                 parent,

@@ -2,13 +2,16 @@
 
 use std::borrow::Cow;
 
+use serde_json::value::RawValue;
+
 use super::walk::{children, is_spelling, string, word};
 use crate::error::{Refusal, quote};
 
-const SHAPES: &str = r#"must be an object, or an array of "Name: value" or of {"name", "value"}"#;
+const SHAPES: &str =
+    r#"must be an object, or an array of "Name: value", of {"name", "value"} or of pairs"#;
 
-/// Reads `{"Name": value}`, `["Name: value"]` and `[{"name": ..., "value": value}]`, and calls
-/// `visit` with each name and value. An array of values repeats the header, and `null` leaves it
+/// Reads `{"Name": value}`, `["Name: value"]`, `[{"name": ..., "value": value}]` and
+/// `[["Name", value]]`, and calls `visit` with each name and value. An array of values repeats the header, and `null` leaves it
 /// out. `bad` makes the refusal for what is wrong with the field.
 pub(crate) fn read_headers<'a>(
     json: &'a str,
@@ -22,6 +25,7 @@ pub(crate) fn read_headers<'a>(
         let line = if key.is_none() { string(item) } else { None };
         let (name, value) = match (key, line) {
             (Some(name), _) => (name, item),
+            (None, None) if item.starts_with('[') => pair(item).ok_or_else(|| bad(SHAPES))?,
             (None, None) => name_and_value(item).ok_or_else(|| bad(SHAPES))?,
             (None, Some(line)) => {
                 let colon = line.find(':').ok_or_else(|| bad(SHAPES))?;
@@ -63,4 +67,10 @@ fn name_and_value(json: &str) -> Option<(Cow<'_, str>, &str)> {
     });
     read.ok().filter(|()| !is_repeated)?;
     Some((string(name?)?, value?))
+}
+
+/// The name in `[name, value]`, and the JSON of the value.
+fn pair(json: &str) -> Option<(Cow<'_, str>, &str)> {
+    let (name, value): (&RawValue, &RawValue) = serde_json::from_str(json).ok()?;
+    Some((string(name.get())?, value.get()))
 }

@@ -1,9 +1,7 @@
 //! What the two sides of OData's JSON form agree on for a body that is not JSON.
 
 use base64::Engine;
-use base64::engine::general_purpose::{
-    STANDARD, STANDARD_PAD_INDIFFERENT, URL_SAFE, URL_SAFE_PAD_INDIFFERENT,
-};
+use base64::engine::general_purpose::{STANDARD, URL_SAFE};
 use bytes::Bytes;
 
 use super::walk::is_valid;
@@ -11,14 +9,6 @@ use crate::wire::media::MediaType;
 
 /// The annotation on a body that could not be written as its media type asks.
 pub(crate) const ENCODING: &str = "@batch.bodyEncoding";
-
-/// Reads either alphabet, padded or not.
-pub(crate) fn decode_base64(text: &str) -> Option<Bytes> {
-    let decoded = URL_SAFE_PAD_INDIFFERENT
-        .decode(text)
-        .or_else(|_| STANDARD_PAD_INDIFFERENT.decode(text));
-    decoded.ok().map(Bytes::from)
-}
 
 /// What a string body stands for if it is base64 as Microsoft's SDKs write it: padded, and of
 /// something that is what its `media` type says.

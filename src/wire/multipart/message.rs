@@ -16,6 +16,8 @@ pub(crate) struct Message<'a> {
     start_line: &'a [u8],
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Bytes,
+    /// How many bytes follow the head, beyond the length that it declares.
+    pub(crate) undeclared: usize,
 }
 
 impl<'a> Message<'a> {
@@ -31,7 +33,8 @@ impl<'a> Message<'a> {
         let mut headers = Vec::new();
         let (mut length, mut chunked) = (None, false);
         while let Some((name, value)) = fields.next()? {
-            let (name, value) = header(name, share(source, value))?;
+            let (name, value) =
+                header(name, share(source, value)).map_err(|error| explain(name, error))?;
             if name == CONTENT_LENGTH {
                 length = decimal(value.as_bytes());
             } else if name == TRANSFER_ENCODING {
@@ -41,7 +44,7 @@ impl<'a> Message<'a> {
         }
         let content = Content(fields.rest());
         let body = if chunked && chunk_size(content.bytes()).is_some() {
-            dechunk(content.bytes())?
+            dechunk(content.bytes()).inspect(|body| length = Some(body.len()))?
         } else {
             match frame(content, length) {
                 [] => Bytes::new(),
@@ -52,6 +55,7 @@ impl<'a> Message<'a> {
             start_line,
             headers,
             body,
+            undeclared: content.0.len().saturating_sub(length.unwrap_or(0)),
         })
     }
 
@@ -69,6 +73,19 @@ impl<'a> Message<'a> {
     #[inline]
     pub(crate) fn request_line(&self) -> Result<(Method, &'a [u8]), HeadError> {
         request_line::parse(self.start_line)
+    }
+
+    /// Fails if a line end that was typed as `\r\n` has joined the lines of the head.
+    #[inline]
+    pub(crate) fn check_line_ends(&self) -> Result<(), HeadError> {
+        let values = self.headers.iter().map(|(_, value)| value.as_bytes());
+        match values
+            .chain([self.start_line])
+            .find(|text| slip::has_typed_line_end(text))
+        {
+            Some(text) => Err(HeadError::syntax(text, slip::TYPED_LINE_END)),
+            None => Ok(()),
+        }
     }
 
     /// Fails if a blank line too many has made headers into the start of the body.
@@ -90,6 +107,14 @@ impl<'a> Message<'a> {
         let fault =
             "is a header after the blank line. If it is body, give the call a Content-Length";
         Err(HeadError::syntax(line.unwrap_or_default(), fault))
+    }
+}
+
+#[cold]
+fn explain(name: &[u8], error: HeadError) -> HeadError {
+    match HeaderName::from_bytes(name) {
+        Ok(_) => error,
+        Err(_) => HeadError::no_header(name, "is not a header name"),
     }
 }
 
@@ -144,10 +169,16 @@ fn dechunk(mut input: &[u8]) -> Result<Bytes, HeadError> {
     }
 }
 
-/// Writes the headers of an `application/http` part, up to where its message starts.
+/// Writes the headers of an `application/http` part, up to where its message starts. One that
+/// `is_marked` says that it holds a response.
 #[inline(always)]
-pub(crate) fn put_part_head(out: &mut Writer, more: &str, id: Option<[&[u8]; 2]>) {
-    out.put("Content-Type: application/http\r\n").put(more);
+pub(crate) fn put_part_head(out: &mut Writer, is_marked: bool, more: &str, id: Option<[&[u8]; 2]>) {
+    if is_marked {
+        out.put("Content-Type: application/http; msgtype=response\r\n");
+    } else {
+        out.put("Content-Type: application/http\r\n");
+    }
+    out.put(more);
     if let Some([prefix, id]) = id {
         out.put("Content-ID: ").put(prefix).put(id).put("\r\n");
     }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::{request_line, slip};
 use crate::wire::head::{Fields, HeadError, trim};
 
 /// What stands between two delimiters.
@@ -45,13 +46,15 @@ impl<'a> Part<'a> {
                 &mut encoding
             } else if is(b"Content-Disposition") {
                 &mut head.disposition
+            } else if request_line::starts_like_one(name) {
+                return Err(HeadError::no_header(name, "starts a request line"));
             } else {
                 continue;
             };
             // These are written out again, where a bare carriage return could start a line.
-            let control = |found, &byte: &u8| found | (byte.is_ascii_control() && byte != b'\t');
-            if value.iter().fold(false, control) {
-                return Err(HeadError::value(name));
+            let is_odd = |found, &byte: &u8| found | byte.is_ascii_control() | (byte == b'\\');
+            if value.iter().fold(false, is_odd) {
+                check_value(name, &value)?;
             }
             *wanted = value;
         }
@@ -61,6 +64,21 @@ impl<'a> Part<'a> {
         }
         Ok(Content(fields.rest()))
     }
+}
+
+#[cold]
+fn check_value(name: &[u8], value: &[u8]) -> Result<(), HeadError> {
+    if value
+        .iter()
+        .any(|&byte| byte.is_ascii_control() && byte != b'\t')
+    {
+        return Err(HeadError::value(name));
+    }
+    // An id is the user's own text, unless the rest of a part follows it.
+    if slip::has_typed_line_end(value) && value.contains(&b'/') {
+        return Err(HeadError::syntax(value, slip::TYPED_LINE_END));
+    }
+    Ok(())
 }
 
 #[inline]

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
 
-use super::part::Part;
+use super::part::{Content, Part};
 use super::slip;
 use crate::error::{Refusal, quote};
 use crate::wire::media::MediaType;
@@ -72,8 +72,8 @@ impl<'a> Parts<'a> {
         };
         parts.check(0..preamble)?;
         let first = first?;
-        if let Some(at) = slip::find_call(&parts.input[..first.start]) {
-            return Err(parts.slip(at, "is missing before this call"));
+        if first.start > 0 {
+            parts.check_preamble(&parts.input[..first.start])?;
         }
         parts.pass(&first)?;
         Ok(parts)
@@ -93,6 +93,24 @@ impl<'a> Parts<'a> {
         self.check(start..start + part.padded.len())
     }
 
+    /// Fails if a whole part stands in the `content` of `part`. Only its last `undeclared` bytes are
+    /// not vouched for by a length.
+    #[inline]
+    pub(crate) fn check_content(
+        &self,
+        part: Part<'_>,
+        content: Content<'_>,
+        undeclared: usize,
+    ) -> Result<(), Refusal> {
+        let Some(at) = slip::find_part(content.0, content.0.len() - undeclared) else {
+            return Ok(());
+        };
+        let at = part.offset - self.offset(0) + part.padded.len() - content.0.len() + at;
+        let fault = "is missing or has another name before this part, unless the call that it \
+                     stands in lacks its Content-Length";
+        Err(self.slip(at, fault))
+    }
+
     /// The next part, for a reader that knows which parts need no [check](Self::check_part).
     #[inline(always)]
     pub(crate) fn next_unchecked(&mut self) -> Result<Option<Part<'a>>, Refusal> {
@@ -102,10 +120,7 @@ impl<'a> Parts<'a> {
         let offset = self.offset(start);
         // In an empty part, one line feed both ends a delimiter and starts the next.
         let Some(delimiter) = self.find_delimiter(start - 1)? else {
-            return Err(Refusal::malformed_batch(format!(
-                "the body is cut off: no closing delimiter {} follows the part at byte {offset}",
-                quote([&self.delimiter[..], b"--"].concat()),
-            )));
+            return Err(self.not_closed(start));
         };
         self.pass(&delimiter)?;
         let padded = &self.input[start..start.max(delimiter.start - 1)];
@@ -138,6 +153,22 @@ impl<'a> Parts<'a> {
         }
         self.next = Some(delimiter.end);
         Ok(())
+    }
+
+    #[cold]
+    fn check_preamble(&self, preamble: &[u8]) -> Result<(), Refusal> {
+        if let Some((at, outer)) = slip::find_outer(preamble, self.boundary()) {
+            let (outer, own) = (quote(&outer[2..]), quote(self.boundary()));
+            let cause = format!(
+                "the body's boundary is {outer}, but its Content-Type names {own}, which is that \
+                 of a change set in it"
+            );
+            return Err(self.at_line(at, &cause));
+        }
+        match slip::find_call(preamble) {
+            Some(at) => Err(self.slip(at, "is missing before this call")),
+            None => Ok(()),
+        }
     }
 
     #[cold]
@@ -210,13 +241,55 @@ impl<'a> Parts<'a> {
         self.input.as_ptr().addr() - self.source.as_ptr().addr() + at
     }
 
+    fn boundary(&self) -> &[u8] {
+        &self.delimiter[2..]
+    }
+
+    fn at_line(&self, at: usize, cause: &str) -> Refusal {
+        let line = memchr::memchr_iter(b'\n', &self.source[..self.offset(at)]).count() + 1;
+        Refusal::malformed_batch(format!("line {line}: {cause}"))
+    }
+
+    /// What an editor or a shell has done to a delimiter, which is the cause of whatever is wrong.
+    fn mangled(&self) -> Option<Refusal> {
+        if let Some((at, line)) = slip::find_long_dash(self.input, self.boundary()) {
+            let cause = "starts with a long dash, which a word processor has made of `--`";
+            return Some(self.at_line(at, &format!("{} {cause}", quote(line))));
+        }
+        let at = [br"\r\n".as_slice(), br"\n"].iter().find_map(|typed| {
+            let find = |needle: [&[u8]; 2]| memchr::memmem::find(self.input, &needle.concat());
+            find([&self.delimiter, typed]).or_else(|| find([typed, &self.delimiter]))
+        })?;
+        let delimiter = quote(&self.delimiter);
+        Some(self.at_line(
+            at,
+            &format!("the delimiter {delimiter} {}", slip::TYPED_LINE_END),
+        ))
+    }
+
     #[cold]
     fn slip(&self, at: usize, fault: &str) -> Refusal {
-        let line = memchr::memchr_iter(b'\n', &self.source[..self.offset(at)]).count() + 1;
         let delimiter = quote(&self.delimiter);
-        Refusal::malformed_batch(format!(
-            "line {line}: the delimiter {delimiter} {fault}, so a part would be lost"
-        ))
+        let cause = format!("the delimiter {delimiter} {fault}, so a part would be lost");
+        self.mangled().unwrap_or_else(|| self.at_line(at, &cause))
+    }
+
+    /// For the part at `start`.
+    #[cold]
+    fn not_closed(&self, start: usize) -> Refusal {
+        let is_nested = self.input.as_ptr_range().end != self.source.as_ptr_range().end;
+        let fault = if is_nested {
+            "the change set is not closed"
+        } else {
+            "the body is cut off"
+        };
+        let cause = format!(
+            "{fault}: no closing delimiter {} follows the part at byte {}",
+            quote([&self.delimiter[..], b"--"].concat()),
+            self.offset(start),
+        );
+        self.mangled()
+            .unwrap_or_else(|| self.at_line(start, &cause))
     }
 
     #[cold]
@@ -231,6 +304,8 @@ impl<'a> Parts<'a> {
             _ => "it has no line ends (with curl, use --data-binary)",
         };
         let delimiter = quote(&self.delimiter);
-        Refusal::malformed_batch(format!("the body has no line {delimiter}: {cause}"))
+        let message = format!("the body has no line {delimiter}: {cause}");
+        self.mangled()
+            .unwrap_or_else(|| Refusal::malformed_batch(message))
     }
 }

@@ -11,6 +11,10 @@ pub(super) fn parse(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
     let bad = || {
         let fault = if line.contains(&b'\r') {
             "has a CR with no LF: lines must end in CRLF or LF"
+        } else if has_misspelled_version(line)
+            && split_method(line).is_some_and(|(method, _)| is_common(&method))
+        {
+            "is not a request line like `GET /path HTTP/1.1`: its version is mistyped"
         } else {
             "is not a request line like `GET /path HTTP/1.1`"
         };
@@ -65,11 +69,26 @@ fn has_misspelled_version(rest: &[u8]) -> bool {
     let is_version = |word: &[u8]| {
         let (name, after) =
             word.split_at(word.iter().take_while(|b| b.is_ascii_alphabetic()).count());
-        let is_http = name.eq_ignore_ascii_case(b"http") && !after.starts_with(b":");
+        // A URL may stand in a query, after a blank.
+        let is_http = name.eq_ignore_ascii_case(b"http") && !after.starts_with(b"://");
         is_http || (name.len() > 2 && after.strip_prefix(b"/").is_some_and(is_number))
     };
     let mut later_words = trim(rest).split(is_blank).skip(1);
-    later_words.any(is_version) || rest.ends_with(b"HTTP/1.1") || rest.contains(&b'\r')
+    let is_glued = matches!(
+        rest,
+        [
+            ..,
+            b'H',
+            b'T',
+            b'T',
+            b'P',
+            b'/' | b':',
+            b'1',
+            b'.',
+            b'0' | b'1'
+        ]
+    );
+    later_words.any(is_version) || is_glued || rest.contains(&b'\r')
 }
 
 fn is_common(method: &Method) -> bool {

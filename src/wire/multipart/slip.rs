@@ -4,9 +4,11 @@
 //! where a part follows it.
 
 use memchr::memmem::Finder;
+use memchr::{memchr, memchr_iter};
 
 use super::request_line;
 use crate::wire::head::header_name;
+use crate::wire::media::MediaType;
 use crate::wire::strip_prefix_ignore_case;
 
 /// How far after a delimiter its part must show.
@@ -30,7 +32,7 @@ pub(super) fn find_misplaced(text: &[u8], delimiter: &Finder<'_>) -> Option<usiz
 /// Whether what is `after` a delimiter ends its line, and is followed by a part.
 pub(super) fn starts_part(after: &[u8]) -> bool {
     let next = after.iter().find(|byte| !matches!(byte, b' ' | b'\t'));
-    matches!(next, Some(b'\r' | b'\n')) && part_follows(after)
+    (matches!(next, Some(b'\r' | b'\n')) && part_follows(after)) || starts_typed_part(after)
 }
 
 /// Whether the line at the start of `text` is `delimiter` but for its case, its blanks or its line
@@ -46,27 +48,124 @@ pub(super) fn is_misspelled(text: &[u8], delimiter: &[u8]) -> bool {
             _ => return false,
         }
     }
-    part_follows(rest)
+    part_follows(rest) || starts_typed_part(rest)
+}
+
+pub(super) const TYPED_LINE_END: &str =
+    r"has `\r\n` sent as four characters, or `\n` as two, where a real line end must be";
+
+/// What follows a line end that is typed as `\r\n` or `\n` at the start of `text`.
+fn after_typed_line_end(text: &[u8]) -> Option<&[u8]> {
+    text.strip_prefix(br"\r")
+        .unwrap_or(text)
+        .strip_prefix(br"\n")
+}
+
+fn starts_typed_part(text: &[u8]) -> bool {
+    after_typed_line_end(text)
+        .is_some_and(|rest| strip_prefix_ignore_case(rest, "content-").is_some())
+}
+
+/// Whether a line of a head goes on after a typed line end as a head would. In quotes, or before
+/// other text as in `C:\new`, those characters are the user's own.
+#[inline]
+pub(super) fn has_typed_line_end(line: &[u8]) -> bool {
+    if !line
+        .iter()
+        .fold(false, |found, &byte| found | (byte == b'\\'))
+    {
+        return false;
+    }
+    let mut is_quoted = false;
+    (0..line.len()).any(|at| {
+        is_quoted ^= line[at] == b'"' && !line[..at].ends_with(b"\\");
+        let rest = after_typed_line_end(&line[at..]).filter(|_| !is_quoted);
+        rest.is_some_and(|rest| {
+            let ends_here = rest.is_empty() && line[at..].starts_with(br"\r");
+            ends_here || after_typed_line_end(rest).is_some() || header_name(rest).is_some()
+        })
+    })
+}
+
+/// Each line of `text` with its place, without its line feed.
+pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+    let mut next = 0;
+    memchr_iter(b'\n', text)
+        .chain([text.len()])
+        .map(move |end| {
+            let start = std::mem::replace(&mut next, end + 1);
+            (start, &text[start..end])
+        })
+}
+
+/// Where a whole part starts within `text`: its headers, a blank line and a request line. One whose
+/// request line starts before `declared` is being quoted.
+#[inline]
+pub(super) fn find_part(text: &[u8], declared: usize) -> Option<usize> {
+    // Most bodies are declared whole, or are one line.
+    let rest = text.get(declared..)?.trim_ascii();
+    if memchr(b'\n', rest).is_none() && !is_request_line(rest) {
+        return None;
+    }
+    // Where the headers before this line start, if they are a part's, and whether they have ended.
+    let (mut head, mut has_ended) = (None, false);
+    for (at, line) in lines(text).map(|(at, line)| (at, line.trim_ascii())) {
+        if line.is_empty() {
+            has_ended = true;
+            continue;
+        }
+        if has_ended && head.is_some() && at >= declared && is_request_line(line) {
+            return head;
+        }
+        let name = header_name(line);
+        if std::mem::take(&mut has_ended) || name.is_none() {
+            head = None;
+        }
+        if name.is_some_and(|name| name.eq_ignore_ascii_case(b"content-id")) || is_http_type(line) {
+            head.get_or_insert(at);
+        }
+    }
+    None
+}
+
+fn content_type(line: &[u8]) -> Option<MediaType<'_>> {
+    strip_prefix_ignore_case(line.trim_ascii(), "content-type:").map(MediaType::new)
+}
+
+fn is_http_type(line: &[u8]) -> bool {
+    content_type(line).is_some_and(|media| media.is("application/http"))
+}
+
+/// The delimiter of an outer body, and its place, if `preamble` starts a part of that which has the
+/// `boundary` that is being read.
+pub(super) fn find_outer<'a>(preamble: &'a [u8], boundary: &[u8]) -> Option<(usize, &'a [u8])> {
+    let (at, outer) = lines(preamble).find(|(_, line)| line.starts_with(b"--"))?;
+    let names_boundary = |(_, line)| {
+        let own = content_type(line).and_then(|media| media.parameter("boundary"));
+        own.is_some_and(|own| *own == *boundary)
+    };
+    let is_nested = lines(&preamble[at..]).any(names_boundary);
+    is_nested.then_some((at, outer.trim_ascii()))
+}
+
+/// A line, and its place, that would be a delimiter if a word processor had not joined its dashes.
+pub(super) fn find_long_dash<'a>(text: &'a [u8], boundary: &[u8]) -> Option<(usize, &'a [u8])> {
+    let mut lines = lines(text).map(|(at, line)| (at, line.trim_ascii()));
+    lines.find(|(_, line)| match line {
+        // The dashes from U+2010 to U+2015, in UTF-8 and in windows-1252.
+        [0xE2, 0x80, 0x90..=0x95, rest @ ..] | [0x96 | 0x97, rest @ ..] => {
+            rest.starts_with(boundary)
+        }
+        _ => false,
+    })
 }
 
 /// Where a call stands in a preamble or an epilogue, which readers skip.
 pub(super) fn find_call(text: &[u8]) -> Option<usize> {
-    let mut start = 0;
-    for line in text.split(|&byte| byte == b'\n') {
-        let line_start = start;
-        start += line.len() + 1;
-        let value = strip_prefix_ignore_case(line.trim_ascii(), "content-type:");
-        let is_call = match value {
-            Some(value) => {
-                strip_prefix_ignore_case(value.trim_ascii(), "application/http").is_some()
-            }
-            None => line.trim_ascii().ends_with(b" HTTP/1.1") && is_request_line(line.trim_ascii()),
-        };
-        if is_call {
-            return Some(line_start);
-        }
-    }
-    None
+    let is_call =
+        |line: &[u8]| is_http_type(line) || (line.ends_with(b" HTTP/1.1") && is_request_line(line));
+    let found = lines(text).find(|(_, line)| is_call(line.trim_ascii()));
+    found.map(|(at, _)| at)
 }
 
 /// Whether a part's headers, or the request of a part that has none, come next.

@@ -24,6 +24,7 @@ pub(in crate::format::json) struct Substitution {
 #[derive(Debug, Default)]
 pub(in crate::format::json) struct LateWork {
     pub(in crate::format::json) refers: bool,
+    pub(in crate::format::json) is_binary: bool,
     pub(in crate::format::json) files: Vec<Upload>,
 }
 
@@ -76,7 +77,11 @@ impl References for Substitution {
         let parents = Arc::clone(&self.parents);
         Box::pin(async move {
             if late.refers {
-                parents.lock().await.substitute(&mut draft, &budget).await?;
+                parents
+                    .lock()
+                    .await
+                    .substitute(&mut draft, late.is_binary, &budget)
+                    .await?;
             }
             if !late.files.is_empty() {
                 attach(&mut draft, late.files, &budget)?;

@@ -59,6 +59,7 @@ impl Parents {
     pub(super) async fn substitute(
         &mut self,
         draft: &mut Draft,
+        is_binary: bool,
         budget: &ExpansionBudget,
     ) -> Result<(), Refusal> {
         while let Some(Some(Arrival { name, body })) = self.arrived.next().now_or_never() {
@@ -66,11 +67,16 @@ impl Parents {
             self.documents.insert(name, document);
         }
         let mut bill = Bill { budget, paid: 0 };
-        let filled = self.fill(draft, &mut bill).await;
+        let filled = self.fill(draft, is_binary, &mut bill).await;
         filled.inspect_err(|_| budget.refund(bill.paid))
     }
 
-    async fn fill(&mut self, draft: &mut Draft, bill: &mut Bill<'_>) -> Result<(), Refusal> {
+    async fn fill(
+        &mut self,
+        draft: &mut Draft,
+        is_binary: bool,
+        bill: &mut Bill<'_>,
+    ) -> Result<(), Refusal> {
         let written = draft.target.clone();
         draft.target = self.expand(&written, Place::Url, bill).await?;
         // No escape keeps a value from being a dot segment.
@@ -79,9 +85,11 @@ impl Parents {
                 "a value would be a `.` or `..` segment of the path",
             ));
         }
-        let place = Place::in_body(draft.media_type());
-        draft.body = Payload::new(self.expand(&draft.body.to_bytes(), place, bill).await?);
-        match_charset(draft);
+        if !is_binary {
+            let place = Place::in_body(draft.media_type());
+            draft.body = Payload::new(self.expand(&draft.body.to_bytes(), place, bill).await?);
+            match_charset(draft);
+        }
         for (name, value) in &mut draft.headers {
             let text = Bytes::copy_from_slice(value.as_bytes());
             let place = match template::find(&text).next() {

@@ -19,13 +19,18 @@ pub(in crate::format::json) struct Reference {
 }
 
 /// The places where a reference can stand.
-pub(in crate::format::json) fn texts(draft: &Draft) -> impl Iterator<Item = Bytes> {
+pub(in crate::format::json) fn texts(
+    draft: &Draft,
+    is_binary: bool,
+) -> impl Iterator<Item = Bytes> {
     let headers = draft
         .headers
         .iter()
         .map(|(_, value)| Bytes::copy_from_slice(value.as_bytes()));
-    [draft.target.clone(), draft.body.to_bytes()]
+    let body = (!is_binary).then(|| draft.body.to_bytes());
+    [draft.target.clone()]
         .into_iter()
+        .chain(body)
         .chain(headers)
 }
 

@@ -13,13 +13,15 @@ use crate::format::odata::rules::Rules;
 use crate::format::switch::is_atomic_member;
 use crate::format::{Head, Reply};
 use crate::model::{Order, Plan};
-use crate::wire::json::odata::{ENCODING, decode_base64, decode_sdk_base64};
+use crate::wire::base64::{BodyEncoding, decode_base64};
+use crate::wire::entity::ServiceRoot;
+use crate::wire::json::odata::{ENCODING, decode_sdk_base64};
 use crate::wire::json::{Fields, ListError, read_list, string};
 use crate::wire::media::JSON;
 use crate::wire::prefer::Continuation;
 use crate::wire::text;
 
-const FIELDS: [&str; 9] = [
+const FIELDS: [&str; 10] = [
     "id",
     "method",
     "url",
@@ -29,12 +31,14 @@ const FIELDS: [&str; 9] = [
     "atomicityGroup",
     "if",
     ENCODING,
+    "body_encoding",
 ];
 
 pub(in crate::format::odata) async fn decode(
     head: Head<'_>,
     body: &Bytes,
     rules: Rules,
+    root: ServiceRoot,
     plan: &mut Plan,
 ) -> Result<Reply, Refusal> {
     let source = text::to_utf8(body, head.media_type())?;
@@ -76,21 +80,16 @@ pub(in crate::format::odata) async fn decode(
         depends_on,
         ..
     } = reader;
-    link(
-        plan,
-        Naming::Unique {
-            group_names: &group_names,
-        },
-        &depends_on,
-        rules,
-    )
-    .await?;
-    plan.may_be_empty = true;
+    let naming = Naming::Unique {
+        group_names: &group_names,
+    };
+    link(plan, naming, &depends_on, rules, root).await?;
     plan.flow.is_atomic = is_atomic;
-    if Continuation::of(head.headers).is_some_and(|preference| !preference.continues) {
+    let stops = rules.stops(Continuation::of(head.headers).as_ref(), false);
+    if stops {
         plan.flow.order = Order::UntilError;
     }
-    Ok(Encoder::reply(rules, &plan.flow.groups, group_names))
+    Ok(Encoder::reply(rules, &plan.flow.groups, group_names, stops))
 }
 
 struct Reader<'a, 'p> {
@@ -104,7 +103,7 @@ struct Reader<'a, 'p> {
 
 impl<'a> Reader<'a, '_> {
     #[inline]
-    fn call(&mut self, fields: Fields<'a, 9>) -> Result<(), Refusal> {
+    fn call(&mut self, fields: Fields<'a, 10>) -> Result<(), Refusal> {
         let [
             id,
             method,
@@ -114,6 +113,7 @@ impl<'a> Reader<'a, '_> {
             depends_on,
             group,
             condition,
+            annotation,
             encoding,
         ] = fields;
         let index = self.plan.calls.next_index()?;
@@ -128,6 +128,10 @@ impl<'a> Reader<'a, '_> {
             call.headers(json)?;
         }
         if let Some(json) = body {
+            let encoding = match annotation {
+                Some(_) => call.body_encoding(ENCODING, annotation)?,
+                None => call.body_encoding("body_encoding", encoding)?,
+            };
             self.body(&mut call, json, encoding)?;
         }
         if let Some(json) = depends_on {
@@ -160,7 +164,7 @@ impl<'a> Reader<'a, '_> {
         &self,
         call: &mut CallReader<'a>,
         json: &'a str,
-        encoding: Option<&str>,
+        encoding: Option<BodyEncoding>,
     ) -> Result<(), Refusal> {
         if call
             .draft
@@ -172,12 +176,12 @@ impl<'a> Reader<'a, '_> {
         }
         let media = call.draft.media_type();
         let (is_json, is_text) = (media.is_json(), media.is_text());
-        let is_marked_as_text = encoding == Some("\"text\"");
+        let is_marked_as_text = encoding == Some(BodyEncoding::Text);
         if !is_marked_as_text && (encoding.is_some() || !(is_json || is_text)) {
             let not_base64 = || {
                 call.bad(
                     "body",
-                    "must be base64, as its type is neither JSON nor text",
+                    "must be base64, as its encoding says so or its type is neither JSON nor text",
                 )
             };
             let bytes = decode_base64(&call.text("body", json)?).ok_or_else(not_base64)?;

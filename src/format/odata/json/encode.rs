@@ -8,6 +8,7 @@ use http::{HeaderValue, response};
 
 use crate::format::encode::reply;
 use crate::format::odata::rules::Rules;
+use crate::format::odata::stop::Stop;
 use crate::format::{Encode, Finishing, Reply, Slot};
 use crate::model::Outcome;
 use crate::wire::Writer;
@@ -23,6 +24,7 @@ pub(super) struct Encoder {
     /// The groups that are still to come, the next one last.
     groups: Vec<Group>,
     has_started: bool,
+    stop: Stop,
 }
 
 struct Group {
@@ -31,12 +33,18 @@ struct Group {
 }
 
 impl Encoder {
-    pub(super) fn reply(rules: Rules, groups: &[Range<usize>], names: Vec<Bytes>) -> Reply {
+    pub(super) fn reply(
+        rules: Rules,
+        groups: &[Range<usize>],
+        names: Vec<Bytes>,
+        stops_at_error: bool,
+    ) -> Reply {
         let groups = groups.iter().cloned().zip(names).rev();
         let encoder = Self {
             rules,
             groups: groups.map(|(calls, name)| Group { calls, name }).collect(),
             has_started: false,
+            stop: Stop::new(stops_at_error),
         };
         reply(HeaderValue::from_static(JSON), encoder)
     }
@@ -70,6 +78,9 @@ impl Encoder {
 
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
+        if outcome.is_error() {
+            self.stop.note_error(outcome.status());
+        }
         let mut answer = self.rules.errors.answer(outcome);
         out.put(if self.has_started { "," } else { START });
         self.has_started = true;
@@ -103,7 +114,12 @@ impl Encode for Encoder {
         out.put("}");
     }
 
-    fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
+    fn finish<'a>(
+        &'a mut self,
+        head: &'a mut response::Parts,
+        out: &'a mut Writer,
+    ) -> Finishing<'a> {
+        self.stop.put_status(self.rules, head);
         out.put(if self.has_started { "" } else { START }).put("]}");
         Box::pin(async {})
     }

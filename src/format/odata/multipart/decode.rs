@@ -7,12 +7,13 @@ use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::encode::Encoder;
 use crate::error::Refusal;
-use crate::format::http_part::{may_hide_part, read_call};
+use crate::format::http_part::{Opened, PartReader};
 use crate::format::odata::links::{Naming, link};
 use crate::format::odata::protocol::is_version_4;
-use crate::format::odata::rules::{AfterError, Rules};
+use crate::format::odata::rules::Rules;
 use crate::format::{Head, Reply};
 use crate::model::{Drafts, Order, Plan};
+use crate::wire::entity::ServiceRoot;
 use crate::wire::media::MediaType;
 use crate::wire::multipart::{PartHead, Parts};
 use crate::wire::prefer::Continuation;
@@ -23,28 +24,26 @@ pub(in crate::format::odata) async fn decode(
     head: Head<'_>,
     body: &Bytes,
     rules: Rules,
+    root: ServiceRoot,
     plan: &mut Plan,
 ) -> Result<Reply, Refusal> {
     let mut sets = Vec::new();
     let parts = Parts::new(head.media_type(), body, body)?;
-    read_parts(body, parts, &mut plan.calls, Some(&mut sets))?;
+    let mut reader = PartReader::new(body);
+    read_parts(&mut reader, parts, &mut plan.calls, Some(&mut sets))?;
     if !rules.flat {
         plan.flow.groups.clone_from(&sets);
     }
-    link(plan, Naming::BySet(&sets), &[], rules).await?;
+    link(plan, Naming::BySet(&sets), &[], rules, root).await?;
 
     let preference = Continuation::of(head.headers);
-    let stops = match (&preference, rules.after_error) {
-        (Some(preference), _) => !preference.continues,
-        (None, AfterError::ByVersion) => is_version_4(head.headers),
-        (None, rule) => rule == AfterError::Stop,
-    };
+    let stops = rules.stops(preference.as_ref(), is_version_4(head.headers));
     plan.flow.order = if stops {
         Order::UntilError
     } else {
         Order::Sequential
     };
-    let mut reply = Encoder::reply(rules, &plan.flow.groups, stops)?;
+    let mut reply = Encoder::reply(rules, &plan.flow.groups, reader.marked, stops)?;
     if let Some(preference) = preference.filter(|preference| preference.continues) {
         let name = HeaderValue::from_static(preference.name);
         reply.headers_mut().insert("preference-applied", name);
@@ -56,9 +55,9 @@ pub(in crate::format::odata) async fn decode(
 }
 
 /// Adds to `calls`, and to `sets` the change sets that they are in. There is no `sets` within one.
-fn read_parts(
-    source: &Bytes,
-    mut parts: Parts<'_>,
+fn read_parts<'a>(
+    reader: &mut PartReader<'a>,
+    mut parts: Parts<'a>,
     calls: &mut Drafts,
     mut sets: Option<&mut Vec<Range<usize>>>,
 ) -> Result<(), Refusal> {
@@ -75,8 +74,8 @@ fn read_parts(
             let sets = sets.as_mut().ok_or_else(|| bad("cannot hold another"))?;
             let content = content.map_err(|error| bad(&format!("cannot be read: {error}")))?;
             read_parts(
-                source,
-                Parts::new(media, source, content.bytes())?,
+                reader,
+                Parts::new(media, reader.source, content.bytes())?,
                 calls,
                 None,
             )?;
@@ -86,10 +85,15 @@ fn read_parts(
             sets.push(index..calls.len());
             continue;
         }
-        let call = read_call(source, part, &head, content);
-        if may_hide_part(&call) {
-            parts.check_part(part)?;
-        }
+        let call = reader.read(
+            index,
+            &parts,
+            Opened {
+                part,
+                head: &head,
+                content,
+            },
+        )?;
         // Version 2 clients put the id among the request's headers.
         let inner = || {
             let id = call.as_ref().ok()?.header(&CONTENT_ID)?;

@@ -6,9 +6,10 @@ use http::{StatusCode, response};
 
 use crate::error::Refusal;
 use crate::format::encode::reply;
-use crate::format::http_part::put_answer;
+use crate::format::http_part::{Marked, put_answer};
 use crate::format::odata::errors::put_index;
 use crate::format::odata::rules::Rules;
+use crate::format::odata::stop::Stop;
 use crate::format::{Encode, Finishing, Reply, Slot};
 use crate::model::{Answer, Outcome};
 use crate::wire::Writer;
@@ -22,11 +23,10 @@ pub(super) struct Encoder {
     sets: Vec<ChangeSet>,
     /// The slots of the current change set.
     held: Vec<Held>,
-    stops_at_error: bool,
-    /// Whether the parts after that error are still written.
+    marked: Marked,
+    stop: Stop,
+    /// Whether the parts after that are still written.
     shows_all: bool,
-    /// The status of the error that has stopped the batch.
-    stopped: Option<StatusCode>,
 }
 
 struct ChangeSet {
@@ -44,6 +44,7 @@ impl Encoder {
     pub(super) fn reply(
         rules: Rules,
         sets: &[Range<usize>],
+        marked: Marked,
         stops_at_error: bool,
     ) -> Result<Reply, Refusal> {
         let sets = sets.iter().rev().map(|calls| {
@@ -57,31 +58,39 @@ impl Encoder {
             boundary: Boundary::random("batchresponse_")?,
             sets: sets.collect::<Result<_, _>>()?,
             held: Vec::new(),
-            stops_at_error,
+            marked,
+            stop: Stop::new(stops_at_error),
             shows_all: false,
-            stopped: None,
         };
         Ok(reply(encoder.boundary.content_type(MIXED), encoder))
     }
 
-    fn put_set(&mut self, out: &mut Writer, mut inner: Boundary, held: Vec<Held>) {
+    fn open_set(&mut self, out: &mut Writer, inner: &Boundary) {
         self.boundary.open_part(out);
         out.put("Content-Type: ")
             .put(inner.content_type(MIXED))
             .put("\r\n\r\n");
-        for Held { id, outcome, .. } in held {
-            put_part(
+    }
+
+    fn put_set(&mut self, out: &mut Writer, mut inner: Boundary, held: Vec<Held>) {
+        self.open_set(out, &inner);
+        for Held { index, id, outcome } in held {
+            inner.open_part(out);
+            let answer = self.rules.errors.answer(outcome);
+            self.put_part(
                 out,
-                &mut inner,
-                id.as_deref(),
-                self.rules.errors.answer(outcome),
+                Slot {
+                    index,
+                    id: id.as_deref(),
+                },
+                &answer,
             );
         }
         inner.close(out);
     }
 
     /// Writes the one answer that made a change set fail.
-    fn put_failed_set(&mut self, out: &mut Writer, mut held: Vec<Held>) {
+    fn put_failed_set(&mut self, out: &mut Writer, mut inner: Boundary, mut held: Vec<Held>) {
         let stays = held
             .iter()
             .filter(|held| held.outcome.took_effect())
@@ -109,18 +118,28 @@ impl Encoder {
                 .headers
                 .try_insert("calls-not-rolled-back", stays.into());
         }
-        self.note_error(answer.status);
-        put_part(out, &mut self.boundary, id.as_deref(), answer);
+        self.stop.note_error(answer.status);
+        let slot = Slot {
+            index,
+            id: id.as_deref(),
+        };
+        if self.rules.nests_error {
+            self.open_set(out, &inner);
+            inner.open_part(out);
+            self.put_part(out, slot, &answer);
+            inner.close(out);
+        } else {
+            self.boundary.open_part(out);
+            self.put_part(out, slot, &answer);
+        }
     }
 
-    fn note_error(&mut self, status: StatusCode) {
-        // In an atomic batch, the calls that were undone stand before the error that undid them.
-        let is_open = self
-            .stopped
-            .is_none_or(|first| first == StatusCode::FAILED_DEPENDENCY && status != first);
-        if self.stops_at_error && is_open {
-            self.stopped = Some(status);
-        }
+    /// Writes what follows a part's delimiter.
+    fn put_part(&self, out: &mut Writer, slot: Slot<'_>, answer: &Answer) {
+        const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
+        let id = slot.id.map(|id| [b"", id]);
+        put_part_head(out, self.marked.contains(slot.index), ENCODING, id);
+        put_answer(out, answer);
     }
 }
 
@@ -137,16 +156,9 @@ fn is_cause(outcome: &Outcome) -> bool {
     }
 }
 
-fn put_part(out: &mut Writer, boundary: &mut Boundary, id: Option<&[u8]>, answer: Answer) {
-    const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
-    boundary.open_part(out);
-    put_part_head(out, ENCODING, id.map(|id| [b"", id]));
-    put_answer(out, &answer);
-}
-
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
-        if self.stopped.is_some() && !self.shows_all {
+        if self.stop.has_stopped() && !self.shows_all {
             return;
         }
         if !self
@@ -156,14 +168,10 @@ impl Encode for Encoder {
         {
             // Clients of flat answers pair them with calls by position, so none may be missing.
             if outcome.is_error() && !self.rules.flat {
-                self.note_error(outcome.status());
+                self.stop.note_error(outcome.status());
             }
-            return put_part(
-                out,
-                &mut self.boundary,
-                slot.id,
-                self.rules.errors.answer(outcome),
-            );
+            self.boundary.open_part(out);
+            return self.put_part(out, slot, &self.rules.errors.answer(outcome));
         }
         let id = slot.id.map(<[u8]>::to_vec);
         self.held.push(Held {
@@ -178,7 +186,7 @@ impl Encode for Encoder {
         if held.iter().all(|held| passes(&held.outcome)) {
             self.put_set(out, set.boundary, held);
         } else {
-            self.put_failed_set(out, held);
+            self.put_failed_set(out, set.boundary, held);
         }
     }
 
@@ -191,10 +199,7 @@ impl Encode for Encoder {
         head: &'a mut response::Parts,
         out: &'a mut Writer,
     ) -> Finishing<'a> {
-        if let Some(status) = self.stopped.filter(|_| self.rules.status_of_error) {
-            // A redirect fails a change set too, and is no status for the envelope.
-            head.status = status.max(StatusCode::BAD_REQUEST);
-        }
+        self.stop.put_status(self.rules, head);
         self.boundary.close(out);
         out.put("\r\n");
         Box::pin(async {})

@@ -1,0 +1,7 @@
+//! OData's `$id`, which stands for an earlier call's entity. The format and the client read it alike.
+
+mod binds;
+mod reference;
+
+pub(crate) use binds::binds;
+pub(crate) use reference::{Reference, ServiceRoot, in_header};
