@@ -50,7 +50,7 @@ fn check(media: &str, body: Bytes) {
             let media = part.headers()["content-type"].to_str().unwrap().to_owned();
             check(&media, block_on(part.bytes()).unwrap());
         }
-    } else if media == "application/http" {
+    } else if media.starts_with("application/http") {
         assert!(body.starts_with(b"HTTP/1.1 "));
     } else if media == "application/json" {
         serde_json::from_slice::<&serde_json::value::RawValue>(&body).unwrap();
