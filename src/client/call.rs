@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use http::{Request, Response};
 
+use crate::error::Refusal;
+
 #[derive(Clone, Debug)]
 pub(super) struct Call {
     pub(super) request: Request<Bytes>,
@@ -16,8 +18,13 @@ pub(super) struct Call {
 
 impl Call {
     pub(super) fn new(request: Request<Bytes>) -> Self {
+        let target = request.uri().to_string();
+        Self::with_target(request, target)
+    }
+
+    pub(super) fn with_target(request: Request<Bytes>, target: String) -> Self {
         Self {
-            target: request.uri().to_string(),
+            target,
             request,
             id: None,
             after: Vec::new(),
@@ -47,8 +54,17 @@ impl Call {
     }
 }
 
+/// Whether the answer to a request may never end, and so would hold up its batch.
+#[cfg(any(feature = "axum", feature = "tokio"))]
+pub(super) fn accepts_events(request: &http::HeaderMap) -> bool {
+    use crate::wire::{list, media::MediaType};
+    let values = request.get_all(http::header::ACCEPT).iter();
+    let mut ranges = values.flat_map(|value| list(value.as_bytes()));
+    ranges.any(|range| MediaType::new(range).is("text/event-stream"))
+}
+
 pub(super) struct Slot {
     pub(super) id: Option<String>,
-    /// `None` for `null`.
-    pub(super) answer: Option<Response<Bytes>>,
+    /// `None` for `null`, and an error for a slot that cannot be read.
+    pub(super) answer: Result<Option<Response<Bytes>>, Refusal>,
 }

@@ -53,7 +53,7 @@ impl Form {
     }
 
     /// Whether the handler gets the headers and the body of `call` exactly as they are.
-    #[cfg(feature = "tokio")]
+    #[cfg(any(feature = "axum", feature = "tokio"))]
     pub(super) fn keeps(self, call: &Call) -> bool {
         let (headers, body) = (call.request.headers(), call.request.body());
         match self {
@@ -102,21 +102,31 @@ impl Form {
         Ok(body)
     }
 
-    /// Whether `slots` are the answer to so many `calls`, and not an error that only looks like one.
-    pub(super) fn is_answer(self, slots: &[Slot], calls: usize) -> bool {
-        // A list of errors may well have codes.
-        slots.len() == calls || (!slots.is_empty() && !self.abilities().value_references)
+    pub(super) fn is_odata(self) -> bool {
+        self.abilities().entity_references
     }
 
-    pub(super) fn read(self, headers: &HeaderMap, body: &Bytes) -> Result<Vec<Slot>, Refusal> {
+    /// Adds the slots of an answer, as far as they can be told apart.
+    pub(super) fn read(
+        self,
+        headers: &HeaderMap,
+        body: &Bytes,
+        slots: &mut Vec<Slot>,
+    ) -> Result<(), Refusal> {
         match self {
-            Self::Multipart => multipart::read(headers, body, Style::GOOGLE),
+            Self::Multipart => multipart::read(headers, body, Style::GOOGLE, slots),
             #[cfg(feature = "json")]
-            Self::Json => json::facebook::read(body),
+            Self::Json => json::facebook::read(body, slots),
+            // A server may answer in the other form.
             #[cfg(feature = "odata")]
-            Self::ODataJson => json::odata::read(body),
-            #[cfg(feature = "odata")]
-            Self::ODataMultipart => multipart::read(headers, body, Style::ODATA),
+            Self::ODataJson | Self::ODataMultipart => {
+                match crate::wire::media::MediaType::of(headers) {
+                    media if media.is_multipart() => {
+                        multipart::read(headers, body, Style::ODATA, slots)
+                    }
+                    _ => json::odata::read(body, slots),
+                }
+            }
         }
     }
 }

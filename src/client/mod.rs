@@ -17,6 +17,7 @@
 //! ```
 
 mod answer;
+mod answers;
 mod call;
 mod content;
 mod error;
@@ -29,6 +30,8 @@ mod links;
 mod multipart;
 mod request;
 mod response;
+#[cfg(feature = "axum")]
+mod through;
 
 pub use answer::AnswerExt;
 pub use content::Content;
@@ -36,6 +39,8 @@ pub use content::Content;
 pub use content::JsonBody;
 pub use error::Error;
 #[cfg(feature = "tokio")]
-pub use gather::{Gather, GatherBody, GatherFuture, GatherLayer};
+pub use gather::{Gather, GatherBody, GatherFuture, GatherLayer, Gathered, Targets};
 pub use request::BatchRequest;
 pub use response::BatchResponse;
+#[cfg(feature = "axum")]
+pub use through::through_batches;

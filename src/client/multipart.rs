@@ -7,6 +7,7 @@ use super::call::{Call, Slot};
 use super::error::Error;
 use crate::error::Refusal;
 use crate::wire::Writer;
+use crate::wire::head::HeadError;
 use crate::wire::media::{MIXED, MediaType};
 use crate::wire::multipart::{
     Boundary, Content, Message, PartHead, Parts, put_headers, put_part_head,
@@ -61,17 +62,20 @@ impl Style {
         self,
         source: &Bytes,
         head: &PartHead<'_>,
-        content: Content<'_>,
-    ) -> Result<Slot, Refusal> {
-        let message = Message::parse(source, content)?;
-        let mut answer = Response::new(message.body.clone());
-        *answer.status_mut() = message.status()?;
-        answer.headers_mut().extend(message.headers);
+        content: Result<Content<'_>, HeadError>,
+    ) -> Slot {
+        let read = || {
+            let message = Message::parse(source, content?)?;
+            let mut answer = Response::new(message.body.clone());
+            *answer.status_mut() = message.status()?;
+            answer.headers_mut().extend(message.headers);
+            Ok(Some(answer))
+        };
         let id = head.id.as_deref().map(String::from_utf8_lossy);
-        Ok(Slot {
+        Slot {
             id: id.map(|id| self.own_id(&id).to_owned()),
-            answer: Some(answer),
-        })
+            answer: read(),
+        }
     }
 
     fn own_id(self, id: &str) -> &str {
@@ -120,23 +124,28 @@ pub(super) fn write(
     ))
 }
 
-/// The slots, with those of each change set in its place.
-pub(super) fn read(headers: &HeaderMap, body: &Bytes, style: Style) -> Result<Vec<Slot>, Refusal> {
-    let (mut parts, mut slots) = (Parts::new(MediaType::of(headers), body, body)?, Vec::new());
+/// Adds the slots, with those of each change set in its place.
+pub(super) fn read(
+    headers: &HeaderMap,
+    body: &Bytes,
+    style: Style,
+    slots: &mut Vec<Slot>,
+) -> Result<(), Refusal> {
+    let mut parts = Parts::new(MediaType::of(headers), body, body)?;
     while let Some(part) = parts.next()? {
         let mut head = PartHead::default();
-        let content = part.open(&mut head)?;
+        let content = part.open(&mut head);
         let media = MediaType::new(&head.content_type);
         if !media.is_multipart() {
-            slots.push(style.slot(body, &head, content)?);
+            slots.push(style.slot(body, &head, content));
             continue;
         }
-        let mut set = Parts::new(media, body, content.bytes())?;
+        let mut set = Parts::new(media, body, content?.bytes())?;
         while let Some(part) = set.next()? {
             let mut head = PartHead::default();
-            let content = part.open(&mut head)?;
-            slots.push(style.slot(body, &head, content)?);
+            let content = part.open(&mut head);
+            slots.push(style.slot(body, &head, content));
         }
     }
-    Ok(slots)
+    Ok(())
 }

@@ -6,18 +6,18 @@ use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 use http_body::Body;
-use http_body_util::{BodyExt, Full};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use tower_service::Service;
 
+use super::answers::{Answers, Sent};
 use super::call::Call;
 use super::content::Content;
 use super::error::Error;
 use super::form::Form;
 use super::links;
-use super::response::{BatchResponse, match_up};
+use super::response::BatchResponse;
 use crate::error::BoxError;
 use crate::wire::isolation;
-use crate::wire::media::{MIXED, MediaType};
 
 /// A batch of ordinary requests.
 ///
@@ -180,7 +180,7 @@ impl BatchRequest {
     /// error.
     pub fn atomic(mut self) -> Self {
         let snapshot = HeaderValue::from_static(isolation::SNAPSHOT);
-        if self.form.abilities().entity_references {
+        if self.form.is_odata() {
             self.headers
                 .insert(isolation::ODATA_ISOLATION, snapshot.clone());
         }
@@ -306,31 +306,30 @@ impl BatchRequest {
         B: Body,
         B::Error: Into<BoxError>,
     {
-        Ok(BatchResponse::new(
-            &self.calls,
-            self.answers(response).await?,
-        ))
+        let Answers { of_calls, fault } = self.answers(response, usize::MAX).await?;
+        let answers = of_calls.into_iter().collect::<Result<_, _>>()?;
+        fault.map_or_else(|| Ok(BatchResponse::new(&self.calls, answers)), Err)
     }
 
+    /// Reads at most `limit` bytes.
     pub(super) async fn answers(
         &self,
         response: Response<impl Body<Error: Into<BoxError>>>,
-    ) -> Result<Vec<Option<Response<Bytes>>>, Error> {
+        limit: usize,
+    ) -> Result<Answers, Error> {
         let (head, body) = response.into_parts();
-        let body = body.collect().await.map_err(Error::transport)?.to_bytes();
-        let slots = self.form.read(&head.headers, &body);
-        // Dataverse gives the envelope the status of a call that failed.
-        let is_answer = || {
-            MediaType::of(&head.headers).is(MIXED)
-                || slots
-                    .as_ref()
-                    .is_ok_and(|slots| self.form.is_answer(slots, self.calls.len()))
+        let body = Limited::new(body, limit).collect().await;
+        let body = body.map_err(|error| match error.is::<LengthLimitError>() {
+            true => Error::unreadable(format!("it is over the limit of {limit} bytes")),
+            false => Error::transport(error),
+        })?;
+        let sent = Sent {
+            form: self.form,
+            headers: &self.headers,
+            calls: &self.calls,
+            ids: &self.wire_ids()?,
         };
-        if !head.status.is_success() && !is_answer() {
-            return Err(Error::refused(Response::from_parts(head, body)));
-        }
-        let slots = slots.map_err(Error::unreadable)?;
-        match_up(&self.calls, &self.wire_ids()?, slots).map_err(Error::unreadable)
+        sent.read(head, body.to_bytes())
     }
 
     fn check_links(&self) -> Result<Vec<usize>, String> {

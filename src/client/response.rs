@@ -1,13 +1,12 @@
 //! The answers to a batch, each matched with its call.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::ops::Index;
 
 use bytes::Bytes;
 use http::Response;
 
-use super::call::{Call, Slot};
+use super::call::Call;
 
 /// The answers to a batch's calls, in request order.
 ///
@@ -29,45 +28,6 @@ pub(super) struct Entry {
 /// A response extension with the method and path of the call that it answers.
 #[derive(Clone)]
 pub(super) struct CallLine(pub(super) String);
-
-/// Each call's answer. `ids` are those that the calls were sent with. The error says what is wrong
-/// with the slots.
-pub(super) fn match_up(
-    calls: &[Call],
-    ids: &[String],
-    slots: Vec<Slot>,
-) -> Result<Vec<Option<Response<Bytes>>>, String> {
-    let mut answers = Vec::from_iter(calls.iter().map(|_| None));
-    let (mut places, mut next) = (None, 0);
-    for (position, Slot { id, answer }) in slots.into_iter().enumerate() {
-        // Slots usually come in order, and then need no search.
-        let place = match id.filter(|id| ids.get(next) != Some(id)) {
-            None => Some(next),
-            Some(id) => {
-                let places =
-                    places.get_or_insert_with(|| HashMap::<_, _>::from_iter(ids.iter().zip(0..)));
-                places.get(&id).copied()
-            }
-        };
-        let Some(place) = place.filter(|&place| answers.get(place).is_some_and(Option::is_none))
-        else {
-            return Err(format!("slot {} belongs to no open call", position + 1));
-        };
-        next = place + 1;
-        // One error may answer a whole change set.
-        if answer
-            .as_ref()
-            .is_some_and(|answer| !answer.status().is_success())
-        {
-            next += calls[next..]
-                .iter()
-                .take_while(|call| call.is_grouped_with(&calls[place]))
-                .count();
-        }
-        answers[place] = answer;
-    }
-    Ok(answers)
-}
 
 impl BatchResponse {
     pub(super) fn new(calls: &[Call], answers: Vec<Option<Response<Bytes>>>) -> Self {

@@ -18,24 +18,24 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep, timeout};
 use tower::{Layer, Service, ServiceExt};
 use tower_http_batch::client::{BatchRequest, Error, Gather, GatherLayer};
-use tower_http_batch::{BatchLayer, CallInfo, Refusal, RouterExt};
+use tower_http_batch::{BatchLayer, CallInfo, RouterExt};
 
 use crate::formats::every_format;
 use crate::support::*;
 
 /// The sizes of the batches that the server has had, and 1 for each request that came alone.
 #[derive(Clone, Default)]
-struct Sent(Arc<Mutex<Vec<usize>>>);
+pub(crate) struct Sent(Arc<Mutex<Vec<usize>>>);
 
 impl Sent {
-    fn sizes(&self) -> Vec<usize> {
+    pub(crate) fn sizes(&self) -> Vec<usize> {
         let mut sizes = self.0.lock().unwrap().clone();
         sizes.sort();
         sizes
     }
 }
 
-fn server(layer: BatchLayer) -> (Router, Sent) {
+pub(crate) fn server(layer: BatchLayer) -> (Router, Sent) {
     let sent = Sent::default();
     let (batches, singles) = (sent.clone(), sent.clone());
     let layer = layer.check_batch(move |batch| {
@@ -51,19 +51,19 @@ fn server(layer: BatchLayer) -> (Router, Sent) {
     (routes().layer(count).with_batch(layer), sent)
 }
 
-fn gathering() -> GatherLayer {
+pub(crate) fn gathering() -> GatherLayer {
     GatherLayer::new(BatchRequest::multipart("/batch"))
 }
 
-fn get(uri: &str) -> Request {
+pub(crate) fn get(uri: &str) -> Request {
     http::Request::get(uri).body(Body::empty()).unwrap()
 }
 
-async fn one(client: &Gather<Router>, request: Request) -> Result<Answer, Error> {
+pub(crate) async fn one(client: &Gather<Router>, request: Request) -> Result<Answer, Error> {
     Ok(read(client.clone().oneshot(request).await?).await)
 }
 
-async fn all(
+pub(crate) async fn all(
     client: &Gather<Router>,
     requests: impl IntoIterator<Item = Request>,
 ) -> Vec<Result<Answer, Error>> {
@@ -160,14 +160,13 @@ async fn no_caller_gets_anothers_headers_or_answer() {
 
 #[tokio::test(start_paused = true)]
 async fn an_error_says_whether_the_call_may_have_run_and_nothing_is_resent() {
-    let refusing = BatchLayer::new().check_batch(|_| Err(Refusal::forbidden("no batches today")));
     let broken = |body: fn() -> Body| {
         Router::new().fallback(async move || ([("content-type", MIXED)], body()))
     };
     for (app, cause, may_have_run) in [
         (
-            app(refusing),
-            "did not run: the batch was refused with 403",
+            app(BatchLayer::new().max_calls(1)),
+            "did not run: the batch was refused with 400",
             false,
         ),
         (

@@ -15,6 +15,8 @@ mod equivalence;
 mod formats;
 #[cfg(all(feature = "client", feature = "odata"))]
 mod gather;
+#[cfg(all(feature = "client", feature = "odata"))]
+mod gather_servers;
 mod guards;
 mod heavy;
 #[cfg(feature = "hyper-service")]
@@ -47,3 +49,5 @@ mod spellings;
 mod support;
 mod tenants;
 mod text;
+#[cfg(all(feature = "client", feature = "odata"))]
+mod whole_app;

@@ -361,12 +361,17 @@ pub(crate) struct Logs(
 
 impl Logs {
     pub(crate) fn capture() -> Self {
+        Self::capture_at(tracing::Level::INFO)
+    }
+
+    pub(crate) fn capture_at(level: tracing::Level) -> Self {
         // With one subscriber alone, tracing lets a thread that has none turn a callsite off.
         static SECOND: std::sync::OnceLock<tracing::Dispatch> = std::sync::OnceLock::new();
         SECOND.get_or_init(|| tracing::Dispatch::new(tracing_subscriber::registry()));
         let text = Arc::default();
         let sink = Arc::clone(&text);
         let subscriber = tracing_subscriber::fmt()
+            .with_max_level(level)
             .with_ansi(false)
             .with_span_events(tracing_subscriber::fmt::format::FmtSpan::CLOSE)
             .with_writer(move || Self(Arc::clone(&sink), None));

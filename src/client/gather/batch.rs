@@ -7,17 +7,38 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::future::{Either, select};
-use http::{Request, Response};
+use http::header::CONTENT_LENGTH;
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use http_body::Body;
 use tokio::sync::mpsc;
 use tower_service::Service;
 
 use super::body::GatherBody;
 use super::queue::{Caller, Member, Queue, Reply};
+use super::sort::NO_ENDPOINT;
+use crate::client::answers::Answers;
+use crate::client::call::Call;
 use crate::client::error::Error;
 use crate::client::request::BatchRequest;
 use crate::error::BoxError;
 use crate::runtime::Deadline;
+use crate::wire::list;
+use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
+
+/// An extension on each response whose request has travelled in a batch, and on no other.
+#[derive(Clone, Copy, Debug)]
+pub struct Gathered {
+    batch_size: usize,
+}
+
+impl Gathered {
+    /// The number of calls in that batch.
+    pub fn batch_size(&self) -> usize {
+        self.batch_size
+    }
+}
+
+const LONE: &str = "no other request came";
 
 pub(super) async fn run<S, B>(
     queue: Arc<Queue>,
@@ -33,41 +54,89 @@ pub(super) async fn run<S, B>(
         .race(until_full)
         .await;
 
+    // A lone request waits for no batch's place.
+    take_arrived(&mut members, &mut arriving);
+    if members.len() <= 1 {
+        arriving.close();
+        take_arrived(&mut members, &mut arriving);
+    }
+    if members.len() <= 1 {
+        return send_back(members, LONE);
+    }
+
     // The batch goes on filling while it has to wait.
     let _in_flight = queue.batches.acquire().await;
     let ready = poll_fn(|cx| service.poll_ready(cx).map_err(Error::not_ready)).await;
     arriving.close();
-    members.extend(std::iter::from_fn(|| arriving.try_recv().ok()));
-    members.retain(|member| !member.caller.reply.is_closed());
-    if ready.is_ok() && members.len() <= 1 {
-        if let Some(Member { call, caller }) = members.pop() {
-            let _ = caller.reply.send(Reply::Alone(Box::new(call)));
-        }
-        return;
+    take_arrived(&mut members, &mut arriving);
+    if ready.is_ok() && (members.len() <= 1 || queue.is_paused()) {
+        let why = if members.len() <= 1 {
+            LONE
+        } else {
+            NO_ENDPOINT
+        };
+        return send_back(members, why);
     }
 
     let mut batch = queue.settings.template.clone();
+    if batch.form.is_odata() {
+        go_on_after_errors(&mut batch.headers);
+    }
     let mut callers: Vec<_>;
     (batch.calls, callers) = members
         .into_iter()
         .map(|member| (member.call, member.caller))
         .unzip();
-    let sent = pin!(async {
-        ready?;
-        send(&batch, service).await
-    });
-    // If nobody waits any more, a server that hangs must not keep the batch's place.
-    let answers = match select(sent, poll_fn(|cx| poll_all_gone(&mut callers, cx))).await {
-        Either::Left((answers, _)) => answers,
-        Either::Right(_) => return,
+    let answers = {
+        let sent = pin!(async {
+            ready?;
+            send(&batch, service, queue.settings.max_response_bytes).await
+        });
+        // If nobody waits any more, a server that hangs must not keep the batch's place.
+        match select(sent, poll_fn(|cx| poll_all_gone(&mut callers, cx))).await {
+            Either::Left((answers, _)) => answers,
+            Either::Right(_) => return,
+        }
     };
-    reply(callers, answers);
+    match answers {
+        Ok(answers) => reply(callers, answers),
+        Err(error) => reply_to_failure(&queue, callers, batch.calls, &error),
+    }
 }
 
-async fn send<S, B>(
-    batch: &BatchRequest,
-    mut service: S,
-) -> Result<Vec<Option<Response<Bytes>>>, Error>
+/// Adds those that have arrived, and drops those whose callers have gone.
+fn take_arrived(members: &mut Vec<Member>, arriving: &mut mpsc::UnboundedReceiver<Member>) {
+    members.extend(std::iter::from_fn(|| arriving.try_recv().ok()));
+    members.retain(|member| !member.caller.reply.is_closed());
+}
+
+fn send_back(members: impl IntoIterator<Item = Member>, why: &'static str) {
+    for Member { call, caller } in members {
+        let _ = caller.reply.send(Reply::Alone(Box::new(call), why));
+    }
+}
+
+/// The callers are strangers to each other, so one's error must not stop another's call.
+fn go_on_after_errors(envelope: &mut HeaderMap) {
+    let is_other = |item: &&[u8]| {
+        let (name, _) = preference(item);
+        !CONTINUE_ON_ERROR
+            .iter()
+            .any(|own| name.eq_ignore_ascii_case(own.as_bytes()))
+    };
+    let values = envelope.get_all("prefer").iter();
+    let mut items: Vec<_> = values
+        .flat_map(|value| list(value.as_bytes()))
+        .filter(is_other)
+        .collect();
+    // This is OData 4.0's spelling, which 4.01 accepts.
+    items.push(b"odata.continue-on-error");
+    if let Ok(value) = HeaderValue::from_bytes(&items.join(&b", "[..])) {
+        envelope.insert("prefer", value);
+    }
+}
+
+async fn send<S, B>(batch: &BatchRequest, mut service: S, limit: usize) -> Result<Answers, Error>
 where
     S: Service<Request<GatherBody>, Response = Response<B>, Error: Into<BoxError>>,
     B: Body<Error: Into<BoxError>>,
@@ -75,7 +144,7 @@ where
     let request = batch.to_request()?.map(GatherBody::streaming);
     let response = service.call(request).await.map_err(Error::transport)?;
     drop(service);
-    batch.answers(response).await
+    batch.answers(response, limit).await
 }
 
 fn poll_all_gone(callers: &mut [Caller], cx: &mut Context<'_>) -> Poll<()> {
@@ -88,13 +157,51 @@ fn poll_all_gone(callers: &mut [Caller], cx: &mut Context<'_>) -> Poll<()> {
     Poll::Ready(())
 }
 
-fn reply(callers: Vec<Caller>, mut answers: Result<Vec<Option<Response<Bytes>>>, Error>) {
-    let unanswered = || Error::new("the batch's answer has nothing in its slot").after_sending();
-    for (index, caller) in callers.into_iter().enumerate() {
-        let answer = match &mut answers {
-            Ok(answers) => answers[index].take().ok_or_else(unanswered),
-            Err(error) => Err(error.clone()),
-        };
+fn reply(callers: Vec<Caller>, Answers { of_calls, fault }: Answers) {
+    let batch_size = callers.len();
+    let empty = || Error::new("the batch's answer has nothing in its slot").after_sending();
+    for (caller, answer) in callers.into_iter().zip(of_calls) {
+        let answer =
+            answer.and_then(|answer| answer.ok_or_else(|| fault.clone().unwrap_or_else(empty)));
+        let answer = answer.map(|answer| finish(answer, batch_size));
         let _ = caller.reply.send(Reply::Answer(answer));
     }
+}
+
+fn reply_to_failure(queue: &Queue, callers: Vec<Caller>, calls: Vec<Call>, error: &Error) {
+    let refusal = error.refusal().filter(|_| !error.may_have_run());
+    let status = refusal.map(Response::status);
+    if matches!(
+        status,
+        Some(StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED)
+    ) {
+        queue.pause();
+    }
+    let answer = match refusal.zip(status.map(|status| status.as_u16())) {
+        Some((_, 401 | 403 | 404 | 405 | 413 | 415)) => {
+            tracing::debug!(
+                status = status.map(|status| status.as_u16()),
+                "a gathered batch was refused"
+            );
+            let members = calls.into_iter().zip(callers);
+            let members = members.map(|(call, caller)| Member { call, caller });
+            return send_back(members, "the server has refused its batch");
+        }
+        // The callers' own layers know how to wait and try again.
+        Some((refusal, 429 | 503)) => Ok(finish(refusal.clone(), callers.len())),
+        _ => Err(error.clone()),
+    };
+    for caller in callers {
+        let _ = caller.reply.send(Reply::Answer(answer.clone()));
+    }
+}
+
+fn finish(mut answer: Response<Bytes>, batch_size: usize) -> Response<Bytes> {
+    // A server that writes a JSON body into its batch anew may leave the old length.
+    let length = answer.body().len();
+    if let Some(stated) = answer.headers_mut().get_mut(CONTENT_LENGTH) {
+        *stated = length.into();
+    }
+    answer.extensions_mut().insert(Gathered { batch_size });
+    answer
 }

@@ -1,19 +1,23 @@
 //! The layer and its settings.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use http::request::Parts;
 use tower_layer::Layer;
 
 use super::queue::{Queue, Settings};
 use super::service::Gather;
+use super::targets::Targets;
 use crate::client::request::BatchRequest;
+use crate::model::Hooks;
 
 /// A layer for an HTTP client that sends the requests which arrive together as one batch, and gives
 /// each caller its own response.
 ///
 /// A request goes on by itself if it is alone, if it is for another host, or if a batch would
-/// change it; the [manual](crate::manual::gather) has the list. Nothing is ever sent twice. The
-/// service must be called within a tokio runtime that has time enabled.
+/// change it; the [manual](crate::manual::gather) has the list. Nothing that may have run is
+/// ever sent again. The service must be called within a tokio runtime that has time enabled.
 ///
 /// ```
 /// use hyper_util::{client::legacy::Client, rt::TokioExecutor};
@@ -51,12 +55,45 @@ impl GatherLayer {
         template.calls.clear();
         Self {
             settings: Settings {
+                targets: Targets::default_for(&template),
                 template,
+                alone_if: Hooks::default(),
+                max_response_bytes: usize::MAX,
                 wait: Duration::from_millis(2),
                 max_bytes: 1 << 20,
                 max_batches: 16,
             },
         }
+    }
+
+    /// Sets how a call's target is written.
+    ///
+    /// The default is [`Targets::Relative`] for an OData template whose path ends in `$batch`. With
+    /// any other, a call has its request's URI as it is.
+    pub fn targets(mut self, targets: Targets) -> Self {
+        self.settings.targets = Some(targets);
+        self
+    }
+
+    /// Adds a filter for requests that are to go by themselves, such as long polls and downloads.
+    ///
+    /// ```
+    /// use tower_http_batch::client::{BatchRequest, GatherLayer};
+    ///
+    /// let layer = GatherLayer::new(BatchRequest::multipart("/batch"))
+    ///     .alone_if(|request| request.uri.path().starts_with("/poll"));
+    /// ```
+    pub fn alone_if(mut self, filter: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        self.settings.alone_if.add(Arc::new(filter));
+        self
+    }
+
+    /// Limits the answer to one batch, which is read whole. By default there is no limit.
+    ///
+    /// Each caller of a batch whose answer is longer gets an error that says its call may have run.
+    pub fn max_response_bytes(mut self, bytes: usize) -> Self {
+        self.settings.max_response_bytes = bytes;
+        self
     }
 
     /// Sets how long a batch that is not full waits for more requests. The default is 2 ms.

@@ -5,17 +5,27 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::Response;
+use http::request::Parts;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::sort::Endpoint;
+use super::targets::Targets;
 use crate::client::call::Call;
 use crate::client::error::Error;
 use crate::client::request::BatchRequest;
+use crate::model::Hooks;
+use crate::runtime::Deadline;
+
+/// How long a server that has no endpoint is not asked again.
+const PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
 pub(super) struct Settings {
     /// It has no calls.
     pub(super) template: BatchRequest,
+    pub(super) targets: Option<Targets>,
+    pub(super) alone_if: Hooks<dyn Fn(&Parts) -> bool + Send + Sync>,
+    pub(super) max_response_bytes: usize,
     pub(super) wait: Duration,
     pub(super) max_bytes: usize,
     pub(super) max_batches: usize,
@@ -30,6 +40,7 @@ pub(super) struct Queue {
     /// One for each request that those batches and the next can hold.
     pub(super) places: Arc<Semaphore>,
     open: Mutex<Option<OpenBatch>>,
+    paused_until: Mutex<Option<Deadline>>,
 }
 
 /// Dropping it tells the batch's task that the batch is full.
@@ -53,8 +64,8 @@ pub(super) struct Caller {
 
 pub(super) enum Reply {
     Answer(Result<Response<Bytes>, Error>),
-    /// No other request came, so the caller is to send its own.
-    Alone(Box<Call>),
+    /// The call has not run, so the caller is to send it by itself. This says why.
+    Alone(Box<Call>, &'static str),
 }
 
 impl Queue {
@@ -70,8 +81,26 @@ impl Queue {
                     .saturating_mul(settings.template.max_calls),
             )),
             open: Mutex::new(None),
+            paused_until: Mutex::new(None),
             settings,
         }
+    }
+
+    /// Makes all requests go by themselves for a while.
+    pub(super) fn pause(&self) {
+        let mut until = self
+            .paused_until
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        *until = Some(Deadline::after(Some(PAUSE)));
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        let until = self
+            .paused_until
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        until.is_some_and(|until| !until.has_passed())
     }
 
     /// Adds `member`, of about `size` bytes, to the batch that is filling. If it has to open a

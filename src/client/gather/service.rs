@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
+use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body;
 use tokio::sync::{AcquireError, OwnedSemaphorePermit, oneshot};
@@ -15,7 +16,7 @@ use tower_service::Service;
 use super::batch;
 use super::body::{GatherBody, Read, read_now};
 use super::queue::{Caller, Member, Queue, Reply};
-use super::sort::{carries, head_size};
+use super::sort::{NO_ENDPOINT, carries, head_size};
 use crate::body::{Payload, ResponseBody};
 use crate::client::call::Call;
 use crate::client::error::Error;
@@ -70,39 +71,70 @@ impl<S> Gather<S> {
             endpoint, settings, ..
         } = &*self.queue;
         let (mut head, body) = request.into_parts();
+        let alone = |head, body, why| Ok(Sorted::Alone(Request::from_parts(head, body), why));
         if !endpoint.has_host_of(&head) {
-            return Ok(Sorted::Alone(Request::from_parts(
+            return alone(head, GatherBody::streaming(body), "it is for another host");
+        }
+        let (head_size, objection) = (head_size(&head), self.objection(&head));
+        endpoint.lend_headers(&mut head.headers);
+        if let Some(why) = objection {
+            return alone(head, GatherBody::streaming(body), why);
+        }
+        let target = match settings.targets {
+            Some(targets) => targets.write(&head, &endpoint.root.path),
+            None => Some(head.uri.to_string()),
+        };
+        let Some(target) = target else {
+            return alone(
                 head,
                 GatherBody::streaming(body),
-            )));
-        }
-        let head_size = head_size(&head);
-        let room = settings
-            .max_bytes
-            .checked_sub(head_size)
-            .filter(|_| endpoint.takes(&head));
-        endpoint.lend_headers(&mut head.headers);
-        let read = match room {
+                "its target cannot be written for this endpoint",
+            );
+        };
+        let read = match settings.max_bytes.checked_sub(head_size) {
             Some(room) => read_now(body, room)?,
             None => Read::Streaming(GatherBody::streaming(body)),
         };
-        let (size, call) = match read {
-            Read::Whole(body) => (
-                head_size + body.len(),
-                Call::new(Request::from_parts(head, body)),
-            ),
-            Read::Streaming(body) => return Ok(Sorted::Alone(Request::from_parts(head, body))),
+        let body = match read {
+            Read::Whole(body) => body,
+            Read::Streaming(body) => {
+                return alone(head, body, "its body is streaming or too large");
+            }
         };
+        let size = head_size + body.len();
+        let call = Call::with_target(Request::from_parts(head, body), target);
         if !carries(settings.template.form, &endpoint.root, &call) {
-            return Ok(Sorted::Alone(call.request.map(GatherBody::whole)));
+            let why = "the format cannot carry it unchanged";
+            return Ok(Sorted::Alone(call.request.map(GatherBody::whole), why));
         }
         Ok(Sorted::Gathered { call, size })
+    }
+
+    /// Why a request for the endpoint's host goes by itself, whatever its body is.
+    fn objection(&self, request: &Parts) -> Option<&'static str> {
+        if self
+            .queue
+            .settings
+            .alone_if
+            .iter()
+            .any(|picks| picks(request))
+        {
+            Some("a filter has picked it")
+        } else if self.queue.is_paused() {
+            Some(NO_ENDPOINT)
+        } else {
+            self.queue.endpoint.objection(request)
+        }
     }
 }
 
 enum Sorted {
-    Alone(Request<GatherBody>),
-    Gathered { call: Call, size: usize },
+    /// With the reason.
+    Alone(Request<GatherBody>, &'static str),
+    Gathered {
+        call: Call,
+        size: usize,
+    },
 }
 
 impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for Gather<S>
@@ -137,8 +169,8 @@ where
         let (inner, place) = (self.inner.clone(), self.place.take());
         let (call, size) = match self.sort(request) {
             Ok(Sorted::Gathered { call, size }) => (call, size),
-            Ok(Sorted::Alone(request)) => {
-                return GatherFuture(Box::pin(send_alone(inner, request)));
+            Ok(Sorted::Alone(request, why)) => {
+                return GatherFuture(Box::pin(send_alone(inner, request, why)));
             }
             Err(error) => {
                 let error = Error::new("its body failed").caused_by(error);
@@ -159,8 +191,8 @@ where
                 Ok(Reply::Answer(answer)) => {
                     Ok(answer?.map(|body| ResponseBody::whole(Payload::new(body))))
                 }
-                Ok(Reply::Alone(call)) => {
-                    Box::pin(send_alone(inner, call.request.map(GatherBody::whole))).await
+                Ok(Reply::Alone(call, why)) => {
+                    Box::pin(send_alone(inner, call.request.map(GatherBody::whole), why)).await
                 }
                 Err(_) => Err(Error::new("the task of its batch has ended early").after_sending()),
             }
@@ -171,10 +203,12 @@ where
 async fn send_alone<S, B>(
     mut service: S,
     request: Request<GatherBody>,
+    why: &'static str,
 ) -> Result<Response<ResponseBody<B>>, Error>
 where
     S: Service<Request<GatherBody>, Response = Response<B>, Error: Into<BoxError>>,
 {
+    tracing::debug!(method = %request.method(), path = request.uri().path(), why, "a request was not gathered");
     poll_fn(|cx| service.poll_ready(cx).map_err(Error::not_ready)).await?;
     let failed = |error| {
         Error::new("it was sent by itself, and failed")

@@ -4,7 +4,7 @@ use http::header::{EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
-use crate::client::call::Call;
+use crate::client::call::{Call, accepts_events};
 use crate::client::form::Form;
 use crate::client::links::{entity_references, service_root};
 use crate::client::request::BatchRequest;
@@ -16,6 +16,8 @@ use crate::wire::uri::dot_segments;
 /// Well within what a server takes in a call's head.
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 const MAX_HEADERS: usize = 100;
+
+pub(super) const NO_ENDPOINT: &str = "the server had no batch endpoint a short while ago";
 
 /// Where batches go.
 #[derive(Debug)]
@@ -51,9 +53,9 @@ impl Endpoint {
                 .all(|other| is_own(other.as_bytes()))
     }
 
-    /// Whether a request for this host would be served the same as a call.
-    pub(super) fn takes(&self, request: &Parts) -> bool {
-        let path = request.uri.path();
+    /// Why a request for this host would not be served the same as a call, if it would not.
+    pub(super) fn objection(&self, request: &Parts) -> Option<&'static str> {
+        let (method, path) = (&request.method, request.uri.path());
         // A call takes pinned headers from its envelope alone, and has no connection to speak of.
         let is_lost = |name: &HeaderName| {
             name != HOST
@@ -61,15 +63,25 @@ impl Endpoint {
                     || Pinned::default().contains(name))
         };
         // A slot has no room for the length of the body that HEAD leaves out.
-        !matches!(request.method, Method::CONNECT | Method::HEAD)
-            && !request.method.as_str().contains(char::is_lowercase)
-            && request.extensions.is_empty()
-            && path.starts_with('/')
-            && dot_segments(path.as_bytes()) == 0
-            && self.uri.as_ref().is_none_or(|own| own.path() != path)
-            && request.headers.len() <= MAX_HEADERS
-            && head_size(request) <= MAX_HEAD_BYTES
-            && !request.headers.keys().any(is_lost)
+        if matches!(*method, Method::CONNECT | Method::HEAD)
+            || method.as_str().contains(char::is_lowercase)
+        {
+            Some("a batch cannot carry its method")
+        } else if !request.extensions.is_empty() {
+            Some("it has extensions")
+        } else if !path.starts_with('/') || dot_segments(path.as_bytes()) > 0 {
+            Some("a batch would change its path")
+        } else if self.uri.as_ref().is_some_and(|own| own.path() == path) {
+            Some("it is for the endpoint itself")
+        } else if request.headers.len() > MAX_HEADERS || head_size(request) > MAX_HEAD_BYTES {
+            Some("its head is too large")
+        } else if request.headers.keys().any(is_lost) {
+            Some("a call would lose one of its headers")
+        } else if accepts_events(&request.headers) {
+            Some("it accepts an event stream")
+        } else {
+            None
+        }
     }
 
     /// Gives a request for this host the headers that it would have inherited as a call.

@@ -91,7 +91,7 @@ pub(super) fn bad_base64(index: usize) -> Refusal {
 }
 
 /// Whether the headers are text, and a body has a type that the server will leave as it is.
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "axum", feature = "tokio"))]
 pub(super) fn keeps_head(headers: &http::HeaderMap, body: &[u8]) -> bool {
     let media = crate::wire::media::MediaType::of(headers);
     let is_labelled = !media.is_absent() && crate::wire::text::charset(media).is_none();

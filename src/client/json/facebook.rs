@@ -45,8 +45,8 @@ pub(in crate::client) fn write(calls: &[Call], envelope: &HeaderMap) -> Result<B
     Ok(out.put("]}").take().into_bytes())
 }
 
-pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
-    let (list, mut slots) = (text::as_str(source)?, Vec::new());
+pub(in crate::client) fn read(source: &Bytes, slots: &mut Vec<Slot>) -> Result<(), Refusal> {
+    let list = text::as_str(source)?;
     if !list.trim_start().starts_with('[') {
         return Err(Refusal::malformed_batch("it is not an array"));
     }
@@ -67,14 +67,13 @@ pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
             };
             Ok::<_, Refusal>(answer(index, code, headers)?.map(|_| body))
         };
-        let answer = (json != "null").then(read).transpose()?;
+        let answer = (json != "null").then(read).transpose();
         slots.push(Slot { id: None, answer });
         Ok(())
-    })?;
-    Ok(slots)
+    })
 }
 
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "axum", feature = "tokio"))]
 pub(in crate::client) fn keeps(headers: &HeaderMap, body: &[u8]) -> bool {
     super::common::keeps_head(headers, body) && std::str::from_utf8(body).is_ok()
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, Response};
 
 use super::common::{
     answer, as_text, bad_base64, body_encoding, keeps_head, members, open, put_parents,
@@ -12,7 +12,7 @@ use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::base64::{Alphabet, BodyEncoding, decode_base64};
 use crate::wire::json::odata::{ENCODING, decode_sdk_base64};
-use crate::wire::json::{children, is_valid, string};
+use crate::wire::json::{children, is_valid, string, word};
 use crate::wire::json::{put_header_object, try_put_inline};
 use crate::wire::media::{BINARY, MediaType};
 use crate::wire::{Writer, text};
@@ -69,31 +69,37 @@ fn looks_like_base64(body: &[u8], media: MediaType<'_>) -> bool {
     written.is_some_and(|text| decode_sdk_base64(&text, media).is_some())
 }
 
-pub(in crate::client) fn read(source: &Bytes) -> Result<Vec<Slot>, Refusal> {
+pub(in crate::client) fn read(source: &Bytes, slots: &mut Vec<Slot>) -> Result<(), Refusal> {
     let [responses] = members(text::as_str(source)?, ["responses"])?;
     let responses = responses.ok_or_else(|| Refusal::malformed_batch("it has no `responses`"))?;
-    let mut slots = Vec::new();
     children(responses, |_, json| {
-        let index = slots.len();
-        let [id, status, headers, body, encoding] =
-            members(json, ["id", "status", "headers", "body", ENCODING])?;
-        let answer = answer(index, status, headers)?;
-        let media = MediaType::of(answer.headers());
-        let encoding = body_encoding(index, encoding)?;
-        let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
-        let is_text = encoding.map_or(media.is_text(), |encoding| encoding == BodyEncoding::Text);
-        let body = match body.and_then(string).filter(|_| !is_inline) {
-            None => source.slice_ref(body.unwrap_or_default().as_bytes()),
-            Some(text) if is_text => text.into_owned().into(),
-            Some(text) => decode_base64(&text).ok_or_else(|| bad_base64(index))?,
-        };
+        let fields = members(json, ["id", "status", "headers", "body", ENCODING]);
+        let id = fields.as_ref().ok().and_then(|[id, ..]| word((*id)?));
+        let answer = fields.and_then(|fields| read_answer(source, slots.len(), fields));
         slots.push(Slot {
-            id: id.and_then(string).map(Into::into),
-            answer: Some(answer.map(|_| body)),
+            id: id.map(Into::into),
+            answer: answer.map(Some),
         });
         Ok(())
-    })?;
-    Ok(slots)
+    })
+}
+
+fn read_answer(
+    source: &Bytes,
+    index: usize,
+    [_, status, headers, body, encoding]: [Option<&str>; 5],
+) -> Result<Response<Bytes>, Refusal> {
+    let answer = answer(index, status, headers)?;
+    let media = MediaType::of(answer.headers());
+    let encoding = body_encoding(index, encoding)?;
+    let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
+    let is_text = encoding.map_or(media.is_text(), |encoding| encoding == BodyEncoding::Text);
+    let body = match body.and_then(string).filter(|_| !is_inline) {
+        None => source.slice_ref(body.unwrap_or_default().as_bytes()),
+        Some(text) if is_text => text.into_owned().into(),
+        Some(text) => decode_base64(&text).ok_or_else(|| bad_base64(index))?,
+    };
+    Ok(answer.map(|_| body))
 }
 
 /// Repeated headers would be joined, blanks around JSON dropped, and `null` taken for no body.

@@ -1,0 +1,58 @@
+//! How a gathered request's target is written.
+
+use http::header::HOST;
+use http::request::Parts;
+
+use crate::client::request::BatchRequest;
+use crate::wire::uri::{split_origin, split_target};
+
+/// How a [`GatherLayer`](super::GatherLayer) writes the target of a call.
+///
+/// The examples are for `http://host/shop/Books?$top=1` and the endpoint `http://host/shop/$batch`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Targets {
+    /// From the endpoint's directory, which is OData's service root: `Books?$top=1`.
+    ///
+    /// A request outside that goes by itself. So does one whose target would be empty, or would be
+    /// read as a reference, an absolute path or a URL.
+    Relative,
+    /// From the host's root: `/shop/Books?$top=1`.
+    Path,
+    /// With the scheme and the host. A request whose URI has none takes its `Host` and `http`, and
+    /// goes by itself if it lacks that too.
+    Full,
+}
+
+impl Targets {
+    /// `None` where a call has its request's URI as it is.
+    pub(super) fn default_for(template: &BatchRequest) -> Option<Self> {
+        let path = split_target(split_origin(template.uri.as_bytes()).1).0;
+        let is_at_root = path.ends_with(b"$batch") || path.ends_with(b"%24batch");
+        (template.form.is_odata() && is_at_root).then_some(Self::Relative)
+    }
+
+    /// `None` if the request's target cannot be written in this way. `root` ends with a slash.
+    pub(super) fn write(self, request: &Parts, root: &str) -> Option<String> {
+        let path = request.uri.path_and_query()?.as_str();
+        match self {
+            Self::Relative => path
+                .strip_prefix(root)
+                .filter(|rest| is_plainly_relative(rest))
+                .map(Into::into),
+            Self::Path => Some(path.to_owned()),
+            Self::Full if request.uri.scheme().is_some() => Some(request.uri.to_string()),
+            Self::Full => Some(format!(
+                "http://{}{path}",
+                request.headers.get(HOST)?.to_str().ok()?
+            )),
+        }
+    }
+}
+
+/// References are for the format to rule out.
+fn is_plainly_relative(target: &str) -> bool {
+    let in_scheme = |c: char| c.is_ascii_alphanumeric() || "+-.".contains(c);
+    let has_scheme = target.trim_start_matches(in_scheme).starts_with(':');
+    !(target.is_empty() || target.starts_with(['/', '?']) || has_scheme)
+}

@@ -1,0 +1,201 @@
+//! Runs a test's requests through batches of one.
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{OriginalUri, Request};
+use axum::response::Response;
+use bytes::Bytes;
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_LENGTH, EXPECT, PROXY_AUTHORIZATION, SET_COOKIE, UPGRADE,
+};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Method, Uri};
+use http_body_util::BodyExt;
+use tower_service::Service;
+
+use super::call::{Call, accepts_events};
+use super::links::service_root;
+use super::request::BatchRequest;
+use crate::error::BoxError;
+use crate::wire::head::is_framing;
+use crate::wire::isolation::is_isolation;
+use crate::wire::uri::dot_segments;
+
+/// Gives a router that sends each request to `app` as a batch of one, and answers with its slot.
+///
+/// `app` has to have an endpoint at the path of `template`, whose format and headers each batch
+/// takes. A suite that gets its router from here shows that the app behaves the same in batches. The
+/// [manual](crate::manual::testing) says what differs.
+///
+/// ```
+/// # use axum::{Router, routing::get};
+/// # use tower_http_batch::{BatchLayer, RouterExt};
+/// use tower_http_batch::client::{BatchRequest, through_batches};
+///
+/// # #[tokio::main] async fn main() {
+/// let app = Router::new().route("/hello", get("Hello")).with_batch(BatchLayer::new());
+/// let app = through_batches(app, BatchRequest::multipart("/batch"));
+/// axum_test::TestServer::new(app).get("/hello").await.assert_text("Hello");
+/// # }
+/// ```
+///
+/// # Panics
+///
+/// The router panics with the reason if a request does not get through, as when there is no such
+/// endpoint or the format cannot carry the request. That fails the test, whatever it expects.
+pub fn through_batches(app: Router, mut template: BatchRequest) -> Router {
+    template.calls.clear();
+    let app = app.with_state(());
+    Router::new().fallback(async move |request: Request| {
+        let line = format!("{} {}", request.method(), request.uri().path());
+        match send(app, template, request).await {
+            Ok(response) => response,
+            Err(cause) => panic!("{line} did not get through a batch: {cause}"),
+        }
+    })
+}
+
+async fn send(
+    mut app: Router,
+    mut batch: BatchRequest,
+    request: Request,
+) -> Result<Response, BoxError> {
+    let (mut head, body) = request.into_parts();
+    let body = body
+        .collect()
+        .await
+        .map_err(|error| format!("its body failed: {error}"))?;
+    if body.trailers().is_some() {
+        return Err("a call cannot have trailers".into());
+    }
+    check(&head)?;
+    // This router has noted the request's URI, where the app's is to note the envelope's.
+    head.extensions.remove::<OriginalUri>();
+    let target = target(&head.uri, &batch);
+    let call = Call::with_target(
+        http::Request::from_parts(head.clone(), body.to_bytes()),
+        target,
+    );
+    if !batch.form.keeps(&call) {
+        return Err(
+            "this format would change its body or a header, as it does where a body has no \
+                    `Content-Type`. The multipart format carries them as they are"
+                .into(),
+        );
+    }
+    batch.calls.push(call);
+
+    let Ok(response) = app.call(envelope(head, &batch)?).await;
+    let outer = response.headers().clone();
+    let answer = match batch.read(response).await {
+        Ok(answers) => answers
+            .into_vec()
+            .pop()
+            .flatten()
+            .ok_or("its slot is empty")?,
+        Err(error) => match error.refusal() {
+            // A guard outside the layer has judged the envelope as it would have the request.
+            Some(refusal) if matches!(refusal.status().as_u16(), 401 | 403 | 429) => {
+                return Ok(refusal.clone().map(Body::from));
+            }
+            _ => {
+                return Err(
+                    format!("{error} (is {} an endpoint for this format?)", batch.uri).into(),
+                );
+            }
+        },
+    };
+    check_slot(&answer)?;
+    let mut answer = answer.map(Body::from);
+    add_outer_headers(answer.headers_mut(), &outer);
+    Ok(answer)
+}
+
+fn check(request: &Parts) -> Result<(), &'static str> {
+    let has = |name| request.headers.contains_key(name);
+    if request.method == Method::CONNECT || has(UPGRADE) {
+        Err("a call has no connection to upgrade")
+    } else if has(EXPECT) || has(PROXY_AUTHORIZATION) {
+        Err("a call loses `Expect` and `Proxy-Authorization`")
+    } else if accepts_events(&request.headers) {
+        Err("a slot cannot hold an event stream")
+    } else if dot_segments(request.uri.path().as_bytes()) > 0 {
+        Err("a batch would resolve the dot segments of its path")
+    } else if request.method.as_str().contains(char::is_lowercase) {
+        Err("a batch would make its method upper case")
+    } else {
+        Ok(())
+    }
+}
+
+fn target(uri: &Uri, batch: &BatchRequest) -> String {
+    let path = uri.path_and_query().map_or("/", |path| path.as_str());
+    let depth = service_root(&batch.uri)
+        .path
+        .matches('/')
+        .count()
+        .saturating_sub(1);
+    // Graph's dialect reads `/a` from the service root. Every dialect reads `../a` alike.
+    if batch.form.is_odata() && depth > 0 {
+        return "../".repeat(depth) + path.strip_prefix('/').unwrap_or(path);
+    }
+    path.to_owned()
+}
+
+/// The envelope has all that is the `request`'s but for its body, so that outer layers see it, and so
+/// that the call gets the headers which the server pins.
+fn envelope(request: Parts, batch: &BatchRequest) -> Result<Request, BoxError> {
+    let (mut envelope, body) = batch.to_request()?.into_parts();
+    let mut uri = request.uri.into_parts();
+    uri.path_and_query = envelope.uri.path_and_query().cloned();
+    envelope.uri = Uri::from_parts(uri)?;
+    envelope.version = request.version;
+    envelope.extensions = request.extensions;
+    let is_shared =
+        |name: &&HeaderName| !(is_of_body(name) || is_isolation(name) || *name == ACCEPT_ENCODING);
+    for name in request.headers.keys().filter(is_shared) {
+        envelope.headers.remove(name);
+        for value in request.headers.get_all(name) {
+            envelope.headers.append(name, value.clone());
+        }
+    }
+    Ok(Request::from_parts(envelope, Body::new(body)))
+}
+
+/// Fails if the layer has answered for a call that it could not make or hold. A test may be
+/// expecting that very status from the app.
+fn check_slot(answer: &http::Response<Bytes>) -> Result<(), String> {
+    let body = String::from_utf8_lossy(answer.body());
+    let signs: &[&str] = match answer.status().as_u16() {
+        400 => &["\"MalformedCall\"", "\"NestedBatch\""],
+        404 => &["where this batch endpoint serves"],
+        507 => &["\"AnswersTooLarge\""],
+        _ => &[],
+    };
+    match signs.iter().any(|sign| body.contains(sign)) {
+        true => Err(body.into_owned()),
+        false => Ok(()),
+    }
+}
+
+/// Adds what layers outside have put on the envelope's response, such as a session's cookie.
+fn add_outer_headers(answer: &mut HeaderMap, outer: &HeaderMap) {
+    // The router that holds this states the length of what it sends.
+    answer.remove(CONTENT_LENGTH);
+    let of_format = ["odata-version", "dataserviceversion", "preference-applied"];
+    for name in outer
+        .keys()
+        .filter(|name| !is_of_body(name) && !of_format.contains(&name.as_str()))
+    {
+        if name == SET_COOKIE || !answer.contains_key(name) {
+            for value in outer.get_all(name) {
+                answer.append(name, value.clone());
+            }
+        }
+    }
+}
+
+fn is_of_body(name: &HeaderName) -> bool {
+    let is_policy = name.as_str().starts_with("content-security-");
+    is_framing(name) || (name.as_str().starts_with("content-") && !is_policy)
+}

@@ -1,0 +1,3 @@
+service Shop {
+  entity Books { key ID : Integer; title : String; }
+}
