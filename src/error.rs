@@ -31,6 +31,7 @@ struct Inner {
     kind: Cow<'static, str>,
     message: String,
     headers: HeaderMap,
+    call: Option<usize>,
     /// The status of the service's answer, if this stands in for one that was lost.
     lost_status: Option<StatusCode>,
     /// Whether the body could not even be read as a document.
@@ -79,6 +80,13 @@ impl Refusal {
         &self.0.message
     }
 
+    /// The index of the call that it is about, counted from 0, if the layer has made it about one.
+    ///
+    /// A [format of your own](crate::format::custom) can so put it at that call's place.
+    pub fn call(&self) -> Option<usize> {
+        self.0.call
+    }
+
     pub(crate) fn into_headers(self) -> HeaderMap {
         self.0.headers
     }
@@ -94,6 +102,7 @@ impl Refusal {
             kind: kind.into(),
             message: message.into(),
             headers: HeaderMap::new(),
+            call: None,
             lost_status: None,
             is_unreadable: false,
         }))
@@ -174,6 +183,12 @@ impl Refusal {
     /// Names the call at `index` as the place. Messages count calls from 1.
     pub(crate) fn in_call(mut self, index: usize) -> Self {
         self.0.message = format!("call {}: {}", index + 1, self.0.message);
+        self.about(index)
+    }
+
+    /// The same, with the message as it is.
+    pub(crate) fn about(mut self, index: usize) -> Self {
+        self.0.call = Some(index);
         self
     }
 }

@@ -66,6 +66,10 @@ impl Caching {
             None if headers.contains_key(EXPIRES) => self.max_age = Some(0),
             None => self.lacks_age = true,
         }
+        self.read_vary(headers);
+    }
+
+    fn read_vary(&mut self, headers: &HeaderMap) {
         let names =
             items(headers, VARY.as_str()).filter_map(|name| HeaderName::from_bytes(name).ok());
         self.vary.extend(names.map(|name| name.as_str().to_owned()));
@@ -99,7 +103,15 @@ impl Caching {
         stated
     }
 
-    pub(super) fn write(self, response: &mut HeaderMap) {
+    /// What a format has put in the `response` can only make it stricter.
+    pub(super) fn write(mut self, response: &mut HeaderMap) {
+        let own = self.read_directives(response).shortest;
+        let own = own.or(response.contains_key(EXPIRES).then_some(0));
+        self.max_age = own.into_iter().chain(self.max_age).min();
+        self.read_vary(response);
+        for name in CONTROLS.into_iter().chain(["expires"]) {
+            response.remove(name);
+        }
         let max_age = self.max_age.map(|age| if self.lacks_age { 0 } else { age });
         let restrictions = self.restrictions.into_iter().rev().map(str::to_owned);
         let directives = restrictions.chain(max_age.map(|age| format!("max-age={age}")));

@@ -1,13 +1,13 @@
 //! Refusals that the envelope's head is enough for.
 
+use http::StatusCode;
 use http::header::{CONTENT_ENCODING, ORIGIN};
 use http::request::Parts;
-use http::{Method, StatusCode};
 
 use super::endpoint::Match;
 use super::settings::Settings;
 use crate::error::{Refusal, quote};
-use crate::model::CallInfo;
+use crate::model::{CallInfo, is_write};
 use crate::request::Hosts;
 use crate::wire::media::{FORM, FORM_DATA, MediaType};
 use crate::wire::{list, split_once};
@@ -26,8 +26,7 @@ pub(super) fn admit(settings: &Settings, found: Match, envelope: &Parts) -> Resu
     let no_preflight =
         media.is_absent() || [FORM, FORM_DATA, "text/plain"].iter().any(|m| media.is(m));
     // A GET batch makes only GETs, which the page could have made itself.
-    let can_write = envelope.method != Method::GET;
-    if can_write && no_preflight && is_cross_site(settings, envelope) {
+    if is_write(&envelope.method) && no_preflight && is_cross_site(settings, envelope) {
         let message =
             "a form from another origin cannot be a batch, unless the server allows that origin";
         return Err(Refusal::forbidden(message).with_kind("CrossSiteBatch"));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Method, Request, Response};
+use http::{Request, Response};
 use tracing::{Instrument, Span};
 
 use super::admission::BatchLimit;
@@ -17,7 +17,7 @@ use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Work, launcher};
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
-use crate::model::Plan;
+use crate::model::{Plan, is_write};
 use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam, Surroundings};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
@@ -136,7 +136,7 @@ impl Envelope<'_> {
         dispatcher: Dispatcher,
         mut reply: Reply,
     ) -> Response<ResponseBody<B>> {
-        let is_cacheable = self.head.method == Method::GET;
+        let is_cacheable = !is_write(&self.head.method);
         let cookies = self.settings.forward_cookies;
         let can_stream = reply.body().streams() && !cookies;
         if let Some(window) = self.settings.stream_window.filter(|_| can_stream) {

@@ -3,6 +3,7 @@
 use http::request::Parts;
 use http::{Extensions, HeaderMap, Method, Request, Uri};
 
+use crate::wire::form;
 use crate::wire::media::MediaType;
 
 /// The head of an envelope, or of a call that might be one.
@@ -17,6 +18,11 @@ pub struct Head<'a> {
 }
 
 impl<'a> Head<'a> {
+    /// The method.
+    pub fn method(self) -> &'a Method {
+        self.method
+    }
+
     /// The URI, without the prefix that an outer router has stripped.
     pub fn uri(self) -> &'a Uri {
         self.uri
@@ -57,8 +63,19 @@ impl<'a> Head<'a> {
         MediaType::of(self.headers)
     }
 
-    #[cfg(feature = "json")]
     pub(crate) fn query(self) -> &'a [u8] {
         self.uri.query().unwrap_or_default().as_bytes()
+    }
+
+    /// The query for calls to inherit, which lacks the format's `own` parameters.
+    pub(crate) fn query_without(self, own: &[impl AsRef<[u8]>]) -> Vec<u8> {
+        let mut query = Vec::new();
+        for pair in form::pairs(self.query()) {
+            let name = pair.name();
+            if own.iter().all(|own| *name != *own.as_ref()) {
+                form::append(&mut query, pair.0);
+            }
+        }
+        query
     }
 }

@@ -28,8 +28,8 @@ impl DecodedBatch {
 
     /// The well-formed calls, in request order. Each has a [`CallInfo`](crate::CallInfo).
     ///
-    /// References to other calls' answers are not filled in yet, so access rules belong in
-    /// [`check_call`](crate::BatchLayer::check_call).
+    /// References to other calls' answers are not filled in yet, and calls that a custom format has
+    /// deferred are missing. So access rules belong in [`check_call`](crate::BatchLayer::check_call).
     pub fn calls(&self) -> &[Request<Payload>] {
         &self.calls
     }

@@ -18,8 +18,15 @@ pub(crate) struct Draft {
     pub(crate) from_host: bool,
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Payload,
-    /// Parameters that the call does not inherit, beside those that its query sets.
-    pub(crate) sets: &'static [&'static str],
+    /// Few calls have this.
+    pub(crate) without: Option<Box<Without>>,
+}
+
+/// What a call does not inherit, beside what it sets itself.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Without {
+    pub(crate) parameters: &'static [&'static str],
+    pub(crate) headers: Vec<HeaderName>,
 }
 
 impl Draft {

@@ -89,7 +89,6 @@ impl Flow {
 pub(crate) enum Order {
     #[default]
     Any,
-    #[cfg(feature = "odata")]
     Sequential,
     /// Sequential, and nothing starts after the first error.
     UntilError,

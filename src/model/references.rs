@@ -18,6 +18,11 @@ pub(crate) trait References: Send {
     /// Whether the call still has to be [filled](Self::fill).
     fn is_incomplete(&self, call: usize) -> bool;
 
+    /// Whether an incomplete call has a method and a target that a batch check can be shown.
+    fn has_outlines(&self) -> bool {
+        true
+    }
+
     /// How many bytes of the call's body will be shared with other calls. Each handler may copy
     /// them, so they cost memory for as long as the call runs.
     fn shared_bytes(&self, _call: usize) -> usize {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Extensions, Method, Request, Uri};
+use http::{Extensions, Method, Request, StatusCode, Uri};
 
 use super::api::ApiRule;
 use super::headers::InheritedHeaders;
@@ -12,7 +12,7 @@ use super::settings::RequestSettings;
 use super::target::Resolver;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules};
+use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_write};
 
 /// Tells a call that is itself a batch.
 pub(crate) trait Recognise: Send + Sync {
@@ -36,6 +36,8 @@ pub(crate) struct RequestBuilder {
     headers: InheritedHeaders,
     extensions: Extensions,
     mount: Mount,
+    /// Any site can send a GET envelope, and caches and crawlers repeat it.
+    reads_only: bool,
 }
 
 impl RequestBuilder {
@@ -62,6 +64,7 @@ impl RequestBuilder {
             batch: Arc::new(batch),
             resolver: Resolver::new(settings, envelope, prefix, targets),
             headers: InheritedHeaders::new(envelope, settings),
+            reads_only: !is_write(&envelope.method),
             extensions,
             mount,
             origin,
@@ -98,13 +101,23 @@ impl RequestBuilder {
         if draft.method == Method::CONNECT {
             return Err(Refusal::malformed_call("CONNECT cannot be batched"));
         }
+        if self.reads_only {
+            check_read(&draft)?;
+        }
+        let parameters = draft
+            .without
+            .as_ref()
+            .map_or(&[][..], |without| without.parameters);
         let target = self
             .resolver
-            .resolve(draft.target, draft.from_host, draft.sets)?;
+            .resolve(draft.target, draft.from_host, parameters)?;
         self.resolver.set(request.uri_mut(), target)?;
         self.origin.api.admit(request.uri().path())?;
         let length = draft.body.len();
         *request.headers_mut() = self.headers.merge(draft.headers, &draft.method, length)?;
+        if let Some(without) = draft.without {
+            self.headers.remove(request.headers_mut(), &without.headers);
+        }
         *request.method_mut() = draft.method;
         *request.version_mut() = self.origin.envelope.version;
         *request.body_mut() = draft.body;
@@ -133,4 +146,22 @@ impl RequestBuilder {
         }
         Ok(original)
     }
+}
+
+/// Refuses a call that may write, also by a header that some apps take for its method.
+fn check_read(draft: &Draft) -> Result<(), Refusal> {
+    const OVERRIDES: [&str; 3] = [
+        "x-http-method",
+        "x-http-method-override",
+        "x-method-override",
+    ];
+    let overrides = draft
+        .headers
+        .iter()
+        .any(|(name, _)| OVERRIDES.contains(&name.as_str()));
+    if is_write(&draft.method) || overrides {
+        let message = "a batch that is sent with GET can hold only GET and HEAD calls";
+        return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, message));
+    }
+    Ok(())
 }

@@ -110,6 +110,13 @@ impl Calls {
             let mut request = Request::default();
             let built = match &self.states[index] {
                 State::Written(Ok(draft)) if self.is_incomplete(index) => {
+                    if self
+                        .late
+                        .as_ref()
+                        .is_some_and(|late| !late.references.has_outlines())
+                    {
+                        continue;
+                    }
                     self.builder.build(index, draft.clone(), &mut request)
                 }
                 _ => self.take(index, &mut request).inspect_err(|refusal| {

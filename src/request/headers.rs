@@ -8,6 +8,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::settings::RequestSettings;
+use crate::model::is_write;
 use crate::wire::head::{HeadError, is_hop_by_hop};
 use crate::wire::isolation::is_isolation;
 use crate::wire::list;
@@ -34,7 +35,7 @@ impl InheritedHeaders {
         for (name, value) in &envelope.headers {
             // A client must not be able to hide a proxy's header by naming it in `Connection`.
             let hidden = of_connection.contains(name) && !settings.pinned.contains(name);
-            let of_answer = envelope.method == Method::GET && is_of_merged_answer(name);
+            let of_answer = !is_write(&envelope.method) && is_of_merged_answer(name);
             if hidden || of_answer || is_never_sent(name) || is_of_envelope(name) {
                 continue;
             }
@@ -85,6 +86,15 @@ impl InheritedHeaders {
             headers.try_append(name, value).map_err(too_many)?;
         }
         Ok(headers)
+    }
+
+    /// Takes from a call's `headers` those of the `names` that are not pinned.
+    pub(super) fn remove(&self, headers: &mut HeaderMap, names: &[HeaderName]) {
+        for name in names {
+            if name != CONTENT_LENGTH && !self.settings.pinned.contains(name) {
+                headers.remove(name);
+            }
+        }
     }
 }
 

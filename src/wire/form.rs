@@ -57,7 +57,6 @@ pub(crate) fn pairs(form: &[u8]) -> impl Iterator<Item = Pair<'_>> + Clone {
 }
 
 /// Appends encoded pairs to `form`, with the `&` that they may need.
-#[cfg(feature = "json")]
 pub(crate) fn append(form: &mut Vec<u8>, pairs: &[u8]) {
     if !form.is_empty() && !pairs.is_empty() {
         form.push(b'&');

@@ -10,6 +10,7 @@ mod atomic;
 mod client;
 mod contention;
 mod custom;
+mod custom_dialects;
 #[cfg(all(feature = "amazon", feature = "client", feature = "odata"))]
 mod equivalence;
 mod formats;

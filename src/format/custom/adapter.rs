@@ -1,13 +1,13 @@
 //! A format of the user's own, as the layer asks for it.
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Response, response};
+use http::{Method, Response, response};
 use mime::Mime;
 
+use super::guard::guarded;
 use super::list::CallList;
 use super::traits::CustomFormat;
 use crate::body::{Payload, compact};
@@ -15,7 +15,7 @@ use crate::error::Refusal;
 use crate::format::{
     Claim, Codec, Decoded, Decoding, Encode, Finishing, Format, Head, Reply, Slot,
 };
-use crate::model::{Answer, Limits, Outcome};
+use crate::model::{Answer, Limits, Outcome, is_write};
 use crate::wire::Writer;
 use crate::wire::media::MediaType;
 
@@ -24,6 +24,7 @@ impl<F: CustomFormat> From<F> for Format {
         Self::new(Adapter {
             name: format.name(),
             media_types: format.media_types(),
+            methods: format.methods(),
             shares_path: format.shares_path(),
             format: Arc::new(format),
         })
@@ -34,6 +35,7 @@ struct Adapter<F> {
     format: Arc<F>,
     name: &'static str,
     media_types: Vec<Mime>,
+    methods: Vec<Method>,
     shares_path: bool,
 }
 
@@ -46,12 +48,19 @@ impl<F: CustomFormat> Codec for Adapter<F> {
         self.media_types.iter().map(Mime::essence_str).collect()
     }
 
+    fn methods(&self) -> &[Method] {
+        &self.methods
+    }
+
     fn claim(&self, head: Head<'_>) -> Claim {
         let media = head.media_type();
-        let is_readable = self
-            .media_types
-            .iter()
-            .any(|range| is_in_range(media, range));
+        let has_no_body =
+            !is_write(head.method) || (*head.method == Method::DELETE && media.is_absent());
+        let is_readable = has_no_body
+            || self
+                .media_types
+                .iter()
+                .any(|range| is_in_range(media, range));
         if !self.shares_path {
             Claim::batch_if(is_readable)
         } else if is_readable {
@@ -75,7 +84,7 @@ impl<F: CustomFormat> Codec for Adapter<F> {
                 slots: Vec::new(),
             };
             Ok(Decoded {
-                plan: calls.into_plan()?,
+                plan: calls.into_plan(head)?,
                 reply: Reply::new(Box::new(encoder)),
             })
         })
@@ -117,10 +126,11 @@ struct Encoder<F: CustomFormat> {
 }
 
 impl<F: CustomFormat> Encode for Encoder<F> {
-    fn slot(&mut self, _: Slot<'_>, outcome: Outcome, _: &mut Writer) {
+    fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, _: &mut Writer) {
         self.slots.push(match outcome {
             Outcome::Answered(answer) => in_one_piece(answer),
             Outcome::Refused(refusal) | Outcome::Unanswered(refusal) => {
+                let refusal = refusal.about(slot.index);
                 let mut response = shape(&*self.format, refusal.clone());
                 response.extensions_mut().insert(refusal);
                 response
@@ -173,11 +183,3 @@ fn in_one_piece(answer: Answer) -> Response<Bytes> {
 
 const WHILE_READING: &str = "the server failed while reading the batch";
 const WHILE_ANSWERING: &str = "the calls ran, but the server failed while writing their answers";
-
-/// Makes a panic in the user's code a 500 that says `message`.
-fn guarded<T>(message: &str, work: impl FnOnce() -> T) -> Result<T, Refusal> {
-    catch_unwind(AssertUnwindSafe(work)).map_err(|_| {
-        tracing::error!("a custom format panicked");
-        Refusal::internal(message)
-    })
-}

@@ -1,7 +1,11 @@
 //! One call, as a format of the user's own describes it.
 
-use bytes::Bytes;
+use std::sync::Mutex;
 
+use bytes::Bytes;
+use http::{HeaderName, Response};
+
+use super::deferred::Deferred;
 use crate::body::Payload;
 use crate::error::Refusal;
 use crate::model::Draft;
@@ -18,6 +22,7 @@ pub struct Call {
     pub(super) id: Option<String>,
     pub(super) parents: Vec<usize>,
     pub(super) group: Option<String>,
+    pub(super) deferred: Option<Deferred>,
 }
 
 impl Call {
@@ -35,10 +40,57 @@ impl Call {
         Self::of(Err(refusal))
     }
 
+    /// A call that `make` makes from the answers of the calls at `indexes`, in that order.
+    ///
+    /// It waits for those calls as by [`after`](Self::after), so `make` runs only if they have all
+    /// succeeded. What it makes passes the call checks and limits as any call does, and counts
+    /// against the limit on a request's bytes. A panic gives the slot 500.
+    ///
+    /// Set [`id`](Self::id), [`group`](Self::group) and `after` on the deferred call, and not on the
+    /// one that is made.
+    ///
+    /// ```
+    /// use tower_http_batch::format::custom::Call;
+    ///
+    /// let read = Call::deferred([0], |answers| {
+    ///     let location = answers[0].headers().get("location");
+    ///     Call::new("GET", location.and_then(|url| url.to_str().ok()).unwrap_or("/"))
+    /// });
+    /// ```
+    pub fn deferred(
+        indexes: impl IntoIterator<Item = usize>,
+        make: impl FnOnce(&[Response<Bytes>]) -> Call + Send + 'static,
+    ) -> Self {
+        let sources = Vec::from_iter(indexes);
+        let mut call = Self::of(Ok(Draft::default()));
+        call.parents.clone_from(&sources);
+        call.deferred = Some(Deferred {
+            sources,
+            make: Mutex::new(Box::new(make)),
+        });
+        call
+    }
+
     /// Adds a header, which hides the envelope's of that name unless those are pinned.
     pub fn header(self, name: &str, value: &str) -> Self {
         let value = Bytes::copy_from_slice(trim(value.as_bytes()));
-        self.change(|draft| Ok(draft.add_header(name.as_bytes(), value)?))
+        self.change(|draft| {
+            if let Some(without) = &mut draft.without {
+                without.headers.retain(|other| other != name);
+            }
+            Ok(draft.add_header(name.as_bytes(), value)?)
+        })
+    }
+
+    /// Leaves the call with no header of this name, as for one that is the envelope's alone. A
+    /// pinned header stays.
+    pub fn without_header(mut self, name: &str) -> Self {
+        // No request has a header whose name is not valid.
+        if let (Ok(draft), Ok(name)) = (&mut self.draft, HeaderName::try_from(name)) {
+            draft.headers.retain(|(other, _)| *other != name);
+            draft.without.get_or_insert_default().headers.push(name);
+        }
+        self
     }
 
     /// Sets the body. Its `Content-Type` is never inherited, so add that as a header.
@@ -66,8 +118,8 @@ impl Call {
 
     /// Puts the call in a group, whose calls run in order and succeed or fail together.
     ///
-    /// They must be adjacent. A group of several refuses the batch, unless the list has
-    /// transactions.
+    /// They must be adjacent. A group of several refuses the batch, unless the list or the
+    /// layer has transactions.
     pub fn group(mut self, name: impl Into<String>) -> Self {
         self.group = Some(name.into());
         self
@@ -79,6 +131,7 @@ impl Call {
             id: None,
             parents: Vec::new(),
             group: None,
+            deferred: None,
         }
     }
 
@@ -88,4 +141,10 @@ impl Call {
             .and_then(|mut draft| change(&mut draft).map(|()| draft));
         self
     }
+}
+
+/// What a call counts for against the limit on a request's bytes.
+pub(super) fn size(draft: &Draft) -> usize {
+    let headers = draft.headers.iter().map(|(_, value)| value.len());
+    draft.target.len() + draft.body.len() + headers.sum::<usize>()
 }

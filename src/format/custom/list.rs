@@ -3,15 +3,19 @@
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
 
-use super::call::Call;
+use super::call::{Call, size};
+use super::deferred::DeferredCalls;
 use crate::error::{Refusal, quote};
-use crate::model::{Draft, Limits, Plan, Root, run_of};
+use crate::format::Head;
+use crate::model::{Limits, Order, Plan, Root, run_of};
 
 /// The calls of one batch, in request order.
 pub struct CallList {
     plan: Plan,
     /// For each call, the indexes that it waits for, not checked yet.
     parents: Vec<Vec<usize>>,
+    deferred: DeferredCalls,
+    own_parameters: Vec<String>,
     group_names: HashSet<String>,
     open_group: Option<String>,
     /// How much more the calls may hold before they are larger than the envelope.
@@ -25,6 +29,8 @@ impl CallList {
         Self {
             plan: Plan::new(limits),
             parents: Vec::new(),
+            deferred: DeferredCalls::default(),
+            own_parameters: Vec::new(),
             group_names: HashSet::new(),
             open_group: None,
             unexpanded: envelope_len,
@@ -50,7 +56,24 @@ impl CallList {
         self.plan.targets.root = Root::path(path);
     }
 
-    /// Runs each [group](Call::group) in a transaction of the app's.
+    /// Runs the calls one after another, and goes on past one that fails.
+    pub fn in_order(&mut self) {
+        self.plan.flow.order = Order::Sequential;
+    }
+
+    /// Makes the whole batch one [transaction](crate::manual::transactions). Its calls run in order,
+    /// except that a call's parents come before it. With no transactions, it is refused.
+    pub fn atomic(&mut self) {
+        self.plan.flow.is_atomic = true;
+    }
+
+    /// Names a parameter of the envelope's query that is the format's, so that calls do not inherit it.
+    pub fn own_parameter(&mut self, name: &str) {
+        self.own_parameters.push(name.to_owned());
+    }
+
+    /// Runs each [group](Call::group) in a transaction of `hook`, and not of the
+    /// [layer's](crate::BatchLayer::transactions).
     #[cfg(feature = "tokio")]
     pub fn transactions(&mut self, hook: impl crate::format::Transactions) {
         self.plan.flow.group_policy.transactions = Some(std::sync::Arc::new(hook));
@@ -70,6 +93,9 @@ impl CallList {
             .budget
             .spend(size.saturating_sub(self.unexpanded), "the calls")?;
         self.unexpanded = self.unexpanded.saturating_sub(size);
+        if let Some(deferred) = call.deferred {
+            self.deferred.add(index, deferred, call.group.clone());
+        }
         self.join(index, call.group)?;
         self.parents.push(call.parents);
         self.plan
@@ -93,7 +119,7 @@ impl CallList {
         Ok(())
     }
 
-    pub(super) fn into_plan(mut self) -> Result<Plan, Refusal> {
+    pub(super) fn into_plan(mut self, head: Head<'_>) -> Result<Plan, Refusal> {
         if let Some(fault) = self.fault {
             return Err(fault);
         }
@@ -117,14 +143,13 @@ impl CallList {
                     .set_parents(own.start, std::mem::take(&mut waits));
             }
         }
+        if !self.deferred.is_empty() {
+            self.plan.references = Some(Box::new(self.deferred));
+        }
+        self.plan.targets.query = Some(head.query_without(&self.own_parameters));
         self.plan.may_be_empty = true;
         Ok(self.plan)
     }
-}
-
-fn size(draft: &Draft) -> usize {
-    let headers = draft.headers.iter().map(|(_, value)| value.len());
-    draft.target.len() + draft.body.len() + headers.sum::<usize>()
 }
 
 impl fmt::Debug for CallList {

@@ -5,6 +5,8 @@
 
 mod adapter;
 mod call;
+mod deferred;
+mod guard;
 mod list;
 mod traits;
 

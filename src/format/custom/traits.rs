@@ -1,7 +1,7 @@
 //! What the user implements.
 
 use bytes::Bytes;
-use http::Response;
+use http::{Method, Response};
 use mime::Mime;
 
 use super::list::CallList;
@@ -19,6 +19,14 @@ pub trait CustomFormat: Send + Sync + 'static {
     /// The types of the envelopes that it reads, which may be ranges such as `text/*`. Parameters
     /// are not compared. This is asked once.
     fn media_types(&self) -> Vec<Mime>;
+
+    /// The methods that its envelopes have. The default is POST. This is asked once.
+    ///
+    /// Requests with other methods are the app's. A GET envelope needs no `Content-Type`. Any site
+    /// can send one, so the layer refuses each call in it that is not a GET or a HEAD.
+    fn methods(&self) -> Vec<Method> {
+        vec![Method::POST]
+    }
 
     /// Adds the envelope's calls to `calls`. If this fails, none of them runs.
     fn decode(
@@ -41,7 +49,7 @@ pub trait CustomFormat: Send + Sync + 'static {
         None
     }
 
-    /// Whether the app serves POSTs at the endpoint's path too. This is asked once.
+    /// Whether the app serves those methods at the endpoint's path too. This is asked once.
     ///
     /// If so, other media types are left to the app, and [`is_batch`](Self::is_batch) decides on
     /// the rest.

@@ -28,10 +28,10 @@ pub(super) async fn keep_own(calls: &mut [Result<Draft, Refusal>]) {
         for pair in form::pairs(query).chain(form::pairs(&body)) {
             let name = pair.name();
             if name == TOKEN.as_bytes() {
-                draft.sets = &CREDENTIALS;
+                draft.without.get_or_insert_default().parameters = &CREDENTIALS;
                 break;
             } else if name == PROOF.as_bytes() {
-                draft.sets = &CREDENTIALS[1..];
+                draft.without.get_or_insert_default().parameters = &CREDENTIALS[1..];
             }
             pace.spend(16 + pair.0.len()).await;
         }

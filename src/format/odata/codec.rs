@@ -223,7 +223,7 @@ impl Codec for OData {
             plan.targets.query = self
                 .rules
                 .selector
-                .map(|selector| selector.inherited_query(head));
+                .map(|selector| head.query_without(selector.own));
             plan.flow.group_policy = self.groups.clone();
             plan.calls.reserve(body.len() / 32);
             plan.may_be_empty = true;

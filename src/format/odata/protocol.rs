@@ -40,14 +40,4 @@ impl Selector {
         };
         percent_decode_str(last).eq(*b"$batch") || form::pairs(head.query()).any(is_wanted)
     }
-
-    pub(super) fn inherited_query(self, head: Head<'_>) -> Vec<u8> {
-        let mut query = Vec::new();
-        for pair in form::pairs(head.query()) {
-            if self.own.iter().all(|own| pair.name() != own.as_bytes()) {
-                form::append(&mut query, pair.0);
-            }
-        }
-        query
-    }
 }

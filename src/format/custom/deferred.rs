@@ -1,0 +1,112 @@
+//! Makes the calls that a format has deferred, once their parents have answered.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::future::ready;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use bytes::Bytes;
+use http::Response;
+
+use super::call::{Call, size};
+use super::guard::guarded;
+use crate::error::Refusal;
+use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
+
+type Make = Box<dyn FnOnce(&[Response<Bytes>]) -> Call + Send>;
+
+/// A call that is still to be made.
+pub(super) struct Deferred {
+    /// The calls whose answers it is made from.
+    pub(super) sources: Vec<usize>,
+    /// The mutex only makes it `Sync`.
+    pub(super) make: Mutex<Make>,
+}
+
+impl fmt::Debug for Deferred {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Deferred").field(&self.sources).finish()
+    }
+}
+
+/// The deferred calls of one batch.
+#[derive(Default)]
+pub(super) struct DeferredCalls {
+    /// Each with the name of its group.
+    calls: HashMap<usize, (Deferred, Option<String>)>,
+    /// It has an entry for each call whose answer is wanted.
+    answers: HashMap<usize, Response<Bytes>>,
+}
+
+impl DeferredCalls {
+    pub(super) fn add(&mut self, call: usize, deferred: Deferred, group: Option<String>) {
+        for &source in &deferred.sources {
+            self.answers.entry(source).or_default();
+        }
+        self.calls.insert(call, (deferred, group));
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.calls.is_empty()
+    }
+
+    fn make(&mut self, call: usize) -> Result<Draft, Refusal> {
+        let twice = || Refusal::internal("it was made twice");
+        let (Deferred { sources, make }, group) = self.calls.remove(&call).ok_or_else(twice)?;
+        let answers = Vec::from_iter(sources.iter().map(|source| self.answers[source].clone()));
+        let make = make.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let made = guarded(FAILED, || make(&answers))?;
+        // It is too late for these, and to ignore them would hide that.
+        let is_tied_anew = made.deferred.is_some()
+            || made.group.is_some_and(|own| Some(own) != group)
+            || made.parents.iter().any(|parent| !sources.contains(parent));
+        if is_tied_anew {
+            tracing::error!("a deferred call has made one with a group or parents of its own");
+            return Err(Refusal::internal(FAILED));
+        }
+        made.draft
+    }
+}
+
+const FAILED: &str = "the server failed while making it";
+
+impl References for DeferredCalls {
+    fn is_incomplete(&self, call: usize) -> bool {
+        self.calls.contains_key(&call)
+    }
+
+    fn has_outlines(&self) -> bool {
+        false
+    }
+
+    fn keep(&mut self, call: usize, answer: &Answer) {
+        if let Some(kept) = self.answers.get_mut(&call) {
+            *kept.status_mut() = answer.status;
+            *kept.headers_mut() = answer.headers.clone();
+            *kept.body_mut() = answer.body.to_bytes();
+        }
+    }
+
+    fn fill(&mut self, call: usize, early: Draft, budget: Arc<ExpansionBudget>) -> Filling {
+        let made = self.make(call).and_then(|mut draft| {
+            budget.spend(size(&draft), "deferred calls")?;
+            add_early(&mut draft, early);
+            Ok(draft)
+        });
+        Box::pin(ready(made))
+    }
+}
+
+/// Adds what was set on the call while it was deferred.
+fn add_early(made: &mut Draft, early: Draft) {
+    made.headers.extend(early.headers);
+    if !early.body.is_empty() {
+        made.body = early.body;
+    }
+    if let Some(without) = early.without {
+        made.without
+            .get_or_insert_default()
+            .headers
+            .extend(without.headers);
+    }
+}
