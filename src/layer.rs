@@ -368,10 +368,16 @@ impl BatchLayer {
     ///
     /// # Panics
     ///
-    /// If `origin` is not a scheme, `://` and a host with an optional port.
+    /// If `origin` is not a scheme, `://` and a host with an optional port. In place of `*`, use
+    /// [`allow_any_origin`](Self::allow_any_origin).
     #[track_caller]
     pub fn allow_origin(mut self, origin: &str) -> Self {
         let origin = origin.trim_end_matches('/');
+        assert!(
+            origin.trim() != "*",
+            "an origin is like `https://app.example.com`, not `*`: to let every page in, use \
+             `allow_any_origin()`"
+        );
         assert!(
             origin
                 .split_once("://")
@@ -379,6 +385,18 @@ impl BatchLayer {
             "an origin is like `https://app.example.com`, not `{origin}`"
         );
         self.settings().allowed_origins.push(origin.to_owned());
+        self
+    }
+
+    /// Lets pages at every origin send batches as forms. See [`allow_origin`](Self::allow_origin).
+    ///
+    /// Any site that a user visits can then make any call from their browser. So this is safe only
+    /// for a public API that trusts nothing which a browser adds by itself, such as cookies. See
+    /// [the manual](crate::manual::security#forms-from-other-sites).
+    ///
+    /// It adds no CORS headers. A page needs those to read the answer.
+    pub fn allow_any_origin(mut self) -> Self {
+        self.settings().allows_any_origin = true;
         self
     }
 

@@ -26,7 +26,7 @@ pub(super) fn admit(settings: &Settings, found: Match, envelope: &Parts) -> Resu
     let no_preflight =
         media.is_absent() || [FORM, FORM_DATA, "text/plain"].iter().any(|m| media.is(m));
     // A GET batch makes only GETs, which the page could have made itself.
-    if is_write(&envelope.method) && no_preflight && is_cross_site(settings, envelope) {
+    if is_write(&envelope.method) && no_preflight && is_from_refused_origin(settings, envelope) {
         let message =
             "a form from another origin cannot be a batch, unless the server allows that origin";
         return Err(Refusal::forbidden(message).with_kind("CrossSiteBatch"));
@@ -58,7 +58,10 @@ pub(super) fn admit(settings: &Settings, found: Match, envelope: &Parts) -> Resu
     }
 }
 
-fn is_cross_site(settings: &Settings, envelope: &Parts) -> bool {
+fn is_from_refused_origin(settings: &Settings, envelope: &Parts) -> bool {
+    if settings.allows_any_origin {
+        return false;
+    }
     let header = |name| envelope.headers.get(name).map(|value| value.as_bytes());
     let origin = header(ORIGIN.as_str());
     let allowed = |origin: &[u8]| {

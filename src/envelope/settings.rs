@@ -13,6 +13,7 @@ use crate::request::RequestSettings;
 pub(crate) struct Settings {
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) allowed_origins: Vec<String>,
+    pub(crate) allows_any_origin: bool,
     pub(crate) max_batches: Option<Arc<BatchLimit>>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) limits: Limits,
@@ -29,6 +30,7 @@ impl Default for Settings {
         Self {
             endpoints: Arc::default(),
             allowed_origins: Vec::new(),
+            allows_any_origin: false,
             timeout: None,
             max_batches: None,
             limits: Limits {

@@ -175,6 +175,25 @@ async fn a_batch_that_passes_its_check_runs_as_it_would_without_one() {
 }
 
 #[tokio::test]
+async fn allow_any_origin_lets_every_form_in() {
+    let app = app(BatchLayer::new().allow_any_origin());
+    for header in [
+        ("origin", "https://other.test"),
+        ("origin", "null"),
+        ("sec-fetch-site", "cross-site"),
+    ] {
+        let request = with(post("/batch", FORM, r#"[{"relative_url":"a"}]"#), &[header]);
+        assert_eq!(send(&app, request).await.codes(), [200]);
+    }
+}
+
+#[test]
+#[should_panic(expected = "allow_any_origin()")]
+fn a_star_as_an_origin_names_the_setting_for_it() {
+    let _ = BatchLayer::new().allow_origin("*");
+}
+
+#[tokio::test]
 async fn forms_from_other_origins_are_refused_unless_allowed() {
     let app = app(BatchLayer::new().allow_origin("https://app.test"));
     for (media, headers, status) in [
