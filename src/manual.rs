@@ -40,7 +40,7 @@ macro_rules! pages {
 
 pages!(
     axum, hyper, layers, security, sessions, calls, limits, logs,
-    clients, multipart, json, odata, amazon, custom,
+    clients, browser, multipart, json, odata, amazon, custom,
     testing, gather, performance, robustness, architecture;
     with sqlx: transactions, shared_work
 );

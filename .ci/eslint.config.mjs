@@ -1,0 +1,9 @@
+import js from "@eslint/js";
+import globals from "globals";
+
+export default [
+  { ignores: ["target/"] },
+  js.configs.recommended,
+  { files: ["examples/web/*.js"], languageOptions: { globals: globals.browser } },
+  { files: ["**/*.cjs", "**/*.mjs"], languageOptions: { globals: globals.node } },
+];

@@ -1,0 +1,157 @@
+//! An API for a browser to call, and a second origin for the page. Prints the two base URLs.
+
+use std::sync::{Arc, Mutex};
+
+use axum::body::Bytes;
+use axum::extract::{Multipart, Path, Request, State};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, COOKIE, SET_COOKIE};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{Html, IntoResponse, Redirect, Response};
+use axum::routing::{any, get, post};
+use axum::{Json, Router};
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+use tower_http::cors::CorsLayer;
+use tower_http_batch::format::{Json as JsonFormat, Multipart as MultipartFormat};
+use tower_http_batch::{BatchLayer, RouterExt};
+use tower_sessions::{MemoryStore, Session, SessionManagerLayer};
+
+/// What has happened since the last look at `/log`.
+#[derive(Clone, Default)]
+struct Log(Arc<Mutex<Vec<String>>>);
+
+impl Log {
+    fn note(&self, event: String) {
+        self.0.lock().unwrap().push(event);
+    }
+}
+
+async fn take_log(State(log): State<Log>) -> Json<Vec<String>> {
+    Json(std::mem::take(&mut log.0.lock().unwrap()))
+}
+
+async fn note_request(State(log): State<Log>, request: Request, next: Next) -> Response {
+    log.note(format!("{} {}", request.method(), request.uri().path()));
+    next.run(request).await
+}
+
+async fn echo(method: Method, uri: Uri, headers: HeaderMap, body: Bytes) -> Response {
+    let mut response = body.into_response();
+    let echoed = response.headers_mut();
+    let line = format!("{method} {uri}");
+    echoed.insert("x-line", line.parse().unwrap());
+    for (name, echo_name) in [("x-note", "x-note"), ("content-type", "x-type")] {
+        if let Some(value) = headers.get(name) {
+            echoed.insert(echo_name, value.clone());
+        }
+    }
+    response
+}
+
+async fn upload(mut form: Multipart) -> Json<Vec<Value>> {
+    let mut fields = Vec::new();
+    while let Some(field) = form.next_field().await.unwrap() {
+        let names = json!([field.name(), field.file_name()]);
+        fields.push(json!([names, field.bytes().await.unwrap().to_vec()]));
+    }
+    Json(fields)
+}
+
+async fn log_in(session: Session, user: String) -> StatusCode {
+    session.insert("user", user).await.unwrap();
+    StatusCode::NO_CONTENT
+}
+
+async fn me(session: Session) -> Result<String, StatusCode> {
+    let user = session.get("user").await.unwrap();
+    user.ok_or(StatusCode::UNAUTHORIZED)
+}
+
+async fn cookies(headers: HeaderMap) -> Vec<u8> {
+    let cookies = headers.get(COOKIE).map(HeaderValue::as_bytes);
+    cookies.unwrap_or_default().to_vec()
+}
+
+async fn write(State(log): State<Log>, Path(name): Path<String>) {
+    log.note(format!("wrote {name}"));
+}
+
+async fn cacheable(State(log): State<Log>) -> impl IntoResponse {
+    log.note("read".into());
+    [(CACHE_CONTROL, "max-age=600")]
+}
+
+/// Never answers.
+async fn hang(State(log): State<Log>) {
+    struct Hanging(Log);
+    impl Drop for Hanging {
+        fn drop(&mut self) {
+            self.0.note("dropped".into());
+        }
+    }
+    log.note("hanging".into());
+    let _hanging = Hanging(log);
+    std::future::pending().await
+}
+
+fn api(log: Log, second_origin: &str) -> Router {
+    let set_cookie = |cookie| post([(SET_COOKIE, cookie)]);
+    let status = |Path(code)| async move { StatusCode::from_u16(code).unwrap() };
+    let app = Router::new()
+        .route("/echo/{*rest}", any(echo))
+        .route("/upload", post(upload))
+        .route("/status/{code}", get(status))
+        .route("/moved", get(Redirect::to("/echo/here")))
+        .route("/login", post(log_in))
+        .route("/me", get(me))
+        .route("/theme", set_cookie("theme=dark; Path=/; HttpOnly"))
+        .route("/account/key", set_cookie("key=dummy; Path=/account"))
+        .route("/account/cookies", get(cookies))
+        .route("/write/{name}", any(write))
+        .route("/cacheable", get(cacheable))
+        .route("/hang", get(hang))
+        .with_state(log.clone());
+
+    let at = |path| BatchLayer::empty().endpoint(path, MultipartFormat::new());
+    let public = BatchLayer::empty()
+        .endpoint("/batch", JsonFormat::new())
+        .allow_any_origin();
+    let cors = CorsLayer::new()
+        .allow_origin(HeaderValue::from_str(second_origin).unwrap())
+        .allow_credentials(true)
+        .allow_methods([Method::GET, Method::POST])
+        .allow_headers([CONTENT_TYPE]);
+    app.clone()
+        .with_batch(BatchLayer::new())
+        .nest(
+            "/forwarding",
+            app.clone().with_batch(at("/batch").forward_cookies()),
+        )
+        .nest("/small", app.clone().with_batch(at("/batch").max_calls(2)))
+        .nest("/public", app.with_batch(public))
+        .route("/no-batches", post(Html("<p>Log in")))
+        .layer(SessionManagerLayer::new(MemoryStore::default()).with_secure(false))
+        .layer(cors)
+        .layer(from_fn_with_state(log.clone(), note_request))
+        .route("/log", get(take_log).with_state(log))
+}
+
+fn page() -> Router {
+    let script = include_str!("../../../examples/web/batch-fetch.js");
+    let script = ([(CONTENT_TYPE, "text/javascript")], script);
+    Router::new()
+        .route("/", get(Html("<link rel=icon href=data:,>")))
+        .route("/batch-fetch.js", get(script))
+}
+
+#[tokio::main]
+async fn main() -> std::io::Result<()> {
+    let first = TcpListener::bind("127.0.0.1:0").await?;
+    let second = TcpListener::bind("127.0.0.1:0").await?;
+    let second_origin = format!("http://{}", second.local_addr()?);
+    println!("http://{} {second_origin}", first.local_addr()?);
+    tokio::spawn(axum::serve(second, page()).into_future());
+    let app = api(Log::default(), &second_origin).merge(page());
+    axum::serve(first, app).await
+}
