@@ -1,6 +1,6 @@
 //! The peak heap and the longest single poll of awkward batches at the default limits.
 
-#[path = "../tests/suite/heavy.rs"]
+#[path = "../tests/suite/support/heavy.rs"]
 mod heavy;
 mod work;
 

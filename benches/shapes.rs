@@ -1,6 +1,6 @@
 //! Time on awkward shapes at ten times their size, and the time to refuse what is over a limit.
 
-#[path = "../tests/suite/shapes.rs"]
+#[path = "../tests/suite/support/shapes.rs"]
 mod shapes;
 mod work;
 

@@ -1,0 +1,372 @@
+//! The layer that gathers single requests into batches.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::join_all;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use serde_json::Value;
+use tokio::time::{Instant, sleep, timeout};
+use tower::{Layer, Service, ServiceExt};
+use tower_http_batch::client::{BatchRequest, Error, Gather, GatherLayer};
+use tower_http_batch::{BatchLayer, CallInfo, RouterExt};
+
+use crate::support::formats::every_format;
+use crate::support::*;
+
+/// The sizes of the batches that the server has had, and 1 for each request that came alone.
+#[derive(Clone, Default)]
+pub(crate) struct Sent(Arc<Mutex<Vec<usize>>>);
+
+impl Sent {
+    pub(crate) fn sizes(&self) -> Vec<usize> {
+        let mut sizes = self.0.lock().unwrap().clone();
+        sizes.sort();
+        sizes
+    }
+}
+
+pub(crate) fn server(layer: BatchLayer) -> (Router, Sent) {
+    let sent = Sent::default();
+    let (batches, singles) = (sent.clone(), sent.clone());
+    let layer = layer.check_batch(move |batch| {
+        batches.0.lock().unwrap().push(batch.size());
+        Ok(())
+    });
+    let count = tower::util::MapRequestLayer::new(move |request: Request| {
+        if request.extensions().get::<CallInfo>().is_none() {
+            singles.0.lock().unwrap().push(1);
+        }
+        request
+    });
+    (routes().layer(count).with_batch(layer), sent)
+}
+
+pub(crate) fn gathering() -> GatherLayer {
+    GatherLayer::new(BatchRequest::multipart("/batch"))
+}
+
+pub(crate) fn get(uri: &str) -> Request {
+    http::Request::get(uri).body(Body::empty()).unwrap()
+}
+
+pub(crate) async fn one(client: &Gather<Router>, request: Request) -> Result<Answer, Error> {
+    Ok(read(client.clone().oneshot(request).await?).await)
+}
+
+pub(crate) async fn all(
+    client: &Gather<Router>,
+    requests: impl IntoIterator<Item = Request>,
+) -> Vec<Result<Answer, Error>> {
+    join_all(requests.into_iter().map(|request| one(client, request))).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_leaves_when_it_is_full_or_has_waited() {
+    let full = GatherLayer::new(BatchRequest::multipart("/batch").max_calls(4));
+    for (layer, count, sizes, seconds) in [
+        (full.clone(), 8, vec![4, 4], 0),
+        (full, 6, vec![2, 4], 3),
+        (gathering().max_bytes(4000), 7, vec![1, 3, 3], 3),
+        (gathering(), 1, vec![1], 3),
+    ] {
+        let ((app, sent), start) = (server(BatchLayer::new()), Instant::now());
+        let client = layer.wait(secs(3)).layer(app);
+        let bodies = Vec::from_iter((0..count).map(|n| format!("{n:1000}")));
+        let requests = bodies.iter().map(|body| {
+            http::Request::post("/mirror")
+                .body(body.clone().into())
+                .unwrap()
+        });
+        let answers = all(&client, requests)
+            .await
+            .into_iter()
+            .map(|answer| answer.unwrap().text().to_owned());
+        assert_eq!(
+            (Vec::from_iter(answers), sent.sizes(), start.elapsed()),
+            (bodies, sizes, secs(seconds))
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_a_batch_would_change_goes_on_by_itself() {
+    let put = |body: Body| http::Request::put("/a").body(body).unwrap();
+    let mut marked = get("/a");
+    marked.extensions_mut().insert(7);
+    for (request, body) in [
+        (
+            put(frames([Ok("a".into()), Ok("b".into())])),
+            "ab".to_owned(),
+        ),
+        (put("x".repeat(2000).into()), "x".repeat(2000)),
+        (get("http://other.test/a"), String::new()),
+        (with(get("/a"), &[("host", "other.test")]), String::new()),
+        (
+            with(get("/a"), &[("x-forwarded-for", "10.0.0.1")]),
+            String::new(),
+        ),
+        (get("/b/../a"), String::new()),
+        (marked, String::new()),
+    ] {
+        let (app, sent) = server(BatchLayer::new());
+        let client = gathering().max_bytes(2000).layer(app);
+        let answers = all(&client, [get("/a"), request, get("/a")]).await;
+        assert_eq!(answers[1].as_ref().unwrap().json()["body"], body);
+        assert_eq!(sent.sizes(), [1, 2]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_caller_gets_anothers_headers_or_answer() {
+    let templates = [
+        BatchRequest::multipart("/batch"),
+        BatchRequest::json("/batch"),
+        BatchRequest::odata("/$batch"),
+    ];
+    for template in templates {
+        let client = GatherLayer::new(template.header("x-key", "ours")).layer(app(every_format()));
+        let signed = with(
+            get("/secret"),
+            &[("authorization", "first"), ("cookie", "a=1")],
+        );
+        let thief = with(get("/a?{result=1:$.headers}"), &[("if-match", "$1")]);
+        let answers = all(
+            &client,
+            [signed, get("/a"), thief, get("http://other.test/a")],
+        )
+        .await;
+        let texts = Vec::from_iter(answers.iter().map(|answer| answer.as_ref().unwrap().text()));
+        assert_eq!(
+            Vec::from_iter(texts.iter().map(|text| text.contains("first"))),
+            [true, false, false, false]
+        );
+        assert_eq!(
+            Vec::from_iter(texts.iter().map(|text| text.contains("ours"))),
+            [true, true, true, false]
+        );
+        assert!(texts[2].contains("{result=1:$.headers}") && texts[2].contains("$1"));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_says_whether_the_call_may_have_run_and_nothing_is_resent() {
+    let broken = |body: fn() -> Body| {
+        Router::new().fallback(async move || ([("content-type", MIXED)], body()))
+    };
+    for (app, cause, may_have_run) in [
+        (
+            app(BatchLayer::new().max_calls(1)),
+            "did not run: the batch was refused with 400",
+            false,
+        ),
+        (
+            Router::new().fallback(http::StatusCode::BAD_GATEWAY),
+            "may have run: the batch was refused with 502",
+            true,
+        ),
+        (
+            broken(|| "nonsense".into()),
+            "may have run: the batch's answer cannot be read",
+            true,
+        ),
+        (
+            broken(|| frames([Err("reset")])),
+            "may have run: the batch could not be",
+            true,
+        ),
+        (
+            broken(|| "--b--".into()),
+            "may have run: the batch's answer has nothing in its slot",
+            true,
+        ),
+    ] {
+        let envelopes = Counter::default();
+        let counter = envelopes.clone();
+        let app = app.layer(tower::util::MapRequestLayer::new(
+            move |request: Request| {
+                counter.add();
+                request
+            },
+        ));
+        for answer in all(&gathering().layer(app), [get("/a"), get("/b")]).await {
+            let error = answer.unwrap_err();
+            assert!(
+                error.to_string().contains(cause) && error.may_have_run() == may_have_run,
+                "{error}"
+            );
+        }
+        assert_eq!(envelopes.get(), 1);
+    }
+    let client = GatherLayer::new(BatchRequest::json("/batch"))
+        .layer(app(BatchLayer::new().timeout(secs(1))));
+    let answers = all(&client, [get("/sleep/9"), get("/a")]).await;
+    assert!(answers[0].as_ref().unwrap_err().may_have_run() && answers[1].is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_gives_up_harms_nobody() {
+    for (patience, sizes) in [(1, [2]), (4, [3])] {
+        let (app, sent) = server(BatchLayer::new());
+        let client = gathering().wait(secs(3)).layer(app);
+        let first = timeout(secs(patience), one(&client, get("/sleep/5")));
+        let (first, others) = tokio::join!(biased; first, all(&client, [get("/a"), get("/b")]));
+        assert!(first.is_err() && others.iter().all(Result::is_ok));
+        assert_eq!(sent.sizes(), sizes);
+    }
+    // A batch that all its callers have left gives up its place.
+    let client = gathering().max_batches(1).layer(app(BatchLayer::new()));
+    assert!(
+        timeout(secs(1), all(&client, [get("/sleep/9999"), get("/a")]))
+            .await
+            .is_err()
+    );
+    assert!(
+        timeout(secs(1), all(&client, [get("/a"), get("/a")]))
+            .await
+            .is_ok()
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn batches_in_flight_are_bounded_with_backpressure_behind_them() {
+    let (app, sent) = server(BatchLayer::new());
+    let mut client = GatherLayer::new(BatchRequest::multipart("/batch").max_calls(3))
+        .max_batches(2)
+        .layer(app);
+    let mut waiting = Vec::new();
+    while let Some(ready) = ServiceExt::<Request>::ready(&mut client).now_or_never() {
+        waiting.push(ready.unwrap().call(get("/sleep/10")));
+    }
+    sleep(secs(1)).await;
+    assert_eq!((waiting.len(), sent.sizes()), (9, vec![3, 3]));
+    ServiceExt::<Request>::ready(&mut client).await.unwrap();
+    assert!(join_all(waiting).await.iter().all(Result::is_ok));
+    assert_eq!(sent.sizes(), [3, 3, 3]);
+}
+
+fn request() -> impl Strategy<Value = http::Request<Bytes>> {
+    let method = select(vec!["GET", "POST", "PUT", "DELETE", "HEAD"]);
+    let path = select(vec![
+        "/a",
+        "/a/../b",
+        "/a%20b?x=1&x=2",
+        "/status/404",
+        "/status/204",
+        "/$1",
+        "/a?%7Bresult=1:$%7D",
+    ]);
+    let headers = vec(
+        (
+            select(vec!["x-a", "authorization", "origin", "if-match"]),
+            "[!-~]{0,6}|\\$1",
+        ),
+        0..3,
+    );
+    let media = select(vec![
+        "",
+        "text/plain",
+        "application/json",
+        "image/png",
+        "text/plain; charset=latin1",
+    ]);
+    let text = prop_oneof![
+        AWKWARD,
+        Just("null".into()),
+        Just(" {} ".into()),
+        Just(r#"{"@odata.id":"$1"}"#.into())
+    ];
+    let body = prop_oneof![
+        Just(Vec::new()),
+        text.prop_map(String::into_bytes),
+        vec(any::<u8>(), 1..9)
+    ];
+    (method, path, headers, media, body).prop_map(|(method, path, headers, media, body)| {
+        let mut request = http::Request::builder().method(method).uri(path);
+        for (name, value) in headers
+            .iter()
+            .map(|(name, value)| (*name, &**value))
+            .chain([("content-type", media)])
+        {
+            if name != "content-type" || !value.is_empty() {
+                request = request.header(name, value);
+            }
+        }
+        request.body(body.into()).unwrap()
+    })
+}
+
+/// The status, and what the handler saw but for the length, which hyper leaves out when it is 0.
+fn comparable(answer: Answer) -> (u16, Value) {
+    let mut seen: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+    if let Some(headers) = seen.get_mut("headers").and_then(Value::as_object_mut) {
+        headers.remove("content-length");
+    }
+    (answer.status, seen)
+}
+
+#[test]
+fn gathered_and_direct_requests_get_the_same_answers_in_process_and_on_loopback() {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
+    let (app, sent) = server(every_format());
+    let (listener, address) = runtime.block_on(listen());
+    let listener =
+        axum::serve::ListenerExt::tap_io(listener, |stream| stream.set_nodelay(true).unwrap());
+    runtime.spawn(axum::serve(listener, app.clone()).into_future());
+    let hyper = Client::builder(TokioExecutor::new()).build_http();
+    let direct = Client::builder(TokioExecutor::new()).build_http();
+    let templates: [fn(String) -> BatchRequest; 4] = [
+        |base| BatchRequest::multipart(base + "/batch"),
+        |base| BatchRequest::json(base + "/batch"),
+        |base| BatchRequest::odata(base + "/$batch"),
+        |base| BatchRequest::odata_multipart(base + "/$batch"),
+    ];
+    for_all((vec(request(), 1..12), 0..4usize), |(requests, format)| {
+        runtime.block_on(async {
+            let base = format!("http://{address}");
+            let layer = |base: &str| {
+                GatherLayer::new(templates[format](base.to_owned())).wait(Duration::ZERO)
+            };
+            let (near, far) = (
+                layer("").layer(app.clone()),
+                layer(&base).layer(hyper.clone()),
+            );
+            let local = || {
+                requests
+                    .iter()
+                    .map(|request| request.clone().map(Body::from))
+            };
+            let remote = || {
+                local().map(|mut request| {
+                    *request.uri_mut() = format!("{base}{}", request.uri()).parse().unwrap();
+                    request
+                })
+            };
+            let gathered = all(&near, local()).await;
+            for (request, answer) in local().zip(gathered) {
+                assert_eq!(
+                    comparable(answer.unwrap()),
+                    comparable(send(&app, request).await)
+                );
+            }
+            let gathered = join_all(remote().map(|request| far.clone().oneshot(request))).await;
+            for (request, answer) in remote().zip(gathered) {
+                let wanted = read(direct.request(request).await.unwrap()).await;
+                assert_eq!(comparable(read(answer.unwrap()).await), comparable(wanted));
+            }
+        });
+    });
+    assert!(sent.sizes().iter().filter(|&&size| size > 1).count() > 100);
+}

@@ -1,0 +1,8 @@
+//! The batch client, and the layers on it.
+
+mod batches;
+mod gather;
+mod gather_servers;
+#[path = "../../../examples/shop/mod.rs"]
+mod shop;
+mod through_batches;

@@ -1,0 +1,4 @@
+//! Formats of the user's own.
+
+mod adapter;
+mod dialects;

@@ -1,0 +1,3 @@
+//! Other layers, inside and outside.
+
+mod sessions;

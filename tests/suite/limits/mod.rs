@@ -1,0 +1,5 @@
+//! Limits, and what the layer refuses.
+
+mod memory;
+mod refusals;
+mod sizes;

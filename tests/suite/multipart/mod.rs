@@ -1,0 +1,5 @@
+//! Google's multipart format.
+
+mod other_readers;
+mod parts;
+mod slips;

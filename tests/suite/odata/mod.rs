@@ -1,0 +1,4 @@
+//! OData's two forms.
+
+mod dialects;
+mod protocol;

@@ -1,0 +1,4 @@
+//! What a call cannot reach or forge.
+
+mod guards;
+mod text;

@@ -1,0 +1,8 @@
+//! The layer on axum and on hyper.
+
+mod captures;
+mod own_routes;
+mod placement;
+mod with_batch;
+#[cfg(feature = "hyper-service")]
+mod wrap_hyper;
