@@ -11,6 +11,7 @@ mod dispatch;
 mod json;
 mod layers;
 mod limits;
+mod logs;
 mod multipart;
 #[cfg(feature = "odata")]
 mod odata;

@@ -3,6 +3,9 @@
 mod concurrency;
 mod deadlines;
 mod dependencies;
+mod failures;
 #[cfg(all(feature = "amazon", feature = "client", feature = "odata"))]
 mod many_clients;
+mod pools;
 mod random_pools;
+mod streaming;

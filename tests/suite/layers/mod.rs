@@ -1,3 +1,4 @@
 //! Other layers, inside and outside.
 
+mod order;
 mod sessions;

@@ -2,4 +2,5 @@
 
 mod memory;
 mod refusals;
+mod server;
 mod sizes;

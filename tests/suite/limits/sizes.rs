@@ -9,7 +9,6 @@ use tower_http_batch::{BatchLayer, RouterExt};
 use crate::support::formats::*;
 use crate::support::*;
 
-const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 /// The answer, and how many calls ran. The heap's peak must stay under `cap`.

@@ -22,6 +22,7 @@ use tokio::net::TcpListener;
 use tower::ServiceExt;
 use tower_http_batch::{BatchLayer, RouterExt};
 
+pub(crate) const KIB: usize = 1 << 10;
 pub(crate) const MIXED: &str = "multipart/mixed; boundary=b";
 pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
 
@@ -71,6 +72,10 @@ pub(crate) fn routes() -> Router {
         )
         .route("/panic", any(async || -> () { panic!("secret") }))
         .fallback(echo)
+}
+
+pub(crate) fn millis(millis: u64) -> std::time::Duration {
+    std::time::Duration::from_millis(millis)
 }
 
 pub(crate) fn secs(seconds: u64) -> std::time::Duration {

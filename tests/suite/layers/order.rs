@@ -1,0 +1,205 @@
+//! What another layer does inside and outside.
+
+use std::net::SocketAddr;
+
+use axum::Router;
+use axum::extract::{ConnectInfo, DefaultBodyLimit, Request};
+use axum::routing::{any, get};
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use tower::limit::ConcurrencyLimitLayer;
+use tower::{Layer, ServiceBuilder, ServiceExt};
+use tower_http::normalize_path::NormalizePathLayer;
+use tower_http_batch::{BatchLayer, RouterExt};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_rate_limiter_inside_counts_each_call_by_its_peer() {
+    let quota = tower_governor::governor::GovernorConfigBuilder::default()
+        .per_second(3600)
+        .burst_size(3)
+        .finish()
+        .unwrap();
+    let app = Router::new()
+        .fallback(async |ConnectInfo(peer): ConnectInfo<SocketAddr>| peer.ip().to_string())
+        .layer(tower_governor::GovernorLayer::new(quota))
+        .with_batch(BatchLayer::new());
+    let (listener, address) = listen().await;
+    tokio::spawn(
+        axum::serve(
+            listener,
+            app.into_make_service_with_connect_info::<SocketAddr>(),
+        )
+        .into_future(),
+    );
+    let client = Client::builder(TokioExecutor::new()).build_http();
+    let answer = read(
+        client
+            .request(batch(&format!("http://{address}/batch"), ["GET /a"; 5]))
+            .await
+            .unwrap(),
+    )
+    .await;
+    assert_eq!(answer.statuses(), [200, 200, 200, 429, 429]);
+    assert_eq!(answer.parts()[0].text(), "127.0.0.1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_concurrency_limit_of_one_holds_and_does_not_deadlock() {
+    let on_router = routes()
+        .layer(ConcurrencyLimitLayer::new(1))
+        .with_batch(BatchLayer::new());
+    let start = tokio::time::Instant::now();
+    assert_eq!(
+        statuses(gets(on_router.clone(), ["/sleep/1"; 3]).await),
+        [200; 3]
+    );
+    assert_eq!(start.elapsed(), secs(3));
+
+    let mut service = ServiceBuilder::new()
+        .layer(BatchLayer::new())
+        .concurrency_limit(1)
+        .service(routes());
+    let ready = ServiceExt::<Request>::ready(&mut service).await.unwrap();
+    let response = tower::Service::call(ready, batch("/batch", ["GET /sleep/1"; 300]));
+    let response = tokio::time::timeout(secs(1000), response)
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!(read(response).await.statuses(), [200; 300]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn buffer_and_timeout_work_inside_and_an_error_costs_one_slot() {
+    let service = ServiceBuilder::new()
+        .layer(BatchLayer::new())
+        .buffer(1)
+        .timeout(secs(2))
+        .service(routes());
+    assert_eq!(
+        statuses(gets(service, ["/sleep/1", "/sleep/9", "/a"]).await),
+        [200, 500, 200]
+    );
+}
+
+#[tokio::test]
+async fn auth_inside_judges_each_call() {
+    let auth = tower_http::validate_request::ValidateRequestHeaderLayer::custom(
+        |request: &mut Request| {
+            let mut denied = http::Response::<axum::body::Body>::default();
+            *denied.status_mut() = http::StatusCode::UNAUTHORIZED;
+            request
+                .headers()
+                .get("authorization")
+                .filter(|token| *token == "good")
+                .map(drop)
+                .ok_or(denied)
+        },
+    );
+    let app = routes().layer(auth).with_batch(BatchLayer::new());
+    assert_eq!(statuses(gets(app.clone(), ["/a"; 3]).await), [401; 3]);
+    let request = with(
+        batch("/batch", ["GET /a", "GET /a\r\nAuthorization: bad"]),
+        &[("authorization", "good")],
+    );
+    assert_eq!(send(&app, request).await.statuses(), [200, 401]);
+}
+
+#[tokio::test]
+async fn compression_applies_outside_only_and_cors_answers_preflights() {
+    use tower_http::{compression::CompressionLayer, cors::CorsLayer};
+    let request = || {
+        with(
+            batch("/batch", ["GET /a\r\nAccept-Encoding: gzip"]),
+            &[("accept-encoding", "gzip"), ("origin", "http://o.test")],
+        )
+    };
+    let inside = routes()
+        .layer(CompressionLayer::new())
+        .with_batch(BatchLayer::new());
+    assert_eq!(
+        send(&inside, request()).await.parts()[0].json()["uri"],
+        "/a"
+    );
+
+    let outside = ServiceBuilder::new()
+        .layer(CorsLayer::permissive())
+        .layer(CompressionLayer::new())
+        .layer(BatchLayer::new())
+        .service(routes());
+    let answer = read(outside.clone().oneshot(request()).await.unwrap()).await;
+    assert_eq!(answer.headers["access-control-allow-origin"], "*");
+    assert!(
+        std::io::read_to_string(flate2::read::GzDecoder::new(&answer.body[..]))
+            .unwrap()
+            .contains("HTTP/1.1 200 OK")
+    );
+    let mut preflight = request();
+    *preflight.method_mut() = http::Method::OPTIONS;
+    assert!(
+        outside
+            .oneshot(preflight)
+            .await
+            .unwrap()
+            .headers()
+            .contains_key("access-control-allow-methods")
+    );
+}
+
+#[tokio::test]
+async fn a_default_body_limit_on_either_side_limits_each_call_and_not_the_envelope() {
+    let routes = Router::new().route("/a", any(async |_: String| ()));
+    let limit = DefaultBodyLimit::max(4);
+    for app in [
+        routes.clone().layer(limit).with_batch(BatchLayer::new()),
+        routes.with_batch(BatchLayer::new()).layer(limit),
+    ] {
+        let calls = ["POST /a\r\n\r\nfour", "POST /a\r\n\r\nfive!"];
+        assert_eq!(
+            send(&app, batch("/batch", calls)).await.statuses(),
+            [200, 413]
+        );
+    }
+}
+
+#[tokio::test]
+async fn paths_of_calls_are_normalised_only_inside() {
+    let routes = Router::new().route("/a", get(async || ()));
+    let (layer, normalise) = (BatchLayer::new(), NormalizePathLayer::trim_trailing_slash());
+    let inside = layer.layer(normalise.layer(routes.clone()));
+    let outside = normalise.layer(routes.with_batch(layer));
+    let request = || batch("/batch", ["GET /a/"]);
+    assert_eq!(
+        read(inside.oneshot(request()).await.unwrap())
+            .await
+            .statuses(),
+        [200]
+    );
+    assert_eq!(
+        read(outside.oneshot(request()).await.unwrap())
+            .await
+            .statuses(),
+        [404]
+    );
+}
+
+#[tokio::test]
+async fn an_outer_task_local_reaches_only_calls_in_the_envelopes_task() {
+    tokio::task_local!(static TENANT: u8);
+    let routes = Router::new().route(
+        "/a",
+        get(async || TENANT.try_with(|_| ()).is_ok().to_string()),
+    );
+    for (layer, is_seen) in [
+        (BatchLayer::new(), "true"),
+        (BatchLayer::new().spawn_calls(), "false"),
+        (BatchLayer::new().stream_answers(4), "false"),
+    ] {
+        let app = routes.clone().with_batch(layer);
+        let answer = TENANT
+            .scope(1, send(&app, batch("/batch", ["GET /a"])))
+            .await;
+        assert_eq!(answer.parts()[0].text(), is_seen);
+    }
+}
