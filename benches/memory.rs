@@ -1,5 +1,7 @@
-//! The heap figures of docs/performance.md, counted by a wrapper around the allocator.
+//! What does batching cost in memory? The heap is counted by a wrapper around the allocator.
 
+#[path = "../tests/suite/support/heavy.rs"]
+mod heavy;
 mod work;
 
 use allocation_counter::AllocationInfo;
@@ -8,46 +10,63 @@ use axum::body::Body;
 use bytes::Bytes;
 use http::Request;
 use http_body_util::{BodyExt, Full};
-use tower::{Layer, Service};
+use tokio::runtime::Runtime;
+use tower::{Layer, Service, ServiceExt};
 use tower_http_batch::{BatchLayer, RouterExt};
 
 const MIB: usize = 1 << 20;
 
-fn measure(work: impl Future) -> AllocationInfo {
-    let runtime = work::runtime();
+fn main() {
+    work::run(&[
+        ("no_batch", no_batch),
+        ("uploads", uploads),
+        ("streaming", streaming),
+        ("awkward", awkward),
+    ]);
+}
+
+fn heap_of(runtime: &Runtime, work: impl Future) -> AllocationInfo {
     allocation_counter::measure(|| drop(runtime.block_on(work)))
 }
 
 /// How many more allocations a request that is no batch takes through `service` than without it.
-fn added<B: Default>(mut service: impl Service<Request<B>>) -> u64
+fn added<B: Default>(runtime: &Runtime, mut service: impl Service<Request<B>>) -> u64
 where
     Router: Service<Request<B>>,
 {
     let single = || Request::get("/item/1").body(B::default()).unwrap();
     let mut router = work::router();
     // The first request also fills the statics of other crates.
-    let [_, plain] = [(); 2].map(|()| measure(async { router.call(single()).await }));
-    measure(async { service.call(single()).await }).count_total - plain.count_total
+    let [_, plain] = [(); 2].map(|()| heap_of(runtime, async { router.call(single()).await }));
+    heap_of(runtime, async { service.call(single()).await }).count_total - plain.count_total
 }
 
-fn main() {
+fn no_batch(runtime: &Runtime) {
     let (app, layer) = (work::router, BatchLayer::new);
     println!("allocations added to a request that is no batch");
     for (name, added) in [
-        ("the layer", added::<Full<Bytes>>(layer().layer(app()))),
+        (
+            "the layer",
+            added::<Full<Bytes>>(runtime, layer().layer(app())),
+        ),
         (
             "the layer, with axum's Body",
-            added::<Body>(layer().layer(app())),
+            added::<Body>(runtime, layer().layer(app())),
         ),
         (
             "into_batch_service",
-            added(app().into_batch_service(layer())),
+            added(runtime, app().into_batch_service(layer())),
         ),
-        ("with_batch", added::<Body>(app().with_batch(layer()))),
+        (
+            "with_batch",
+            added::<Body>(runtime, app().with_batch(layer())),
+        ),
     ] {
         println!("  by {name}: {added}");
     }
+}
 
+fn uploads(runtime: &Runtime) {
     let mut sink = BatchLayer::new().layer(
         Router::new()
             .fallback(async |mut body: Body| while body.frame().await.is_some() {})
@@ -84,14 +103,18 @@ fn main() {
         let request = request
             .body(Body::from_stream(futures_util::stream::iter(frames)))
             .unwrap();
-        let peak = measure(async { assert_eq!(sink.call(request).await.unwrap().status(), 200) })
-            .bytes_max;
+        let peak = heap_of(runtime, async {
+            assert_eq!(sink.call(request).await.unwrap().status(), 200)
+        })
+        .bytes_max;
         println!(
             "{name}: peak heap over 16 MiB of uploads: {:.2}",
             peak as f64 / body.len() as f64
         );
     }
+}
 
+fn streaming(runtime: &Runtime) {
     let large = Router::new().fallback(async || {
         tokio::task::yield_now().await;
         "x".repeat(MIB + MIB / 40)
@@ -101,11 +124,29 @@ fn main() {
         .layer(large.with_state(()));
     for format in ["multipart", "json"] {
         let envelope = work::Envelope::new(format, 1000);
-        let peak =
-            measure(async { assert!(envelope.send(&mut streamed).await > 1024 * MIB) }).bytes_max;
+        let peak = heap_of(runtime, async {
+            assert!(envelope.send(&mut streamed).await > 1024 * MIB)
+        })
+        .bytes_max;
         println!(
             "{format}: peak heap for 1 GiB of streamed answers: {:.1} MiB",
             peak as f64 / MIB as f64
         );
+    }
+}
+
+fn awkward(runtime: &Runtime) {
+    let app = heavy::app(BatchLayer::new());
+    println!("peak heap beside the envelope, over the limit that applies");
+    for case in heavy::all() {
+        let mut kept = Bytes::new();
+        let mut serve = async || {
+            let response = app.clone().oneshot(case.request(&mut kept)).await.unwrap();
+            case.check(response.into_body()).await
+        };
+        // The first run makes the envelope.
+        runtime.block_on(serve());
+        let peak = heap_of(runtime, serve()).bytes_max;
+        println!("{:44} {:5.2}", case.name, peak as f64 / case.limit as f64);
     }
 }

@@ -205,3 +205,31 @@ pub(crate) fn runtime() -> Runtime {
         .build()
         .unwrap()
 }
+
+/// The program's arguments, without the one that cargo adds.
+pub(crate) fn arguments() -> impl Iterator<Item = String> {
+    std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+}
+
+/// A named part of a benchmark.
+pub(crate) type Section = (&'static str, fn(&Runtime));
+
+/// Runs the section that the first argument names, or else all.
+pub(crate) fn run(sections: &[Section]) {
+    let wanted = arguments().next();
+    let names: Vec<_> = sections.iter().map(|(name, _)| *name).collect();
+    if let Some(wanted) = &wanted {
+        assert!(
+            names.contains(&wanted.as_str()),
+            "the sections are {names:?}"
+        );
+    }
+    for (name, section) in sections {
+        if wanted.as_ref().is_none_or(|wanted| wanted == name) {
+            println!("\n# {name}");
+            section(&runtime());
+        }
+    }
+}

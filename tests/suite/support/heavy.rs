@@ -1,5 +1,5 @@
 //! Awkward batches, and awkward answers, as large as the default limits allow. The suite checks
-//! their memory, and the benchmark `cost` their longest poll too.
+//! their memory, and the benchmarks measure that and their longest poll.
 
 use std::sync::LazyLock;
 

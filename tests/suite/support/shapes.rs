@@ -1,5 +1,5 @@
 //! Batches within all limits whose shapes might make a parser or a scheduler slow. The suite checks
-//! their memory, and the benchmark `shapes` their time.
+//! their memory, and the benchmark `time` their growth.
 
 use axum::Router;
 use axum::body::Body;

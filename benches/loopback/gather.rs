@@ -1,8 +1,6 @@
 //! The rate of 1000 concurrent small requests on loopback through `GatherLayer`, over that of the
 //! same client without it. The client and the server have a thread each.
 
-mod work;
-
 use axum::serve::ListenerExt;
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -12,9 +10,12 @@ use http_body_util::{BodyExt, Empty};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
+use tokio::runtime::Runtime;
 use tower::{Layer, Service, ServiceExt};
 use tower_http_batch::client::{BatchRequest, GatherLayer};
 use tower_http_batch::{BatchLayer, RouterExt};
+
+use crate::work;
 
 fn client<B: Body<Data: Send> + Send>(is_http2: bool) -> Client<HttpConnector, B> {
     let mut connector = HttpConnector::new();
@@ -44,8 +45,8 @@ where
     assert!(join_all(calls).await.iter().all(Result::is_ok));
 }
 
-fn main() {
-    let (server, runtime) = (work::runtime(), work::runtime());
+pub(crate) fn run(runtime: &Runtime) {
+    let server = work::runtime();
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let base = format!("http://{}", socket.local_addr().unwrap());
@@ -64,7 +65,7 @@ fn main() {
             // This opens the connections.
             runtime.block_on(thousand(&direct, &base));
             let gain = work::ratio(
-                &runtime,
+                runtime,
                 async || thousand(&direct, &base).await,
                 async || thousand(&gathering, &base).await,
             );

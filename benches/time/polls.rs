@@ -1,8 +1,8 @@
-//! The peak heap and the longest single poll of awkward batches at the default limits.
+//! The longest single poll of awkward batches at the default limits.
 
-#[path = "../tests/suite/support/heavy.rs"]
+#[path = "../../tests/suite/support/heavy.rs"]
+#[expect(dead_code, reason = "a case's limit is for measuring memory")]
 mod heavy;
-mod work;
 
 use std::future::poll_fn;
 use std::hint::black_box;
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use serde_json::value::RawValue;
+use tokio::runtime::Runtime;
 use tower::ServiceExt;
 use tower_http_batch::BatchLayer;
 
@@ -38,31 +39,18 @@ async fn longest_poll(work: impl Future) -> Duration {
     longest
 }
 
-fn main() {
-    let (runtime, app, scan) = (work::runtime(), heavy::app(BatchLayer::new()), scan());
-    println!("one scan of 16 MiB: {scan:.1?}");
-    println!(
-        "{:36} peak heap over the limit, longest poll over one scan",
-        ""
-    );
-    let wanted = std::env::args().nth(1).filter(|name| name != "--bench");
+pub(crate) fn run(runtime: &Runtime) {
+    let (app, scan) = (heavy::app(BatchLayer::new()), scan());
+    println!("longest poll, over one scan of 16 MiB ({scan:.1?})");
     for case in heavy::all() {
-        if wanted
-            .as_ref()
-            .is_some_and(|wanted| !case.name.contains(wanted))
-        {
-            continue;
-        }
         let mut kept = Bytes::new();
-        let mut run = || {
+        let mut serve = || {
             let response = app.clone().oneshot(case.request(&mut kept));
             runtime.block_on(longest_poll(async {
                 case.check(response.await.unwrap().into_body()).await
             }))
         };
-        let poll = run().min(run());
-        let heap = allocation_counter::measure(|| _ = run()).bytes_max;
-        let (heap, poll) = (heap as f64 / case.limit as f64, poll.div_duration_f64(scan));
-        println!("{:36} {heap:5.2} {poll:5.1}", case.name);
+        let poll = serve().min(serve());
+        println!("{:44} {:5.1}", case.name, poll.div_duration_f64(scan));
     }
 }

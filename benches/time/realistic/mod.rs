@@ -1,17 +1,15 @@
 //! The time of a batch through `with_batch`, over that of the same calls made directly.
-//!
-//! With a row's name and a count as arguments, it only sends that row's batch so many times, for a
-//! profiler.
 
 mod load;
 mod peer;
-#[path = "../work/mod.rs"]
-mod work;
 
 use load::{Format, Kind, Load};
+use tokio::runtime::Runtime;
 use tower_http_batch::format::OData;
 use tower_http_batch::{BatchLayer, RouterExt};
 use tracing::Level;
+
+use crate::work;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Setting {
@@ -59,13 +57,10 @@ const ROWS: [(&str, Format, Kind, usize, Setting); 13] = {
     ]
 };
 
-fn main() {
-    let runtime = work::runtime();
-    let arguments = Vec::from_iter(
-        std::env::args()
-            .skip(1)
-            .filter(|argument| argument != "--bench"),
-    );
+/// With a row's name and a count as arguments after the section's name, it only sends that row's
+/// batch so many times, for a profiler.
+pub(crate) fn run(runtime: &Runtime) {
+    let arguments = Vec::from_iter(work::arguments().skip(1));
     for (name, format, kind, calls, setting) in ROWS {
         if arguments.first().is_some_and(|wanted| wanted != name) {
             continue;
@@ -100,7 +95,7 @@ fn main() {
             Setting::AgainstPeer => load.batched(&mut peer).await,
             _ => load.direct(&mut plain).await,
         };
-        let ratio = work::ratio(&runtime, async || load.batched(&mut app).await, other);
+        let ratio = work::ratio(runtime, async || load.batched(&mut app).await, other);
         println!("{name:32} {ratio:.2}");
     }
 }
