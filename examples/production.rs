@@ -52,7 +52,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .allow_origin(HeaderValue::from_static("http://localhost:5173"))
         .allow_methods([Method::GET, Method::POST, Method::DELETE])
         .allow_headers([header::AUTHORIZATION, header::CONTENT_TYPE]);
-    let app = (shop::app().layer(inside).with_batch(batches))
+    let app = shop::app()
+        .layer(inside)
+        .with_batch(batches)
         .layer(RequestDecompressionLayer::new())
         .layer(CompressionLayer::new())
         .layer(cors)

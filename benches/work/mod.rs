@@ -46,7 +46,8 @@ pub(crate) fn router() -> Router {
 }
 
 pub(crate) fn every_format() -> BatchLayer {
-    (BatchLayer::new().max_calls(10_000))
+    BatchLayer::new()
+        .max_calls(10_000)
         .endpoint("/$batch", OData::new())
         .endpoint("/query", Query::alexa().max_calls(10_000))
         .endpoint("/soap", Soap::alexa().max_calls(10_000))

@@ -59,7 +59,10 @@ async fn main() -> std::io::Result<()> {
         .endpoint("/v2/$batch", format::OData::v2().groups_without_rollback());
     let list = Json(json!({"d": {"results": [{"Name": "teapot"}]}}));
     let create = async |Json(item): Json<Value>| (StatusCode::CREATED, Json(json!({"d": item})));
-    let app = (api.clone().nest("/v26.0", api.clone()).nest("/v1.0", api))
+    let app = api
+        .clone()
+        .nest("/v26.0", api.clone())
+        .nest("/v1.0", api)
         .route("/v2/Items", get(list).post(create))
         .route(
             "/storage/v1/b/{bucket}/o/{name}",

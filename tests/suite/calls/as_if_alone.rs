@@ -92,7 +92,9 @@ fn a_query_call_is_served_as_if_alone_however_the_envelope_is_split() {
             let alone = request(format!("Action=T&S={shared}&V={value}"));
             let mut alone = block_on(send(&app, alone)).json();
             // A call names its operation first.
-            alone["uri"] = (alone["uri"].as_str().unwrap())
+            alone["uri"] = alone["uri"]
+                .as_str()
+                .unwrap()
                 .replace("K=k&Action=T", "Action=T&K=k")
                 .into();
             assert_eq!(answer.inner(slot), alone);

@@ -154,7 +154,9 @@ fn answers_fill_their_limit_exactly_and_the_next_says_that_its_call_ran() {
         .fallback(async || frames(std::iter::repeat_with(|| Ok(vec![b'x'; MIB].into()))));
     for &format in ALL {
         for (limit, refused) in [(10, 0), (9, 1)] {
-            let app = (fixed.clone()).with_batch(every_format().max_response_bytes(limit));
+            let app = fixed
+                .clone()
+                .with_batch(every_format().max_response_bytes(limit));
             let (answer, _) = metered(&app, format.post(format.calls(2)));
             let count = |text| answer.text().matches(text).count();
             assert_eq!((count("12345"), count(RAN)), (2 - refused, refused));
@@ -212,7 +214,9 @@ fn references_are_filled_in_until_the_request_limit_is_spent() {
         ([("location", format!("/{text}"))], axum::Json(text))
     };
     let routes = Router::new().route("/parent", axum::routing::post(parent));
-    let app = (routes.fallback(async || ())).with_batch(every_format().max_request_bytes(100_050));
+    let app = routes
+        .fallback(async || ())
+        .with_batch(every_format().max_request_bytes(100_050));
     for format in enabled([Format::Json, Format::ODataJson, Format::ODataMultipart]) {
         let child = if format == Format::Json {
             "{result=p:$}"

@@ -130,7 +130,8 @@ async fn the_first_batch_reports_a_wrong_placement_whatever_the_app_has() {
     let handlers = Router::new().route("/a", any("a")).fallback("page");
     gets(handlers.layer(BatchLayer::new()), ["/a"]).await;
     assert!(logs.finish().contains("with_batch"));
-    for (add, count, has_state) in (apps.iter())
+    for (add, count, has_state) in apps
+        .iter()
         .flat_map(|add| [1, 2, 3].map(|count| (add, count)))
         .flat_map(|(add, count)| [(add, count, false), (add, count, true)])
     {

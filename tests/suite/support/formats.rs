@@ -156,10 +156,14 @@ impl Format {
         let slot = |slot: &Value| {
             let text = |value: &Value| value.as_str().unwrap().to_owned();
             let headers: Vec<_> = match &slot["headers"] {
-                Value::Array(all) => {
-                    (all.iter().map(|h| (text(&h["name"]), text(&h["value"])))).collect()
-                }
-                all => (all.as_object().into_iter().flatten())
+                Value::Array(all) => all
+                    .iter()
+                    .map(|h| (text(&h["name"]), text(&h["value"])))
+                    .collect(),
+                all => all
+                    .as_object()
+                    .into_iter()
+                    .flatten()
                     .map(|(n, v)| (n.clone(), text(v)))
                     .collect(),
             };

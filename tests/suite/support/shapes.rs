@@ -43,7 +43,8 @@ pub(crate) fn app(ran: impl Fn() + Clone + Send + Sync + 'static) -> Router {
             format!("[{}]", each(n, ",", |n| n.to_string())),
         )
     };
-    let layer = (BatchLayer::new().endpoint("/$batch", OData::new().groups_without_rollback()))
+    let layer = BatchLayer::new()
+        .endpoint("/$batch", OData::new().groups_without_rollback())
         .endpoint("/query", Query::alexa().max_calls(1000))
         .endpoint("/soap", Soap::alexa().max_calls(1000))
         .on_call(move |call| {
