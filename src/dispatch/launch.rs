@@ -130,7 +130,7 @@ impl<E: Default> Guarded<E> {
     }
 
     /// Takes a `step` of the exchange in the call's span.
-    #[inline(always)]
+    #[inline]
     fn guard(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,

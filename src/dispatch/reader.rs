@@ -71,7 +71,7 @@ impl Reader {
     }
 
     /// Takes the response's head. Returns whether HTTP lets a body follow it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn head(&mut self, head: Parts) -> Result<bool, Fault> {
         if head.status == StatusCode::FORBIDDEN {
             if let Some(RefusedInside(refusal)) = head.extensions.get() {
@@ -98,7 +98,7 @@ impl Reader {
     }
 
     /// Reads all of `body`, within the limit that the batch's answers share.
-    #[inline(always)]
+    #[inline]
     pub(super) fn poll_whole(
         &mut self,
         mut body: Pin<&mut impl SendBody>,
@@ -137,7 +137,7 @@ impl Reader {
         Poll::Ready(Ok(()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn take(&mut self) -> Answer {
         self.quota.keep();
         if self.more.len() > 0 {
@@ -148,7 +148,7 @@ impl Reader {
     }
 
     /// The next data, or `None` at the end. Trailers are skipped.
-    #[inline(always)]
+    #[inline]
     fn poll_data(
         &mut self,
         mut body: Pin<&mut impl SendBody>,

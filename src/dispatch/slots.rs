@@ -18,7 +18,7 @@ impl Slots {
         self.sent
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn place(&mut self, index: usize, outcome: Outcome) {
         let offset = index - self.sent;
         if let Some(slot) = self.waiting.get_mut(offset) {
@@ -39,7 +39,7 @@ impl Slots {
     }
 
     /// The next slot's index and outcome, if it has one yet.
-    #[inline(always)]
+    #[inline]
     pub(super) fn pop(&mut self) -> Option<(usize, Outcome)> {
         self.waiting.front()?.as_ref()?;
         let outcome = self.waiting.pop_front()??;

@@ -101,7 +101,7 @@ impl Outcome {
     }
 
     /// The service's answer, or the layer's own in JSON.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_answer(self) -> Answer {
         match self {
             Self::Answered(answer) => answer,

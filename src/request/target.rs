@@ -69,7 +69,7 @@ impl Resolver {
     /// The path and query that `target` stands for.
     ///
     /// `sets` has parameters that the call does not inherit, beside those in its query.
-    #[inline(always)]
+    #[inline]
     pub(super) fn resolve(
         &mut self,
         target: Bytes,

@@ -224,7 +224,7 @@ pub(crate) fn trim(mut value: &[u8]) -> &[u8] {
 }
 
 /// `text` as `Bytes`: a slice of `source` where it is borrowed from there.
-#[inline(always)]
+#[inline]
 pub(crate) fn share(source: &Bytes, text: Cow<'_, [u8]>) -> Bytes {
     match text {
         Cow::Borrowed(text) => source.slice_ref(text),

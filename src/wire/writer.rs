@@ -34,7 +34,7 @@ impl Writer {
         self.sealed.len() + self.open.len()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn put(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         let bytes = bytes.as_ref();
         self.reserve(bytes.len());
@@ -122,7 +122,7 @@ impl Writer {
         mem::take(&mut self.sealed)
     }
 
-    #[inline(always)]
+    #[inline]
     fn reserve(&mut self, size: usize) {
         if self.open.capacity() - self.open.len() < size {
             self.renew(size);

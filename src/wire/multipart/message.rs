@@ -13,6 +13,7 @@ use crate::wire::{Writer, decimal, list, split_once};
 /// A request or a response, as slices of the buffer that it came in.
 #[derive(Debug)]
 pub(crate) struct Message<'a> {
+    head: &'a [u8],
     start_line: &'a [u8],
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Bytes,
@@ -52,6 +53,7 @@ impl<'a> Message<'a> {
             }
         };
         Ok(Self {
+            head: &input[..input.len() - content.0.len()],
             start_line,
             headers,
             body,
@@ -78,6 +80,9 @@ impl<'a> Message<'a> {
     /// Fails if a line end that was typed as `\r\n` has joined the lines of the head.
     #[inline]
     pub(crate) fn check_line_ends(&self) -> Result<(), HeadError> {
+        if memchr::memchr(b'\\', self.head).is_none() {
+            return Ok(());
+        }
         let values = self.headers.iter().map(|(_, value)| value.as_bytes());
         match values
             .chain([self.start_line])
@@ -120,7 +125,7 @@ fn explain(name: &[u8], error: HeadError) -> HeadError {
 
 /// The delimiter frames a body, as clients often miscount. A length only says how many of the
 /// line ends before the delimiter are padding.
-#[inline(always)]
+#[inline]
 fn frame(content: Content<'_>, length: Option<usize>) -> &[u8] {
     match content.0.split_at_checked(length.unwrap_or(0)) {
         Some((body, rest)) if rest.iter().all(|byte| matches!(byte, b'\r' | b'\n')) => body,

@@ -208,7 +208,7 @@ impl<'a> Parts<'a> {
     }
 
     /// Reads the line at `start`, if it is a delimiter.
-    #[inline(always)]
+    #[inline]
     fn delimiter_at(&self, start: usize) -> Result<Option<Delimiter>, Refusal> {
         let line = &self.input[start..];
         if let Some(rest) = line.strip_prefix(&*self.delimiter) {

@@ -8,6 +8,25 @@ use crate::wire::strip_prefix_ignore_case;
 /// The method and the target, which may hold spaces. The version may be left out.
 #[inline]
 pub(super) fn parse(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
+    match line.strip_suffix(b" HTTP/1.1") {
+        // Most lines are so.
+        Some([b'G', b'E', b'T', b' ', target @ ..]) if is_bare(target) => Ok((Method::GET, target)),
+        Some([b'P', b'O', b'S', b'T', b' ', target @ ..]) if is_bare(target) => {
+            Ok((Method::POST, target))
+        }
+        _ => parse_any(line),
+    }
+}
+
+/// Whether `target` is not empty and has no blank at either end.
+#[inline]
+fn is_bare(target: &[u8]) -> bool {
+    [target.first(), target.last()]
+        .into_iter()
+        .all(|end| end.is_some_and(u8::is_ascii_graphic))
+}
+
+fn parse_any(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
     let bad = || {
         let fault = if line.contains(&b'\r') {
             "has a CR with no LF: lines must end in CRLF or LF"
@@ -52,9 +71,6 @@ fn split_method(line: &[u8]) -> Option<(Method, &[u8])> {
 
 #[inline]
 fn strip_version(rest: &[u8]) -> Option<&[u8]> {
-    if let Some(target) = rest.strip_suffix(b" HTTP/1.1") {
-        return Some(target);
-    }
     let (target, word) = rest.split_at(rest.iter().rposition(is_blank)?);
     let number = strip_prefix_ignore_case(&word[1..], "HTTP/")?;
     matches!(number, b"1.0" | b"1.1" | b"2" | b"2.0" | b"3" | b"3.0").then_some(target)

@@ -68,14 +68,8 @@ fn starts_typed_part(text: &[u8]) -> bool {
 
 /// Whether a line of a head goes on after a typed line end as a head would. In quotes, or before
 /// other text as in `C:\new`, those characters are the user's own.
-#[inline]
+#[cold]
 pub(super) fn has_typed_line_end(line: &[u8]) -> bool {
-    if !line
-        .iter()
-        .fold(false, |found, &byte| found | (byte == b'\\'))
-    {
-        return false;
-    }
     let mut is_quoted = false;
     (0..line.len()).any(|at| {
         is_quoted ^= line[at] == b'"' && !line[..at].ends_with(b"\\");
