@@ -4,11 +4,9 @@
 pub(crate) mod base64;
 #[cfg(any(feature = "client", feature = "odata"))]
 pub(crate) mod entity;
-mod escape;
 pub(crate) mod form;
 pub(crate) mod head;
 pub(crate) mod isolation;
-#[cfg(feature = "json")]
 pub(crate) mod json;
 pub(crate) mod media;
 pub(crate) mod multipart;

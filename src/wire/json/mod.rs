@@ -1,19 +1,32 @@
 //! JSON, as the formats and the client read and write it.
 
+// Refusals are JSON too, so this one is needed with no features.
+mod escape;
+
+#[cfg(feature = "json")]
 mod headers;
+#[cfg(feature = "json")]
 mod lexer;
+#[cfg(feature = "json")]
 mod list;
 #[cfg(feature = "odata")]
 pub(crate) mod odata;
+#[cfg(feature = "json")]
 mod sniff;
+#[cfg(feature = "json")]
 mod walk;
+#[cfg(feature = "json")]
 mod write;
 
-pub(crate) use headers::read_headers;
-pub(crate) use lexer::Lexer;
-pub(crate) use list::{Fields, ListError, read_list};
-pub(crate) use sniff::first_item_has;
-pub(crate) use walk::{children, is_spelling, is_valid, string, word};
-pub(crate) use write::{
-    put_escaped, put_header_name, put_header_object, put_header_value, try_put_inline, try_put_text,
+#[cfg(feature = "json")]
+pub(crate) use self::{
+    headers::read_headers,
+    lexer::Lexer,
+    list::{Fields, ListError, read_list},
+    sniff::first_item_has,
+    walk::{children, is_spelling, is_valid, string, word},
+    write::{
+        put_escaped, put_header_name, put_header_object, put_header_value, try_put_inline,
+        try_put_text,
+    },
 };

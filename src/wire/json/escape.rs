@@ -1,7 +1,7 @@
-//! Escapes text for JSON strings, which refusals need without the feature `json` too. serde_json
-//! writes whole strings only. On text that is itself JSON, this is also faster than it and than json-escape-simd.
+//! Escapes text for JSON strings. serde_json writes whole strings only. On text that is itself JSON,
+//! this is also faster than it and than json-escape-simd.
 
-use super::writer::{Writer, hex};
+use crate::wire::writer::{Writer, hex};
 
 /// How many bytes of escapes are gathered before they are written.
 const ROOM: usize = 1024;
