@@ -13,11 +13,15 @@
 //!     .with_batch(BatchLayer::new());
 //! ```
 //!
-//! On hyper, the line is `BatchLayer::new().wrap_hyper(service)`.
+//! It is `with_batch` and not `Router::layer`, because that wraps each route after routing, where a
+//! call could reach no other route. On hyper, the line is `BatchLayer::new().wrap_hyper(service)`.
 //!
-//! The [`manual`] says [where to put the layer](manual::layers) among auth and other middleware,
-//! and [how to choose limits](manual::limits): by default all calls of a batch start at once and
-//! have no deadline. The [`format`](mod@format) module has the formats that an endpoint can take.
+//! The [`manual`] says more about [axum](manual::axum) and [hyper](manual::hyper),
+//! [where to put the layer](manual::layers) among auth and other middleware, and
+//! [how to choose limits](manual::limits): by default all calls of a batch start at once and have no
+//! deadline. Calls can [share their queries](manual::shared_work), and
+//! [succeed or fail together](manual::transactions). The [`format`](mod@format) module has the
+//! formats that an endpoint can take.
 //!
 //! # Features
 //!
@@ -74,6 +78,6 @@ pub use self::model::{CallInfo, CallReport, DecodedBatch};
 pub use self::no_batch::{NoBatch, NoBatchFuture, NoBatchLayer};
 pub use self::service::Batch;
 
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "axum", feature = "client", feature = "hyper-service"))]
 #[doc = include_str!("../README.md")]
 struct Readme;
