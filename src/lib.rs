@@ -78,6 +78,11 @@ pub use self::model::{CallInfo, CallReport, DecodedBatch};
 pub use self::no_batch::{NoBatch, NoBatchFuture, NoBatchLayer};
 pub use self::service::Batch;
 
-#[cfg(all(doctest, feature = "axum", feature = "client", feature = "hyper-service"))]
+#[cfg(all(
+    doctest,
+    feature = "axum",
+    feature = "client",
+    feature = "hyper-service"
+))]
 #[doc = include_str!("../README.md")]
 struct Readme;
