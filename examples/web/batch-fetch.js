@@ -189,7 +189,9 @@ function readSlots(bytes, boundary) {
     const headStart = text.indexOf("\r\n\r\n", start) + 4;
     const headEnd = text.indexOf("\r\n\r\n", headStart);
     const id = /^Content-ID: <response-(\d+)>/im.exec(text.slice(start, headStart))?.[1];
-    const head = String.fromCharCode(...new Uint8Array(bytes.slice(headStart, headEnd)));
+    // That decoder reads some bytes as Windows does, whereas in a header each is its own character.
+    const headBytes = new Uint8Array(bytes.slice(headStart, headEnd));
+    const head = Array.from(headBytes, (byte) => String.fromCharCode(byte)).join("");
     slots.set(Number(id), { head: head.split("\r\n"), body: bytes.slice(headEnd + 4, end) });
     start = end + 2;
     end = text.indexOf(`\r\n--${boundary}`, start);
