@@ -75,12 +75,12 @@ fn share_routes(
     let as_handler = seat.before(Onward::to_app(plain));
     let mut handlers: Vec<(String, Option<MethodFilter>)> = Vec::new();
     for (route, method, answer) in met_routes(probe, patterns) {
-        let handler = match answer {
-            Answer::Handler => continue,
-            Answer::NotAllowed => (route, None),
-            Answer::OwnNotAllowed => (route, MethodFilter::try_from(method).ok()),
+        let handler = match (answer, MethodFilter::try_from(method)) {
+            (Answer::NotAllowed, _) => (route, None),
+            (Answer::OwnNotAllowed, Ok(method)) => (route, Some(method)),
+            (Answer::OwnNotAllowed, Err(_)) | (Answer::Handler, _) => continue,
         };
-        if !handlers.contains(&handler) && (answer == Answer::NotAllowed || handler.1.is_some()) {
+        if !handlers.contains(&handler) {
             handlers.push(handler);
         }
     }

@@ -8,7 +8,7 @@ use super::call::Call;
 use super::form::Abilities;
 use crate::wire::entity::{Reference, ServiceRoot, binds, in_header};
 use crate::wire::split_once;
-use crate::wire::uri::{split_origin, split_target};
+use crate::wire::uri::{directory_len, split_origin, split_target};
 
 /// The user's ids, and for each other call a number that no id or group has.
 pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
@@ -153,10 +153,15 @@ pub(super) fn entity_references<'a>(
 
 /// The service whose batches go to `endpoint`. Some services take `/a` for `a`, so any may.
 pub(super) fn service_root(endpoint: &str) -> ServiceRoot {
-    let path = split_target(split_origin(endpoint.as_bytes()).1).0;
-    let directory = &path[..memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1)];
+    let path = endpoint_path(endpoint);
+    let directory = &path[..directory_len(path)];
     ServiceRoot {
         path: String::from_utf8_lossy(directory).into(),
         takes_slash: true,
     }
+}
+
+pub(super) fn endpoint_path(endpoint: &str) -> &[u8] {
+    let (_, target) = split_origin(endpoint.as_bytes());
+    split_target(target).0
 }

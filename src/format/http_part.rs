@@ -43,13 +43,6 @@ impl Marked {
     }
 }
 
-/// A part, opened to its head and its content.
-pub(super) struct Opened<'a, 'h> {
-    pub(super) part: Part<'a>,
-    pub(super) head: &'h PartHead<'a>,
-    pub(super) content: Result<Content<'a>, HeadError>,
-}
-
 impl<'a> PartReader<'a> {
     pub(super) fn new(source: &'a Bytes) -> Self {
         Self {
@@ -59,18 +52,16 @@ impl<'a> PartReader<'a> {
         }
     }
 
-    /// The call at `index`, or why its slot is refused. This fails if the part, which is one of
-    /// `parts`, hides another.
+    /// The call at `index`, or why its slot is refused. `part` is one of `parts`, and has been opened
+    /// to `head` and `content`. This fails if it hides another part.
     #[inline(always)]
     pub(super) fn read(
         &mut self,
         index: usize,
         parts: &Parts<'_>,
-        Opened {
-            part,
-            head,
-            content,
-        }: Opened<'a, '_>,
+        part: Part<'a>,
+        head: &PartHead<'a>,
+        content: Result<Content<'a>, HeadError>,
     ) -> Result<Result<Draft, Refusal>, Refusal> {
         let content =
             match content.and_then(|content| self.check_type(index, head).map(|()| content)) {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::response;
 
 use super::encode::reply;
-use super::http_part::{Marked, Opened, PartReader, may_hold_calls, put_answer};
+use super::http_part::{Marked, PartReader, may_hold_calls, put_answer};
 use super::{Claim, Codec, Decoded, Decoding, Encode, EncodeBody, EncodeLong, Format, Head, Slot};
 use crate::error::{BoxError, Refusal};
 use crate::format::Finishing;
@@ -98,15 +98,7 @@ impl Codec for Multipart {
                 let index = plan.calls.next_index()?;
                 let mut head = PartHead::default();
                 let content = part.open(&mut head);
-                let call = reader.read(
-                    index,
-                    &parts,
-                    Opened {
-                        part,
-                        head: &head,
-                        content,
-                    },
-                )?;
+                let call = reader.read(index, &parts, part, &head, content)?;
                 plan.calls
                     .push(head.id.as_deref().filter(|id| !id.is_empty()), call);
             }

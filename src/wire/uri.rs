@@ -28,6 +28,12 @@ pub(crate) fn split_origin(url: &[u8]) -> (&[u8], &[u8]) {
     url.split_at(url.len() - rest.len() + path)
 }
 
+/// The length of `path` up to and with its last slash, which is where a relative URL starts.
+#[cfg(any(feature = "client", feature = "odata"))]
+pub(crate) fn directory_len(path: &[u8]) -> usize {
+    memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1)
+}
+
 pub(crate) const IN_PATH: u8 = 1;
 pub(crate) const IN_QUERY: u8 = 2;
 /// Needs no second look anywhere in a target.

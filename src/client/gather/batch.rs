@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::future::{Either, select};
 use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Request, Response};
 use http_body::Body;
 use tokio::sync::mpsc;
 use tower_service::Service;
@@ -170,19 +170,12 @@ fn reply(callers: Vec<Caller>, Answers { of_calls, fault }: Answers) {
 
 fn reply_to_failure(queue: &Queue, callers: Vec<Caller>, calls: Vec<Call>, error: &Error) {
     let refusal = error.refusal().filter(|_| !error.may_have_run());
-    let status = refusal.map(Response::status);
-    if matches!(
-        status,
-        Some(StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED)
-    ) {
-        queue.pause();
-    }
-    let answer = match refusal.zip(status.map(|status| status.as_u16())) {
-        Some((_, 401 | 403 | 404 | 405 | 413 | 415)) => {
-            tracing::debug!(
-                status = status.map(|status| status.as_u16()),
-                "a gathered batch was refused"
-            );
+    let answer = match refusal.map(|refusal| (refusal, refusal.status().as_u16())) {
+        Some((_, status @ (401 | 403 | 404 | 405 | 413 | 415))) => {
+            if matches!(status, 404 | 405) {
+                queue.pause();
+            }
+            tracing::debug!(status, "a gathered batch was refused");
             let members = calls.into_iter().zip(callers);
             let members = members.map(|(call, caller)| Member { call, caller });
             return send_back(members, "the server has refused its batch");

@@ -3,8 +3,8 @@
 use http::header::HOST;
 use http::request::Parts;
 
+use crate::client::links::endpoint_path;
 use crate::client::request::BatchRequest;
-use crate::wire::uri::{split_origin, split_target};
 
 /// How a [`GatherLayer`](super::GatherLayer) writes the target of a call.
 ///
@@ -27,7 +27,7 @@ pub enum Targets {
 impl Targets {
     /// `None` where a call has its request's URI as it is.
     pub(super) fn default_for(template: &BatchRequest) -> Option<Self> {
-        let path = split_target(split_origin(template.uri.as_bytes()).1).0;
+        let path = endpoint_path(&template.uri);
         let is_at_root = path.ends_with(b"$batch") || path.ends_with(b"%24batch");
         (template.form.is_odata() && is_at_root).then_some(Self::Relative)
     }

@@ -87,6 +87,11 @@ impl<'a> Outline<'a> {
         element.close(out.piece(&self.body.slice_ref(element.content.as_bytes())));
     }
 
+    /// Writes its `root` into `scope`.
+    pub(super) fn copy_root(&self, out: &mut Writer, root: &Root<'_>, scope: &Scope<'_>) {
+        self.copy(out, root.element, &missing(&root.outer, scope));
+    }
+
     /// Writes those children of `root` that are `wanted`, with what they must declare.
     pub(super) async fn copy_children(
         &self,

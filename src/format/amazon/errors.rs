@@ -76,7 +76,7 @@ impl Failure<'_> {
     pub(super) async fn put(&self, out: &mut Writer, namespace: &str, scope: &Scope<'_>) {
         if let Some((outline, root)) = self.outline.zip(self.outline.and_then(Outline::root)) {
             if root.element.local_name() == "Errors" {
-                return outline.copy(out, root.element, &missing(&root.outer, scope));
+                return outline.copy_root(out, &root, scope);
             } else if let Some(errors) = root.element.child("Errors") {
                 return outline.copy(out, errors, &missing(&root.inner(), scope));
             }
@@ -102,7 +102,7 @@ impl Failure<'_> {
         let outline = self.outline?;
         let root = outline.root()?;
         if root.element.local_name() == "Error" {
-            outline.copy(out, root.element, &missing(&root.outer, scope));
+            outline.copy_root(out, &root, scope);
             return Some(());
         }
         let moved = outline.moved(&root, scope)?;

@@ -194,7 +194,7 @@ async fn put_operation<'a>(
                             .copy_children(out, root.element, &moved, |name| name != PREFACE)
                             .await
                     }
-                    None => outline.copy(out, root.element, &missing(&root.outer, &scope)),
+                    None => outline.copy_root(out, &root, &scope),
                 }
             }
             (None, Ok(held)) if held.status.is_success() => {

@@ -15,6 +15,7 @@ use crate::model::{Answer, GroupPolicy, Limits, Plan, Root, Transactions};
 use crate::wire::entity::ServiceRoot;
 use crate::wire::json::first_item_has;
 use crate::wire::media::{JSON, MIXED};
+use crate::wire::uri::directory_len;
 
 /// OData 4.01's batch formats, JSON and multipart, with presets for its vendors' dialects.
 ///
@@ -123,7 +124,7 @@ impl OData {
         let path = head.uri.path();
         let within = match &self.root {
             Root::Path(root) => root,
-            _ => &path[..path.rfind('/').map_or(0, |slash| slash + 1)],
+            _ => &path[..directory_len(path.as_bytes())],
         };
         ServiceRoot {
             path: [head.prefix, within].concat(),

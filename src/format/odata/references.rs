@@ -15,7 +15,7 @@ use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
 use crate::runtime::Pace;
 use crate::wire::entity::{Reference, ServiceRoot, binds, in_header};
 use crate::wire::json::string;
-use crate::wire::uri::{split_origin, split_target};
+use crate::wire::uri::{directory_len, split_origin, split_target};
 use crate::wire::{Writer, form};
 
 /// The URL in a body's string at `span`.
@@ -137,8 +137,8 @@ impl Parents {
         // A relative `Location` starts in the directory of the request that it answered.
         let is_path = split_origin(url).0.is_empty();
         let is_relative = is_path && !url.starts_with(b"/");
-        let slash = memchr::memrchr(b'/', &parent.path).filter(|_| is_relative);
-        let base = &parent.path[..slash.map_or(0, |slash| slash + 1)];
+        let directory = &parent.path[..directory_len(&parent.path)];
+        let base = if is_relative { directory } else { b"" };
         budget.spend(base.len() + url.len(), "references")?;
         // The host that the client has named is still to be checked.
         let origin = if is_path { origin } else { b"" };

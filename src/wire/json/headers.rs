@@ -11,8 +11,8 @@ const SHAPES: &str =
     r#"must be an object, or an array of "Name: value", of {"name", "value"} or of pairs"#;
 
 /// Reads `{"Name": value}`, `["Name: value"]`, `[{"name": ..., "value": value}]` and
-/// `[["Name", value]]`, and calls `visit` with each name and value. An array of values repeats the header, and `null` leaves it
-/// out. `bad` makes the refusal for what is wrong with the field.
+/// `[["Name", value]]`, and calls `visit` with each name and value. An array of values repeats the
+/// header, and `null` leaves it out. `bad` makes the refusal for what is wrong with the field.
 pub(crate) fn read_headers<'a>(
     json: &'a str,
     bad: impl Fn(&str) -> Refusal,

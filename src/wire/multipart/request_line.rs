@@ -90,20 +90,9 @@ fn has_misspelled_version(rest: &[u8]) -> bool {
         is_http || (name.len() > 2 && after.strip_prefix(b"/").is_some_and(is_number))
     };
     let mut later_words = trim(rest).split(is_blank).skip(1);
-    let is_glued = matches!(
-        rest,
-        [
-            ..,
-            b'H',
-            b'T',
-            b'T',
-            b'P',
-            b'/' | b':',
-            b'1',
-            b'.',
-            b'0' | b'1'
-        ]
-    );
+    let is_glued = [b"HTTP/1.0", b"HTTP/1.1", b"HTTP:1.0", b"HTTP:1.1"]
+        .iter()
+        .any(|&version| rest.ends_with(version));
     later_words.any(is_version) || is_glued || rest.contains(&b'\r')
 }
 

@@ -82,7 +82,7 @@ pub(super) fn has_typed_line_end(line: &[u8]) -> bool {
 }
 
 /// Each line of `text` with its place, without its line feed.
-pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     let mut next = 0;
     memchr_iter(b'\n', text)
         .chain([text.len()])

@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::encode::Encoder;
 use crate::error::Refusal;
-use crate::format::http_part::{Opened, PartReader};
+use crate::format::http_part::PartReader;
 use crate::format::odata::links::{Naming, link};
 use crate::format::odata::protocol::is_version_4;
 use crate::format::odata::rules::Rules;
@@ -85,15 +85,7 @@ fn read_parts<'a>(
             sets.push(index..calls.len());
             continue;
         }
-        let call = reader.read(
-            index,
-            &parts,
-            Opened {
-                part,
-                head: &head,
-                content,
-            },
-        )?;
+        let call = reader.read(index, &parts, part, &head, content)?;
         // Version 2 clients put the id among the request's headers.
         let inner = || {
             let id = call.as_ref().ok()?.header(&CONTENT_ID)?;
