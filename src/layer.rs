@@ -405,9 +405,16 @@ impl BatchLayer {
         &self.settings.endpoints
     }
 
-    /// Leaves to the app what is no batch, where one of its `routes` is at an endpoint.
+    /// Makes endpoints match only in the two spellings that `with_batch` adds routes for.
     #[cfg(feature = "axum")]
-    pub(crate) fn beside(mut self, routes: impl crate::envelope::AppRoutes) -> Self {
+    pub(crate) fn with_exact_paths(mut self) -> Self {
+        Arc::make_mut(&mut self.settings().endpoints).needs_exact_path = true;
+        self
+    }
+
+    /// Lets requests that are not batches go to the app's route if it has an endpoint's path.
+    #[cfg(feature = "axum")]
+    pub(crate) fn with_app_routes(mut self, routes: impl crate::envelope::AppRoutes) -> Self {
         Arc::make_mut(&mut self.settings().endpoints).app_routes = Some(Arc::new(routes));
         self
     }

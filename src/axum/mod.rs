@@ -1,13 +1,13 @@
-//! Seats the layer in an axum router.
+//! Adds the layer to an axum router.
 
 mod app;
+mod endpoint;
 mod ext;
+mod fallback;
 mod future;
-mod onward;
 mod pattern;
 mod probe;
 mod routes;
-mod seat;
 mod service;
 
 pub use ext::RouterExt;

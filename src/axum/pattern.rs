@@ -4,9 +4,8 @@ use std::collections::BTreeSet;
 
 use http::Method;
 
-use crate::envelope::{Endpoints, Segment};
+use crate::envelope::Endpoints;
 use crate::seam::captures::fill;
-use crate::wire::form;
 
 /// A segment that only a capture matches.
 const ANY: &str = "%00any";
@@ -19,20 +18,13 @@ pub(super) struct Pattern {
 }
 
 impl Pattern {
-    /// axum compares paths as they are written, and some clients write `$batch` as `%24batch`.
     pub(super) fn all(endpoints: &Endpoints) -> Vec<Self> {
         let mut patterns = Vec::new();
         for endpoint in endpoints.iter() {
-            for spell in [plain, escaped] {
-                let segment = |segment: &Segment| match segment {
-                    Segment::Literal(text) => format!("/{}", spell(text)),
-                    Segment::Parameter(name) => format!("/{{{name}}}"),
-                };
-                patterns.push(Self {
-                    route: endpoint.segments.iter().map(segment).collect(),
-                    methods: endpoint.codec().methods().to_vec(),
-                });
-            }
+            patterns.extend(endpoint.spellings.iter().map(|route| Self {
+                route: route.clone(),
+                methods: endpoint.codec().methods().to_vec(),
+            }));
         }
         patterns
     }
@@ -61,23 +53,4 @@ impl Pattern {
         };
         Vec::from_iter(self.route.split('/').map(segment)).join("/")
     }
-}
-
-/// Escapes only what cannot stand in a route's segment.
-fn plain(text: &[u8]) -> String {
-    let Ok(text) = std::str::from_utf8(text) else {
-        return escaped(text);
-    };
-    let spell = |c: char| {
-        if c.is_ascii_control() || " #%/<>?`{}".contains(c) {
-            escaped(&[c as u8])
-        } else {
-            c.to_string()
-        }
-    };
-    text.chars().map(spell).collect()
-}
-
-fn escaped(text: &[u8]) -> String {
-    form::encode(text).to_string()
 }

@@ -1,63 +1,59 @@
 //! Tells what routes a router has, without running any of its layers or handlers.
 
-use axum::body::Body;
 use axum::extract::MatchedPath;
 use axum::routing::{Route, any};
 use axum::{Extension, Router};
-use futures_util::FutureExt;
 use http::header::ALLOW;
-use http::{Method, Request, StatusCode};
+use http::{Method, StatusCode};
 use tower_layer::layer_fn;
-use tower_service::Service;
 
 use crate::envelope::AppRoutes;
+use crate::seam::routing::respond_now;
 
+/// A clone of a router in which each route only reports that it was chosen.
 #[derive(Clone, Debug)]
 pub(super) struct Probe(Router);
 
-/// The route that a request would go to.
-pub(super) struct Found {
-    /// `None` within a `nest_service`.
-    pub(super) pattern: Option<String>,
-    pub(super) answer: Answer,
+/// The part of a route that would serve a request.
+#[derive(Debug, PartialEq)]
+pub(super) enum Target {
+    Handler,
+    /// The route with this pattern lacks the method, so axum answers 405.
+    Default405 {
+        pattern: String,
+    },
+    /// The route lacks the method, and the app has a fallback of its own for that.
+    Custom405,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Answer {
-    Handler,
-    /// The route does not have the method, and axum says so.
-    NotAllowed,
-    /// The route does not have the method, and the app has a fallback for that.
-    OwnNotAllowed,
-}
+/// Marks a response as that of a route, and not of the router's fallback.
+#[derive(Clone)]
+struct Matched(Option<MatchedPath>);
 
 impl Probe {
     pub(super) fn of(router: &Router) -> Self {
         if !router.has_routes() {
             return Self(Router::new());
         }
-        let answer =
-            |status| async move |pattern: Option<MatchedPath>| (status, Extension(pattern));
+        let report = |status| async move |path| (status, Extension(Matched(path)));
         let probe = router
             .clone()
-            .route_layer(layer_fn(move |_: Route| any(answer(StatusCode::OK))))
-            .method_not_allowed_fallback(answer(StatusCode::METHOD_NOT_ALLOWED));
+            .route_layer(layer_fn(move |_: Route| any(report(StatusCode::OK))))
+            .method_not_allowed_fallback(report(StatusCode::METHOD_NOT_ALLOWED));
         Self(probe.reset_fallback().with_state(()))
     }
 
-    pub(super) fn find(&self, method: &Method, path: &str) -> Option<Found> {
-        let request = Request::builder().method(method).uri(path);
-        let request = request.body(Body::empty()).ok()?;
-        let Ok(response) = self.0.clone().call(request).now_or_never()?;
-        let pattern = response.extensions().get::<Option<MatchedPath>>()?.as_ref();
-        let answer = match response.status() {
-            StatusCode::METHOD_NOT_ALLOWED => Answer::NotAllowed,
-            _ if response.headers().contains_key(ALLOW) => Answer::OwnNotAllowed,
-            _ => Answer::Handler,
-        };
-        Some(Found {
-            pattern: pattern.map(|pattern| pattern.as_str().to_owned()),
-            answer,
+    /// Returns what would serve a request, or `None` if no route matches `path`.
+    pub(super) fn find(&self, method: &Method, path: &str) -> Option<Target> {
+        let response = respond_now(self.0.clone(), method, path, Default::default())?;
+        let Matched(matched) = response.extensions().get()?;
+        Some(if response.status() == StatusCode::METHOD_NOT_ALLOWED {
+            let pattern = matched.as_ref()?.as_str().to_owned();
+            Target::Default405 { pattern }
+        } else if response.headers().contains_key(ALLOW) {
+            Target::Custom405
+        } else {
+            Target::Handler
         })
     }
 
@@ -65,7 +61,10 @@ impl Probe {
         self.find(&Method::POST, path).is_some()
     }
 
-    /// The routes' patterns. axum shows them only in `Debug`, so this is `None` if that has changed.
+    /// Returns the routes' patterns, or `None` if they cannot be read.
+    ///
+    /// axum lists them only in its `Debug` output, so they serve only as hints for which paths to
+    /// probe. If one is missed, that route keeps all its requests and serves no batches.
     pub(super) fn patterns(&self) -> Option<Vec<String>> {
         let shown = format!("{:?}", self.0);
         let (routes, _) = shown.split_once("fallback_router:")?;
@@ -85,7 +84,58 @@ impl Probe {
 
 impl AppRoutes for Probe {
     fn serves(&self, method: &Method, path: &str) -> bool {
-        let found = self.find(method, path);
-        found.is_some_and(|found| found.answer == Answer::Handler)
+        self.find(method, path) == Some(Target::Handler)
+    }
+}
+
+/// Returns the service, with its layers, to which `router` would hand a request.
+pub(super) fn route_of(router: &Router, method: &Method, path: &str) -> Option<Route> {
+    let report = layer_fn(|route: Route| any(async move || Extension(route)));
+    let probe = router.clone().route_layer(report).reset_fallback();
+    let mut response = respond_now(probe, method, path, Default::default())?;
+    response.extensions_mut().remove()
+}
+
+/// Each test names something that axum does not promise, and that the probe relies on.
+#[cfg(test)]
+mod tests {
+    use axum::routing::get;
+
+    use super::*;
+
+    fn app() -> Router {
+        Router::new().route("/a/{id}", get(""))
+    }
+
+    #[test]
+    fn axum_lists_a_routers_patterns_in_its_debug_output() {
+        let app = app().route("/\"quoted\"", get(""));
+
+        let mut patterns = Probe::of(&app).patterns().unwrap();
+
+        patterns.sort();
+        assert_eq!(patterns, ["/\"quoted\"", "/a/{id}"]);
+    }
+
+    #[test]
+    fn axum_replaces_a_default_405_service_even_if_it_has_layers() {
+        let pattern = "/a/{id}".to_owned();
+
+        let target = Probe::of(&app()).find(&Method::POST, "/a/1");
+
+        assert_eq!(target, Some(Target::Default405 { pattern }));
+    }
+
+    #[test]
+    fn axum_adds_allow_only_for_a_method_that_the_route_lacks() {
+        let probe = Probe::of(&app().method_not_allowed_fallback(""));
+
+        assert_eq!(probe.find(&Method::GET, "/a/1"), Some(Target::Handler));
+        assert_eq!(probe.find(&Method::POST, "/a/1"), Some(Target::Custom405));
+    }
+
+    #[test]
+    fn axum_wraps_a_routes_405_service_in_route_layer() {
+        assert!(route_of(&app(), &Method::POST, "/a/1").is_some());
     }
 }

@@ -1,123 +1,112 @@
-//! Gives a router's endpoints their routes.
+//! Adds the routes of a layer's endpoints to a router.
 //!
-//! An envelope is served only from a route. A fallback would be skipped by an outer `route_layer`
-//! and replaced by a later `fallback`, and would show outer layers no `MatchedPath`.
+//! Two rules keep outer middleware in control:
 //!
-//! Where the app has a route at an endpoint's path, the seat shares that route, so that the app's
-//! requests keep their labels. Elsewhere the endpoint gets a route of its own.
+//! - An envelope is served only from a route. A fallback would be skipped by an outer `route_layer`
+//!   and replaced by a later `fallback`, and outer layers would see no `MatchedPath`.
+//! - A request that is not a batch goes to the route that axum chose for it, or to the fallback.
+//!   It is never routed to the app's routes a second time, which could choose another route.
+
+use std::collections::BTreeMap;
 
 use axum::Router;
-use axum::routing::{MethodFilter, MethodRouter, Route, any_service, on_service};
-use http::Method;
+use axum::routing::{MethodRouter, Route, any_service};
 use tower_layer::{Layer, layer_fn};
 
 use super::app::App;
-use super::onward::{Onward, ToRoute};
+use super::endpoint::{self, EndpointService};
+use super::fallback::Fallback;
 use super::pattern::Pattern;
-use super::probe::{Answer, Probe};
-use super::seat::{self, Seat};
+use super::probe::{Probe, Target, route_of};
 use crate::BatchLayer;
 use crate::request::Seam;
+use crate::seam::assumptions;
 
-/// `layer`, told of the app's routes if any are at its endpoints.
-pub(super) fn beside(app: &Probe, layer: BatchLayer) -> BatchLayer {
-    let patterns = Pattern::all(layer.endpoints());
-    let overlaps = app.patterns().is_none_or(|routes| {
-        let mut samples = patterns.iter().flat_map(|pattern| pattern.samples(&routes));
-        samples.any(|path| app.matches(&path))
-    });
-    if overlaps {
-        layer.beside(app.clone())
-    } else {
-        layer
-    }
-}
-
-/// `router` with the endpoints of `layer`, whose calls go to a clone of it.
+/// Returns `router` with the endpoints of `layer`, whose calls go to a clone of `router`.
 pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
+    // This logs an unsupported version of axum at start-up. Each batch then gets the same error.
+    let _ = assumptions::check();
     let mut app = App::new(router);
-    let (plain, probe) = (app.router.clone(), Probe::of(&app.router));
-    let mut seam: Seam = seat::enter;
+    let mut router = app.router.clone();
+    let probe = Probe::of(&router);
+    let mut seam: Seam = endpoint::enter;
     if probe.matches("/") {
         app.heed_nested_root();
-        seam = seat::enter_with_root;
+        seam = endpoint::enter_with_root;
     }
-    let layer = beside(&probe, layer);
+
     let patterns = Pattern::all(layer.endpoints());
-    let seat = Seat {
+    let shares_routes = overlaps(&probe, &patterns);
+    let mut layer = layer.with_exact_paths();
+    if shares_routes {
+        layer = layer.with_app_routes(probe.clone());
+    }
+    let service = EndpointService {
         batch: layer.layer(app),
         seam,
-        otherwise: Onward::to_fallback(&plain),
+        otherwise: Fallback::of(&router),
     };
-    let mut router = plain.clone();
-    if layer.endpoints().app_routes.is_some() {
-        router = share_routes(&plain, &probe, &patterns, &seat);
+
+    if shares_routes {
+        router = share_routes(router, &probe, &patterns, &service);
     }
     for pattern in patterns {
-        // Endpoints may overlap each other, and each seat serves them all.
+        // Endpoints may overlap each other, and one route then serves them all.
         if !Probe::of(&router).matches(&pattern.widest()) {
-            router = add_route(router, &pattern.route, any_service(seat.clone()));
+            router = add_route(router, &pattern.route, any_service(service.clone()));
         }
     }
     router
 }
 
-/// Puts the seat before each of the app's routes, as axum cannot put a layer on just some.
-///
-/// axum adds `Allow` to whatever a route answers for a method that it does not have. So where an
-/// envelope has such a method, the seat also becomes that route's handler.
+/// Returns whether one of the app's routes may match the path of an endpoint.
+fn overlaps(app: &Probe, patterns: &[Pattern]) -> bool {
+    app.patterns().is_none_or(|routes| {
+        let mut samples = patterns.iter().flat_map(|pattern| pattern.samples(&routes));
+        samples.any(|path| app.matches(&path))
+    })
+}
+
+/// Puts `service` in front of all the app's routes, because axum cannot put a layer on only some.
 fn share_routes(
-    plain: &Router,
+    mut router: Router,
     probe: &Probe,
     patterns: &[Pattern],
-    seat: &Seat<Onward>,
+    service: &EndpointService<Fallback>,
 ) -> Router {
-    let as_handler = seat.before(Onward::to_app(plain));
-    let mut handlers: Vec<(String, Option<MethodFilter>)> = Vec::new();
-    for (route, method, answer) in met_routes(probe, patterns) {
-        let handler = match (answer, MethodFilter::try_from(method)) {
-            (Answer::NotAllowed, _) => (route, None),
-            (Answer::OwnNotAllowed, Ok(method)) => (route, Some(method)),
-            (Answer::OwnNotAllowed, Err(_)) | (Answer::Handler, _) => continue,
-        };
-        if !handlers.contains(&handler) {
-            handlers.push(handler);
-        }
-    }
-
-    // A method that is added to a route would show in the `Allow` for all others.
-    let adds_methods = handlers.iter().any(|(_, method)| method.is_some());
-    let unadded = adds_methods.then(|| (probe.clone(), Onward::to_app(plain)));
-    let seat = seat.clone();
-    let mut router = plain.clone();
+    let not_allowed = default_405_services(&router, probe, patterns);
     if router.has_routes() {
-        router = router.route_layer(layer_fn(move |route: Route| {
-            let unadded = unadded.clone();
-            seat.before(ToRoute { route, unadded })
-        }));
+        let service = service.clone();
+        router = router.route_layer(layer_fn(move |route| service.in_front_of(route)));
     }
-    for (route, method) in handlers {
-        let handler = match method {
-            None => any_service(as_handler.clone()),
-            Some(method) => on_service(method, as_handler.clone()),
-        };
-        router = add_route(router, &route, handler);
+    // A later `method_not_allowed_fallback` replaces a route's default 405 service, along with the
+    // layers around it. Setting the same service explicitly keeps it, and so keeps the endpoint.
+    for (pattern, route) in not_allowed {
+        let fallback = MethodRouter::new().fallback_service(service.in_front_of(route));
+        router = add_route(router, &pattern, fallback);
     }
     router
 }
 
-/// The app's routes that an envelope's path matches, with its method and what they answer to that.
-fn met_routes(app: &Probe, patterns: &[Pattern]) -> Vec<(String, Method, Answer)> {
-    let (routes, mut met) = (app.patterns().unwrap_or_default(), Vec::new());
+/// Finds the routes whose default 405 service would get an envelope, and returns those services by
+/// their routes' patterns.
+fn default_405_services(
+    app: &Router,
+    probe: &Probe,
+    patterns: &[Pattern],
+) -> BTreeMap<String, Route> {
+    let routes = probe.patterns().unwrap_or_default();
+    let mut services = BTreeMap::new();
     for pattern in patterns {
         for path in pattern.samples(&routes) {
-            met.extend(pattern.methods.iter().filter_map(|method| {
-                let found = app.find(method, &path)?;
-                Some((found.pattern?, method.clone(), found.answer))
-            }));
+            for method in &pattern.methods {
+                if let Some(Target::Default405 { pattern }) = probe.find(method, &path) {
+                    services.extend(route_of(app, method, &path).map(|route| (pattern, route)));
+                }
+            }
         }
     }
-    met
+    services
 }
 
 fn add_route(mut router: Router, pattern: &str, handler: MethodRouter) -> Router {

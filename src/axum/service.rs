@@ -12,7 +12,6 @@ use tower_service::Service;
 use super::app::App;
 use super::future::BatchRouterFuture;
 use super::probe::Probe;
-use super::routes;
 use crate::{Batch, BatchLayer, seam};
 
 /// An axum router inside a [`BatchLayer`], with axum's own body types.
@@ -24,7 +23,7 @@ pub struct BatchRouter(Batch<App>);
 impl BatchRouter {
     pub(super) fn new(router: Router, layer: BatchLayer) -> Self {
         let app = App::new(router);
-        Self(routes::beside(&Probe::of(&app.router), layer).layer(app))
+        Self(layer.with_app_routes(Probe::of(&app.router)).layer(app))
     }
 }
 

@@ -10,6 +10,7 @@ use crate::body::Payload;
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Format, Head};
 use crate::request::Recognise;
+use crate::wire::form;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Endpoints {
@@ -20,6 +21,8 @@ pub(crate) struct Endpoints {
     initials: u64,
     /// Set if the app has routes at the endpoints' paths.
     pub(crate) app_routes: Option<Arc<dyn AppRoutes>>,
+    /// Whether a path must be one of an endpoint's [`spellings`](Endpoint::spellings).
+    pub(crate) needs_exact_path: bool,
 }
 
 /// What a host knows of the app's own routes.
@@ -29,13 +32,16 @@ pub(crate) trait AppRoutes: Debug + Send + Sync + 'static {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Endpoint {
-    pub(crate) segments: Vec<Segment>,
+    segments: Vec<Segment>,
+    /// The path as a route's pattern, in its plain and its fully escaped spelling. Routers compare
+    /// paths as they are written, and some clients write `$batch` as `%24batch`.
+    pub(crate) spellings: [String; 2],
     format: Format,
 }
 
 /// What follows a slash in an endpoint's path.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Segment {
+enum Segment {
     /// With its escapes decoded.
     Literal(Vec<u8>),
     /// The name in a `{param}`.
@@ -53,19 +59,9 @@ impl Segment {
 pub(crate) struct Match {
     index: usize,
     claim: Claim,
-    /// Whether an outer guard may have judged the request by the wrong one of two captures.
-    pub(crate) has_masked_capture: bool,
 }
 
 impl Match {
-    fn new(index: usize, claim: Claim) -> Self {
-        Self {
-            index,
-            claim,
-            has_masked_capture: false,
-        }
-    }
-
     /// Whether only the body can tell if this is a batch.
     pub(crate) fn needs_body(self) -> bool {
         self.claim == Claim::DependsOnBody
@@ -102,7 +98,11 @@ impl Endpoints {
             Segment::Literal(text) => initial(text) | initial(b"%"),
             Segment::Parameter(_) => u64::MAX,
         };
-        self.list.push(Endpoint { segments, format });
+        self.list.push(Endpoint {
+            spellings: [spell(&segments, plain), spell(&segments, escaped)],
+            segments,
+            format,
+        });
     }
 
     pub(crate) fn get(&self, found: Match) -> &Endpoint {
@@ -127,16 +127,19 @@ impl Endpoints {
             if !endpoint.matches(path) || !endpoint.codec().methods().contains(head.method) {
                 continue;
             }
+            if self.needs_exact_path && !endpoint.is_spelled_as(path) {
+                continue;
+            }
             let claim = match endpoint.codec().claim(head) {
                 Claim::Batch if self.is_apps(head) => Claim::DependsOnBody,
                 claim => claim,
             };
             match claim {
                 Claim::NoBatch => shared = true,
-                Claim::Batch | Claim::DependsOnBody => return Some(Match::new(index, claim)),
+                Claim::Batch | Claim::DependsOnBody => return Some(Match { index, claim }),
                 // A path with parameters may well be a route of the app's.
                 Claim::WrongMediaType if endpoint.segments.iter().any(Segment::is_parameter) => {}
-                Claim::WrongMediaType => unsupported = Some(Match::new(index, claim)),
+                Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
             }
         }
         unsupported.filter(|_| !shared && !self.is_apps(head))
@@ -203,6 +206,14 @@ impl Endpoint {
         (!captures.is_empty()).then_some(captures)
     }
 
+    /// Returns whether `path`, which [matches](Self::matches), is written as one of the spellings.
+    fn is_spelled_as(&self, path: &str) -> bool {
+        self.spellings.iter().any(|spelling| {
+            let mut segments = spelling.split('/').zip(path.split('/'));
+            segments.all(|(own, other)| own == other || own.starts_with('{'))
+        })
+    }
+
     #[inline]
     fn matches(&self, path: &str) -> bool {
         let rest = self
@@ -221,6 +232,34 @@ impl Endpoint {
             });
         rest.is_some_and(<[u8]>::is_empty)
     }
+}
+
+/// Writes `segments` as a route's pattern, using `literal` for all but the captures.
+fn spell(segments: &[Segment], literal: fn(&[u8]) -> String) -> String {
+    let segment = |segment: &Segment| match segment {
+        Segment::Literal(text) => format!("/{}", literal(text)),
+        Segment::Parameter(name) => format!("/{{{name}}}"),
+    };
+    segments.iter().map(segment).collect()
+}
+
+/// Escapes only the characters that a route's segment cannot contain.
+fn plain(text: &[u8]) -> String {
+    let Ok(text) = std::str::from_utf8(text) else {
+        return escaped(text);
+    };
+    let spell = |c: char| {
+        if c.is_ascii_control() || " #%/<>?`{}".contains(c) {
+            escaped(&[c as u8])
+        } else {
+            c.to_string()
+        }
+    };
+    text.chars().map(spell).collect()
+}
+
+fn escaped(text: &[u8]) -> String {
+    form::encode(text).to_string()
 }
 
 /// One bit for the first byte of `text`. Several bytes share each bit.

@@ -17,11 +17,6 @@ pub(super) fn admit(settings: &Settings, found: Match, envelope: &Parts) -> Resu
     if envelope.extensions.get::<CallInfo>().is_some() {
         return Err(Refusal::nested_batch());
     }
-    if found.has_masked_capture {
-        let message = "the path gives two values to one capture, so the server has to rename the \
-                       endpoint's or the outer router's";
-        return Err(Refusal::forbidden(message).with_kind("MaskedCapture"));
-    }
     let media = MediaType::of(&envelope.headers);
     let no_preflight =
         media.is_absent() || [FORM, FORM_DATA, "text/plain"].iter().any(|m| media.is(m));

@@ -16,6 +16,6 @@ mod whole;
 pub(crate) use admission::BatchLimit;
 pub(crate) use endpoint::Match;
 #[cfg(feature = "axum")]
-pub(crate) use endpoint::{AppRoutes, Endpoints, Segment};
+pub(crate) use endpoint::{AppRoutes, Endpoints};
 pub(crate) use serve::{Served, serve};
 pub(crate) use settings::Settings;

@@ -94,6 +94,7 @@ impl Envelope<'_> {
 
         // 1. Read.
         guard::admit(settings, self.found, &self.head)?;
+        let surroundings = Surroundings::of(&self.head, self.seam, &settings.requests)?;
         let permit = settings
             .max_batches
             .as_ref()
@@ -102,7 +103,6 @@ impl Envelope<'_> {
         let body = upload.read(self.deadline).await?;
 
         // 2. Decode.
-        let surroundings = Surroundings::of(&self.head, self.seam, &settings.requests);
         let mut head = Head::of(&self.head);
         head.prefix = &surroundings.prefix;
         let Decoded {

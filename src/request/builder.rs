@@ -140,7 +140,14 @@ impl RequestBuilder {
     fn before_stripping(&self, uri: &Uri) -> Result<Uri, Refusal> {
         let mut original = uri.clone();
         if !self.mount.prefix.is_empty() {
-            let rest = uri.path_and_query().map_or("/", |rest| rest.as_str());
+            let mut rest = uri.path_and_query().map_or("/", |rest| rest.as_str());
+            let has_slash = self
+                .mount
+                .root_has_slash
+                .unwrap_or(!self.resolver.was_bare_prefix);
+            if uri.path() == "/" && !has_slash {
+                rest = rest.trim_start_matches('/');
+            }
             let whole = [&self.mount.prefix, rest].concat();
             self.resolver.set(&mut original, whole.into())?;
         }

@@ -4,16 +4,19 @@ use http::request::Parts;
 use http::{Extensions, Uri};
 
 use super::settings::RequestSettings;
+use crate::error::Refusal;
 
 /// Takes a copy of the envelope's extensions and its URI. It leaves in the copy what a call may
 /// inherit, and says where the layer is mounted.
-pub(crate) type Seam = fn(&mut Extensions, &Uri) -> Mount;
+pub(crate) type Seam = fn(&mut Extensions, &Uri) -> Result<Mount, Refusal>;
 
 /// Where outer routers have put the layer.
 #[derive(Debug, Default)]
 pub(crate) struct Mount {
     /// What they strip from a path.
     pub(crate) prefix: String,
+    /// Whether the path of the app's route `/` is the prefix followed by a slash, if that is known.
+    pub(crate) root_has_slash: Option<bool>,
     /// The envelope's URI before that, if a router has noted it.
     pub(crate) original_uri: Option<Uri>,
     /// Notes a call's URI before stripping, in the way that the routers do.
@@ -29,15 +32,19 @@ pub(crate) struct Surroundings {
 }
 
 impl Surroundings {
-    pub(crate) fn of(envelope: &Parts, seam: Seam, settings: &RequestSettings) -> Self {
+    pub(crate) fn of(
+        envelope: &Parts,
+        seam: Seam,
+        settings: &RequestSettings,
+    ) -> Result<Self, Refusal> {
         let mut extensions = roomy();
         extensions.extend(envelope.extensions.clone());
-        let mount = seam(&mut extensions, &envelope.uri);
-        Self {
+        let mount = seam(&mut extensions, &envelope.uri)?;
+        Ok(Self {
             prefix: [&*settings.public_prefix, &mount.prefix].concat(),
             extensions,
             mount,
-        }
+        })
     }
 }
 

@@ -31,6 +31,9 @@ pub(super) struct Resolver {
     versions: bool,
     query: InheritedQuery,
     hosts: Option<Hosts>,
+    /// Whether the last target was the prefix itself, which resolves to `/` as the prefix followed
+    /// by a slash does.
+    pub(super) was_bare_prefix: bool,
     scratch: Vec<u8>,
     /// Holds the URIs that are not slices of the envelope, many to one allocation.
     arena: BytesMut,
@@ -53,6 +56,7 @@ impl Resolver {
             versions: rules.versions,
             query: InheritedQuery(rules.query.unwrap_or_else(own_query)),
             hosts: None,
+            was_bare_prefix: false,
             scratch: Vec::new(),
             arena: BytesMut::new(),
         }
@@ -146,6 +150,7 @@ impl Resolver {
         if dot_segments(uri) > 0 {
             *uri = remove_dot_segments(uri);
         }
+        self.was_bare_prefix = uri.len() == self.prefix.len();
         match uri.strip_prefix(self.prefix.as_bytes()) {
             Some([]) => uri.push(b'/'),
             Some([b'/', ..]) => {}

@@ -2,10 +2,11 @@
 
 use http::{Extensions, Uri};
 
+use crate::error::Refusal;
 use crate::request::Mount;
 
 /// The layer's [`Seam`](crate::request::Seam).
-pub(crate) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Mount {
+pub(crate) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
     // Only the envelope has a connection to upgrade.
     #[cfg(feature = "hyper")]
     extensions.remove::<hyper::upgrade::OnUpgrade>();
@@ -13,9 +14,14 @@ pub(crate) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Mount {
 }
 
 #[cfg(feature = "axum")]
-use super::routing::mount;
+fn mount(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
+    if super::routing::came_through_router(extensions) {
+        super::assumptions::check()?;
+    }
+    Ok(super::routing::mount(extensions, envelope))
+}
 
 #[cfg(not(feature = "axum"))]
-fn mount(_: &mut Extensions, _: &Uri) -> Mount {
-    Mount::default()
+fn mount(_: &mut Extensions, _: &Uri) -> Result<Mount, Refusal> {
+    Ok(Mount::default())
 }

@@ -101,3 +101,32 @@ use super::routing::was_routed;
 fn was_routed<B>(_: &Request<B>) -> bool {
     false
 }
+
+/// Each test names something that axum does not promise, and that the report relies on.
+#[cfg(all(test, feature = "axum"))]
+mod tests {
+    use axum::Router;
+    use axum::routing::Route;
+    use tower_layer::layer_fn;
+
+    use super::*;
+
+    #[test]
+    fn axum_names_its_route_type_as_expected() {
+        assert!(Arc::<Placements>::default().add::<Route>().is_some());
+    }
+
+    #[test]
+    fn axum_applies_a_layer_three_times_to_a_fallback() {
+        let applied = Arc::new(AtomicUsize::new(0));
+        let counter = Arc::clone(&applied);
+        let layer = layer_fn(move |route: Route| {
+            counter.fetch_add(1, Relaxed);
+            route
+        });
+
+        let _: Router = Router::new().fallback_service(Router::new()).layer(layer);
+
+        assert_eq!(applied.load(Relaxed), FOR_A_FALLBACK);
+    }
+}

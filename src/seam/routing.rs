@@ -3,6 +3,7 @@
 //! Each router adds to the state that it finds. Most of it has private types, so it can be neither
 //! removed nor made here. It can be overwritten with what a small router makes for the purpose.
 
+use std::mem;
 use std::sync::LazyLock;
 
 use axum::Router;
@@ -10,7 +11,7 @@ use axum::body::Body;
 use axum::extract::{MatchedPath, NestedPath, OriginalUri};
 use axum::routing::{MethodRouter, any};
 use futures_util::FutureExt;
-use http::{Extensions, Request, Response, Uri};
+use http::{Extensions, Method, Request, Response, Uri};
 use tower_service::Service;
 
 use super::captures::{self, fill};
@@ -26,10 +27,34 @@ pub(super) fn mount(extensions: &mut Extensions, envelope: &Uri) -> Mount {
     let original_uri = extensions.remove::<OriginalUri>().map(|uri| uri.0);
     let note: fn(&mut Extensions, _) = |extensions, uri| _ = extensions.insert(OriginalUri(uri));
     Mount {
+        root_has_slash: None,
         prefix,
         note_original_uri: original_uri.is_some().then_some(note),
         original_uri,
     }
+}
+
+/// Returns whether an axum router has handled the request that has these `extensions`.
+pub(super) fn came_through_router(extensions: &Extensions) -> bool {
+    extensions.get::<OriginalUri>().is_some()
+        || extensions.get::<MatchedPath>().is_some()
+        || extensions.get::<NestedPath>().is_some()
+}
+
+/// Returns whether `nest` has removed a doubled slash along with its prefix.
+///
+/// It turns `/api//a` into `/a`, which is not the path that outer middleware has seen.
+pub(crate) fn has_lost_a_slash<B>(request: &Request<B>) -> bool {
+    let doubled = |uri: &Uri| {
+        uri.path()
+            .as_bytes()
+            .windows(2)
+            .filter(|pair| pair == b"//")
+            .count()
+    };
+    let original = request.extensions().get::<OriginalUri>();
+    request.extensions().get::<NestedPath>().is_some()
+        && original.is_some_and(|original| doubled(original) > doubled(request.uri()))
 }
 
 /// Whether a router has picked a route for `request`, and not only stripped a prefix.
@@ -48,11 +73,6 @@ pub(super) fn was_routed<B>(request: &Request<B>) -> bool {
 pub(crate) fn unroute(extensions: &mut Extensions) {
     static NO_CAPTURES: LazyLock<Extensions> =
         LazyLock::new(|| state(router().route("/", echo()), "/"));
-    // The only way to make the private note of a `nest_service` empty is to use its private name.
-    static NO_PREFIX: LazyLock<Extensions> = LazyLock::new(|| {
-        let tail = "/{*__private__axum_nest_tail_param}";
-        state(router().route(tail, echo()), "/any")
-    });
 
     let matched = extensions.remove::<MatchedPath>();
     if !pattern(extensions).is_empty() {
@@ -61,9 +81,11 @@ pub(crate) fn unroute(extensions: &mut Extensions) {
         extensions.extend(state(nesting, &path));
         return;
     }
-    // A route without a `MatchedPath` is one of `nest_service`.
+    // `nest_service` keeps its pattern in a private extension instead. Only matching a normal route
+    // removes that.
     if matched.is_none() {
-        extensions.extend(NO_PREFIX.clone());
+        *extensions = route(router().route("/", echo()), "/", mem::take(extensions));
+        extensions.remove::<MatchedPath>();
     }
     if matched.is_none_or(|matched| matched.as_str().contains('{')) {
         extensions.extend(NO_CAPTURES.clone());
@@ -75,7 +97,7 @@ pub(crate) fn unroute(extensions: &mut Extensions) {
 pub(crate) fn nested_root(extensions: &Extensions) -> Option<MatchedPath> {
     let nested = extensions.get::<NestedPath>()?.as_str();
     let path = fill(nested, || "any".to_owned());
-    route(router().route(nested, echo()), &path).remove()
+    route(router().route(nested, echo()), &path, Extensions::new()).remove()
 }
 
 /// The pattern of what `nest` has stripped, without a slash at its end.
@@ -123,12 +145,12 @@ fn stripped(extensions: &mut Extensions, path: &str) -> String {
     }
 }
 
-fn router() -> Router {
+pub(super) fn router() -> Router {
     Router::new().without_v07_checks()
 }
 
 /// Answers with the request's extensions.
-fn echo() -> MethodRouter {
+pub(super) fn echo() -> MethodRouter {
     any(async |request: Request<Body>| {
         let mut response = Response::new(Body::empty());
         *response.extensions_mut() = request.into_parts().0.extensions;
@@ -138,20 +160,30 @@ fn echo() -> MethodRouter {
 
 /// The private part of the state that `router` gives a request for `path`.
 fn state(router: Router, path: &str) -> Extensions {
-    let mut state = route(router, path);
+    let mut state = route(router, path, Extensions::new());
     state.remove::<OriginalUri>();
     state.remove::<MatchedPath>();
     state.remove::<NestedPath>();
     state
 }
 
-/// The state that `router`, whose routes [`echo`], gives a request for `path`.
-fn route(mut router: Router, path: &str) -> Extensions {
-    let Ok(request) = Request::get(path).body(Body::empty()) else {
-        return Extensions::new();
-    };
-    match router.call(request).now_or_never() {
-        Some(Ok(response)) => response.into_parts().0.extensions,
-        _ => Extensions::new(),
-    }
+/// Returns what `router`, whose routes [`echo`], makes of the `extensions` of a request for `path`.
+pub(super) fn route(router: Router, path: &str, extensions: Extensions) -> Extensions {
+    let response = respond_now(router, &Method::GET, path, extensions);
+    response.map_or_else(Extensions::new, |response| {
+        response.into_parts().0.extensions
+    })
+}
+
+/// Sends an empty request to a `router` whose handlers never wait.
+pub(crate) fn respond_now(
+    mut router: Router,
+    method: &Method,
+    path: &str,
+    extensions: Extensions,
+) -> Option<Response<Body>> {
+    let request = Request::builder().method(method).uri(path);
+    let mut request = request.body(Body::empty()).ok()?;
+    *request.extensions_mut() = extensions;
+    router.call(request).now_or_never()?.ok()
 }

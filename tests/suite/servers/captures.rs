@@ -189,7 +189,6 @@ fn a_call_has_the_captures_that_the_guard_saw() {
                     assert!(matches!(answer.status, 401 | 403), "{endpoint}: {answer:?}");
                     continue;
                 }
-                assert!(!answer.headers.contains_key("allow"), "{endpoint}");
                 let slots = answer.parts();
                 assert_eq!(slots[0].text(), wanted.text(), "{endpoint}");
                 assert_eq!(slots[1].status, 404, "{endpoint}");

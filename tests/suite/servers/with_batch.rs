@@ -23,8 +23,7 @@ async fn show(
     let matched = request.extensions().get().map(MatchedPath::as_str);
     let layers = Vec::from_iter(request.headers().get_all("x-layer"));
     let params = Vec::from_iter(&params);
-    // A call to a bare prefix has a slash after it.
-    let original = original.path().trim_end_matches('/');
+    let original = original.path();
     format!(
         "{original} {} {matched:?} {params:?} {layers:?}",
         request.uri()
@@ -55,6 +54,7 @@ enum Step {
     RouteLayer,
     Guard,
     Fallback,
+    NotAllowedFallback,
     Merge,
     MoreMethods,
     Nest,
@@ -64,6 +64,8 @@ enum Step {
 #[derive(Clone, Debug)]
 struct Recipe {
     routes: Vec<&'static str>,
+    /// Whether the routes take only GET, so that an envelope's method is one that they lack.
+    is_get_only: bool,
     before: Vec<Step>,
     after: Vec<Step>,
 }
@@ -85,7 +87,7 @@ fn recipe() -> impl Strategy<Value = Recipe> {
         "/{one}",
     ]);
     let steps = |steps: Vec<Step>| subsequence(steps, 0..=4).prop_shuffle();
-    let before = steps(vec![Layer, RouteLayer, Guard, Fallback]);
+    let before = steps(vec![Layer, RouteLayer, Guard, Fallback, NotAllowedFallback]);
     let after = steps(vec![
         Layer,
         RouteLayer,
@@ -96,14 +98,17 @@ fn recipe() -> impl Strategy<Value = Recipe> {
         Nest,
         NestService,
     ]);
-    (plain, wide, before, after).prop_map(|(mut routes, wide, before, after)| {
-        routes.push(wide);
-        Recipe {
-            routes,
-            before,
-            after,
-        }
-    })
+    (plain, wide, any_bool(), before, after).prop_map(
+        |(mut routes, wide, is_get_only, before, after)| {
+            routes.push(wide);
+            Recipe {
+                routes,
+                is_get_only,
+                before,
+                after,
+            }
+        },
+    )
 }
 
 impl Recipe {
@@ -114,6 +119,7 @@ impl Recipe {
             app = match path {
                 "/files" => app.nest_service(path, Router::new().route("/{name}", any(show))),
                 "/batch" => app.route(path, get(show)),
+                _ if self.is_get_only => app.route(path, get(show)),
                 _ => app.route(path, any(show)),
             };
         }
@@ -144,6 +150,9 @@ fn apply(app: Router, step: Step, side: &'static str, prefix: &mut String) -> Ro
             let matched = request.extensions().get().map(MatchedPath::as_str);
             format!("{side} fallback {} {matched:?}", request.uri())
         }),
+        Step::NotAllowedFallback => {
+            app.method_not_allowed_fallback(async || (StatusCode::METHOD_NOT_ALLOWED, "own 405"))
+        }
         Step::Merge => Router::new().route("/merged", any(show)).merge(app),
         Step::MoreMethods => app.route("/items/{id}", get(show)),
         Step::Nest => {
@@ -157,7 +166,13 @@ fn apply(app: Router, step: Step, side: &'static str, prefix: &mut String) -> Ro
     }
 }
 
-const PATHS: [&str; 10] = [
+const PATHS: [&str; 16] = [
+    "//items/1",
+    "//files/a",
+    "//other",
+    "/%69tems/1",
+    "/./items/1",
+    "/none/../items/1",
     "",
     "/items/1",
     "/files/a",
@@ -205,7 +220,7 @@ fn a_request_that_is_no_batch_is_served_as_without_batching() {
             for path in PATHS.iter().chain(&ENDPOINTS) {
                 for method in ["GET", "PUT", "POST"] {
                     // A POST to an endpoint is a batch, or is refused as one.
-                    if method == "POST" && path.ends_with("tch") {
+                    if method == "POST" && ENDPOINTS.contains(path) {
                         continue;
                     }
                     let uri = format!("http://api.test{prefix}{path}");
@@ -238,6 +253,7 @@ fn a_request_that_is_no_batch_is_served_as_without_batching() {
 async fn has_route(recipe: &Recipe, path: &str) -> bool {
     let bare = Recipe {
         routes: recipe.routes.clone(),
+        is_get_only: false,
         before: vec![Step::Guard],
         after: Vec::new(),
     };
@@ -258,6 +274,8 @@ fn a_call_reaches_what_it_would_alone_and_no_batch_slips_past_a_guard() {
                 "/b%61tch",
                 "/$b%61tch",
                 "//batch",
+                "//batch/x/y",
+                "/./batch",
                 "/batch/",
                 "/%62atch/x/y",
             ];
@@ -273,6 +291,7 @@ fn a_call_reaches_what_it_would_alone_and_no_batch_slips_past_a_guard() {
                     assert!(odd.contains(endpoint) || answer.status == 401, "{endpoint}");
                     continue;
                 }
+                assert!(!odd.contains(endpoint), "{endpoint} was served as a batch");
                 assert!(*is_signed || !recipe.after.contains(&Step::Guard));
                 for (path, slot) in paths.iter().zip(answer.parts()) {
                     let (own, uri) = (
@@ -357,4 +376,75 @@ async fn a_check_under_nest_sees_the_path_without_the_prefix() {
     let app = Router::new().nest("/api", app(layer));
     let answer = send(&app, batch("/api/batch", ["GET /api/a"])).await;
     assert_eq!(answer.parts()[0].json()["error"]["message"], "/a");
+}
+
+#[tokio::test]
+async fn a_doubled_slash_under_nest_reaches_no_other_route() {
+    let api = Router::new()
+        .route("/{*page}", get("page"))
+        .route("/admin/wipe", on_post("wiped"));
+    let app = Router::new().nest("/api", api.with_batch(BatchLayer::new()));
+
+    let response = send(&app, alone("POST", "/api//admin/wipe")).await;
+
+    assert_eq!(response.status, 405);
+    assert_eq!(response.headers["allow"], "GET,HEAD");
+}
+
+#[tokio::test]
+async fn a_doubled_slash_at_an_endpoints_route_reaches_no_nested_fallback() {
+    let layer = BatchLayer::empty().endpoint("/{org}/{team}/batch", Multipart::new());
+    let api = Router::new().nest("/admin", Router::new().fallback("secret"));
+    let app = Router::new().nest("/api", api.with_batch(layer));
+
+    let response = send(&app, alone("GET", "/api//admin/batch")).await;
+
+    assert_eq!(response.status, 404);
+}
+
+#[tokio::test]
+async fn middleware_that_protects_the_nested_root_protects_it_from_calls() {
+    let protect = async |OriginalUri(uri): OriginalUri, request: Request, next: Next| {
+        if uri.path() == "/users" {
+            return StatusCode::UNAUTHORIZED.into_response();
+        }
+        next.run(request).await
+    };
+    let users = Router::new().route("/", get("all")).layer(from_fn(protect));
+    let app = Router::new().nest("/users", users.with_batch(BatchLayer::new()));
+
+    let calls = [
+        "GET /users",
+        "GET /users?page=2",
+        "GET /users/",
+        "GET /users/a/..",
+    ];
+    let response = send(&app, batch("/users/batch", calls)).await;
+
+    assert_eq!(response.statuses(), [401; 4]);
+}
+
+#[tokio::test]
+async fn a_wildcard_serves_a_call_to_a_siblings_path() {
+    let pages = Router::new().route("/{*page}", get("page"));
+    let admin = Router::new()
+        .route("/admin", get("admin"))
+        .route_layer(from_fn(guard));
+    let app = pages.with_batch(BatchLayer::new()).merge(admin);
+
+    assert_eq!(gets(app, ["/admin"]).await[0].text(), "page");
+}
+
+#[tokio::test]
+async fn only_nest_confines_calls_to_the_envelopes_capture() {
+    let layer = BatchLayer::empty().endpoint("/{org}/batch", Multipart::new());
+    let with_capture = Router::new()
+        .route("/{org}/items", get("items"))
+        .with_batch(layer);
+    let items = Router::new().route("/items", get("items"));
+    let nested = Router::new().nest("/{org}", items.with_batch(BatchLayer::new()));
+    let request = || batch("/mine/batch", ["GET /other/items"]);
+
+    assert_eq!(send(&with_capture, request()).await.statuses(), [200]);
+    assert_eq!(send(&nested, request()).await.statuses(), [404]);
 }

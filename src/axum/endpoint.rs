@@ -1,0 +1,95 @@
+//! The service that `with_batch` puts on a router's routes.
+
+use std::convert::Infallible;
+use std::task::{Context, Poll};
+
+use axum::body::Body;
+use axum::routing::Route;
+use axum::routing::future::RouteFuture;
+use http::{Extensions, Request, Response, Uri};
+use tower_service::Service;
+
+use super::app::{App, NestedRoot};
+use super::future::BatchRouterFuture;
+use crate::Batch;
+use crate::body::RequestBody;
+use crate::dispatch::Inner;
+use crate::error::Refusal;
+use crate::request::{Mount, Seam};
+use crate::seam::{self, assumptions, routing};
+
+/// Serves the batches that arrive at a route, and hands all other requests to `otherwise`.
+#[derive(Clone)]
+pub(super) struct EndpointService<S> {
+    pub(super) batch: Batch<App>,
+    pub(super) seam: Seam,
+    pub(super) otherwise: S,
+}
+
+impl<S> EndpointService<S> {
+    /// Returns a service for the same endpoints that hands other requests to the app's `route`.
+    pub(super) fn in_front_of(&self, route: Route) -> EndpointService<Route> {
+        EndpointService {
+            batch: self.batch.clone(),
+            seam: self.seam,
+            otherwise: route,
+        }
+    }
+}
+
+impl<S> Service<Request<Body>> for EndpointService<S>
+where
+    S: Service<Request<Body>, Future = RouteFuture<Infallible>>,
+    S: Inner<Body, Body> + Service<Request<RequestBody<Body>>, Error = Infallible>,
+{
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BatchRouterFuture;
+
+    /// axum's routes and routers are always ready.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        match self.batch.recognise(&request) {
+            Some(found) if !routing::has_lost_a_slash(&request) => {
+                let otherwise = self.otherwise.clone();
+                let future = self.batch.intercept(found, self.seam, request, otherwise);
+                BatchRouterFuture::intercepted(future)
+            }
+            _ => BatchRouterFuture::passed(self.otherwise.call(request)),
+        }
+    }
+}
+
+/// Removes the batch route's `MatchedPath` and path parameters, so that calls are routed afresh.
+pub(super) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
+    assumptions::check()?;
+    if routing::has_masked_capture(extensions) {
+        let message = "the path gives two values to one capture, so the server has to rename the \
+                       endpoint's or the outer router's";
+        return Err(Refusal::forbidden(message).with_kind("MaskedCapture"));
+    }
+    routing::unroute(extensions);
+    seam::enter(extensions, envelope)
+}
+
+/// Like [`enter`], for an app that has the route `/`.
+///
+/// `nest("/users", ..)` gives that route the path `/users`, and not `/users/`. A call that reaches
+/// the route must have that path too, because middleware may protect the route by it.
+pub(super) fn enter_with_root(
+    extensions: &mut Extensions,
+    envelope: &Uri,
+) -> Result<Mount, Refusal> {
+    let Some(matched) = routing::nested_root(extensions) else {
+        return enter(extensions, envelope);
+    };
+    let root_has_slash = Some(matched.as_str().ends_with('/'));
+    extensions.insert(NestedRoot(matched));
+    Ok(Mount {
+        root_has_slash,
+        ..enter(extensions, envelope)?
+    })
+}
