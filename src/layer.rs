@@ -153,12 +153,29 @@ impl BatchLayer {
         self
     }
 
-    /// Runs atomic batches, and groups of calls, in transactions of the app's.
+    /// Runs atomic batches and groups of calls in the app's database transactions.
     ///
-    /// This serves every format that has no setting of its own. Without it, a batch that asks for
-    /// all or nothing is refused. See the [manual](crate::manual::transactions).
+    /// This applies to every format that has no setting of its own. Without it, a batch that asks
+    /// for all or nothing is rejected. See the [manual](crate::manual::transactions).
+    ///
+    /// ```
+    /// use tower_http_batch::{BatchLayer, Transactions};
+    ///
+    /// // With sqlx, `db` is a `tower_http_batch_sqlx::Pool`.
+    /// fn layer(db: impl Transactions) -> BatchLayer {
+    ///     BatchLayer::new().transactions(db)
+    /// }
+    /// ```
+    ///
+    /// # Security
+    ///
+    /// Any client can then have a handler's writes rolled back and still read its response. If a
+    /// login handler counts a failed attempt and answers 401, an atomic batch undoes the count, so
+    /// the lockout never comes. Put a [`NoBatchLayer`](crate::NoBatchLayer) on each route whose
+    /// writes must last when it fails.
     #[cfg(feature = "tokio")]
-    pub fn transactions(mut self, hook: impl crate::format::Transactions) -> Self {
+    #[doc(alias = "atomic")]
+    pub fn transactions(mut self, hook: impl crate::Transactions) -> Self {
         self.settings().group_policy.transactions = Some(Arc::new(hook));
         self
     }

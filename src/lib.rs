@@ -74,6 +74,8 @@ pub use self::future::ResponseFuture;
 #[cfg(feature = "hyper-service")]
 pub use self::hyper::HyperBatch;
 pub use self::layer::BatchLayer;
+#[cfg(feature = "tokio")]
+pub use self::model::Transactions;
 pub use self::model::{CallInfo, CallReport, DecodedBatch};
 pub use self::no_batch::{NoBatch, NoBatchFuture, NoBatchLayer};
 pub use self::service::Batch;

@@ -7,6 +7,7 @@ use sqlx::error::BoxDynError;
 use sqlx::{Database, Describe, Either, Error, Execute, Executor, Result, SqlStr};
 
 use crate::pool::Pool;
+use crate::sql::Effect;
 
 impl<'p, DB: Database> Executor<'p> for &Pool<DB>
 where
@@ -29,7 +30,7 @@ where
         let steps = async move {
             let (query, (sender, received)) = (query?, std::sync::mpsc::channel());
             // All rows are read at once, which frees the connection for the handler's next query.
-            let ended = group.run(move |connection| {
+            let ended = group.run(query.effect(), move |connection| {
                 Box::pin(async move {
                     let mut steps = connection.fetch_many(query);
                     while let Some(step) = steps.next().await {
@@ -57,7 +58,9 @@ where
         Box::pin(async move {
             let query = query?;
             group
-                .run(|connection| connection.fetch_optional(query))
+                .run(query.effect(), |connection| {
+                    connection.fetch_optional(query)
+                })
                 .await
         })
     }
@@ -74,7 +77,7 @@ where
             return self.get_ref().prepare_with(sql, parameters);
         };
         let parameters = parameters.to_vec();
-        Box::pin(group.run(|connection| {
+        Box::pin(group.run(Effect::StaysInTransaction, |connection| {
             Box::pin(async move { connection.prepare_with(sql, &parameters).await })
         }))
     }
@@ -85,7 +88,9 @@ where
     {
         match self.group() {
             None => self.get_ref().describe(sql),
-            Some(group) => Box::pin(group.run(|connection| connection.describe(sql))),
+            Some(group) => Box::pin(group.run(Effect::StaysInTransaction, |connection| {
+                connection.describe(sql)
+            })),
         }
     }
 }
@@ -106,6 +111,10 @@ impl<DB: Database> OwnedQuery<DB> {
             is_persistent: query.persistent(),
             sql: query.sql(),
         })
+    }
+
+    fn effect(&self) -> Effect {
+        Effect::of(self.sql.as_str())
     }
 }
 

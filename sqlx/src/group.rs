@@ -18,13 +18,16 @@ use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
 use crate::open::{Open, State, gone, misuse};
+use crate::sql::Effect;
 
 /// How long a query waits for a connection that a handler holds. That handler may be waiting for
 /// the query, and only time tells.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
-    static CURRENT: Arc<dyn Any + Send + Sync>;
+    /// The groups whose scopes the current poll is in, from the outermost on. An app with several
+    /// pools has one for each.
+    static CURRENT: Vec<Arc<dyn Any + Send + Sync>>;
 }
 
 /// The transaction of a group of calls. Each of them has it as a request extension, which shows
@@ -38,8 +41,8 @@ struct Shared<DB: Database> {
     /// Since when a handler has held the connection, if one does.
     lent_since: watch::Sender<Option<Instant>>,
     is_used: AtomicBool,
-    /// Whether the database may have committed without saying so.
-    is_in_doubt: AtomicBool,
+    /// The same flag as [`Open::may_have_committed`], for when the connection is busy or gone.
+    may_have_committed: Arc<AtomicBool>,
 }
 
 type Turn<DB> = OwnedMappedMutexGuard<Option<Open<DB>>, Open<DB>>;
@@ -48,24 +51,31 @@ impl<DB: Database> Group<DB> {
     pub(crate) fn new(pool: sqlx::Pool<DB>, open: Open<DB>) -> Self {
         Self(Arc::new(Shared {
             pool,
+            may_have_committed: Arc::clone(&open.may_have_committed),
             open: Arc::new(Mutex::new(Some(open))),
             lent_since: watch::Sender::new(None),
             is_used: AtomicBool::new(false),
-            is_in_doubt: AtomicBool::new(false),
         }))
     }
 
-    pub(crate) fn current() -> Option<Self> {
-        let current = CURRENT.try_with(Arc::clone).ok()?;
-        current.downcast().ok().map(Self)
+    /// Returns the innermost group of `pool` whose scope the current poll is in.
+    pub(crate) fn current(pool: &sqlx::Pool<DB>) -> Option<Self> {
+        let find = |groups: &Vec<Arc<dyn Any + Send + Sync>>| {
+            let groups = groups.iter().rev().cloned();
+            let mut groups = groups.filter_map(|group| group.downcast().ok().map(Self));
+            groups.find(|group| group.is_of(pool))
+        };
+        CURRENT.try_with(find).ok()?
     }
 
     pub(crate) fn scope<R>(&self, poll: impl FnOnce() -> R) -> R {
-        CURRENT.sync_scope(self.0.clone(), poll)
+        let mut groups = CURRENT.try_with(Vec::clone).unwrap_or_default();
+        groups.push(self.0.clone());
+        CURRENT.sync_scope(groups, poll)
     }
 
-    /// The clones of a pool share their options.
-    pub(crate) fn is_of(&self, pool: &sqlx::Pool<DB>) -> bool {
+    /// Compares the pools by the address of their options, which the clones of a pool share.
+    fn is_of(&self, pool: &sqlx::Pool<DB>) -> bool {
         std::ptr::eq(self.0.pool.options(), pool.options())
     }
 
@@ -96,7 +106,7 @@ where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
     /// Runs one statement when its turn comes. Dropping the future cancels it.
-    pub(crate) async fn run<T, F>(self, statement: F) -> Result<T>
+    pub(crate) async fn run<T, F>(self, effect: Effect, statement: F) -> Result<T>
     where
         T: Send + 'static,
         F: for<'c> FnOnce(&'c mut DB::Connection) -> BoxFuture<'c, Result<T>> + Send + 'static,
@@ -105,12 +115,14 @@ where
         let (_is_wanted, cancelled) = oneshot::channel::<()>();
         in_task(async move {
             let mut turn = self.turn().await?;
-            turn.state = State::AfterError;
+            turn.before_statement(effect);
             let output = match select(cancelled, statement(&mut turn.transaction)).await {
                 Either::Left(_) => return Err(Error::WorkerCrashed),
                 Either::Right((output, _)) => output?,
             };
-            turn.state = State::Sound;
+            if effect == Effect::StaysInTransaction {
+                turn.state = State::Sound;
+            }
             Ok(output)
         })
         .await
@@ -122,44 +134,43 @@ where
         let group = self.clone();
         in_task(async move {
             let mut turn = group.turn().await?;
-            turn.state = State::AfterLoan;
+            turn.before_loan();
             group.0.lent_since.send_replace(Some(Instant::now()));
             Ok(Loan { turn, group })
         })
         .await
     }
 
-    pub(crate) async fn commit(&self) -> Result<()> {
-        let mut slot = self.lock().await?;
-        slot.as_mut().ok_or_else(gone)?.check().await?;
-        let committed = slot.take().ok_or_else(gone)?.transaction.commit().await;
-        let is_answered = matches!(committed, Ok(()) | Err(Error::Database(_)));
-        self.0.is_in_doubt.store(!is_answered, SeqCst);
-        committed
+    /// Waits for the call's last statement, and makes the transaction ready for the next call.
+    pub(crate) async fn after_call(&self) -> Result<()> {
+        let group = self.clone();
+        in_task(async move { group.turn().await?.reset().await }).await
     }
 
-    /// Fails only if the group's work may last. Nothing will commit it from here on, so the batch's
-    /// answer does not wait long for a statement that is still running.
+    pub(crate) async fn commit(&self) -> Result<()> {
+        let mut slot = self.lock().await?;
+        slot.as_mut().ok_or_else(gone)?.recover().await?;
+        slot.take().ok_or_else(gone)?.commit().await
+    }
+
+    /// Fails only if the group's work may remain. Nothing will commit it from here on, so the
+    /// batch's response does not wait long for a statement that is still running.
     pub(crate) async fn rollback(&self) -> Result<()> {
-        if self.0.is_in_doubt.load(SeqCst) {
-            return Err(misuse("the database did not answer the group's commit"));
-        }
         let slot = Arc::clone(&self.0.open);
         let rollback = in_task(async move {
-            let Some(mut open) = slot.lock().await.take() else {
-                return Ok(());
-            };
-            let checked = open.check().await;
-            if let Err(error) = open.transaction.rollback().await {
-                tracing::debug!(%error, "a group's connection failed during its rollback");
+            if let Some(open) = slot.lock().await.take() {
+                open.rollback().await;
             }
-            if open.state == State::Gone {
-                checked
-            } else {
-                Ok(())
-            }
+            Ok(())
         });
-        timeout(PATIENCE, rollback).await.unwrap_or(Ok(()))
+        let _ = timeout(PATIENCE, rollback).await;
+        if self.0.may_have_committed.load(SeqCst) {
+            return Err(misuse(
+                "the group's transaction may have been committed, by a handler's statement or by \
+                 a `COMMIT` that got no clear answer",
+            ));
+        }
+        Ok(())
     }
 
     async fn turn(&self) -> Result<Turn<DB>> {

@@ -1,8 +1,8 @@
 //! The pool as the layer's hook for transactions.
 
 use http::request::Parts;
-use sqlx::{ConnectOptions, Database, Error, Executor, Result};
-use tower_http_batch::format::Transactions;
+use sqlx::{Database, Error, Executor, Result};
+use tower_http_batch::Transactions;
 
 use crate::group::Group;
 use crate::open::Open;
@@ -16,14 +16,12 @@ where
     type Error = Error;
 
     async fn begin(&self, _: &Parts) -> Result<Group<DB>> {
-        let pool = self.get_ref();
-        // SQLite fails a transaction that has read and then wants to write, if another is writing.
-        let transaction = if is_sqlite(pool) {
-            pool.begin_with("BEGIN IMMEDIATE").await?
-        } else {
-            pool.begin().await?
-        };
-        Ok(Group::new(pool.clone(), Open::new(transaction).await?))
+        let open = Open::begin(self).await?;
+        Ok(Group::new(self.get_ref().clone(), open))
+    }
+
+    async fn after_call(&self, group: &Group<DB>) -> Result<()> {
+        group.after_call().await
     }
 
     async fn commit(&self, group: Group<DB>) -> Result<()> {
@@ -40,12 +38,5 @@ where
 
     fn took_part(&self, group: &Group<DB>) -> bool {
         group.take_use()
-    }
-}
-
-fn is_sqlite<DB: Database>(pool: &sqlx::Pool<DB>) -> bool {
-    match DB::NAME {
-        "Any" => pool.connect_options().to_url_lossy().scheme() == "sqlite",
-        name => name == "SQLite",
     }
 }

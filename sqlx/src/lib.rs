@@ -1,11 +1,13 @@
 #![doc = include_str!("../README.md")]
 
 mod connection;
+mod dialect;
 mod executor;
 mod group;
 mod hook;
 mod open;
 mod pool;
+mod sql;
 mod transaction;
 
 pub use connection::PoolConnection;

@@ -1,11 +1,14 @@
 //! The pool that an app keeps in its state.
 
 use std::fmt;
+use std::sync::Arc;
 
-use sqlx::{Database, Executor, Result, SqlSafeStr};
+use sqlx::{Database, Executor, Result, SqlSafeStr, SqlStr};
+use tokio::sync::Semaphore;
 
 use crate::connection::PoolConnection;
 use crate::group::Group;
+use crate::sql::Isolation;
 use crate::transaction::Transaction;
 
 /// An sqlx pool that uses a group's transaction within that group's calls, and is the plain pool
@@ -30,22 +33,91 @@ use crate::transaction::Transaction;
 ///     BatchLayer::new().transactions(db)
 /// }
 /// ```
-pub struct Pool<DB: Database>(sqlx::Pool<DB>);
+pub struct Pool<DB: Database> {
+    inner: sqlx::Pool<DB>,
+    pub(crate) settings: GroupSettings,
+    /// Has a permit for each group that may be open at the same time.
+    pub(crate) open_groups: Arc<Semaphore>,
+}
+
+/// The statements that the user has set for groups.
+#[derive(Clone, Default)]
+pub(crate) struct GroupSettings {
+    pub(crate) begin: Option<SqlStr>,
+    pub(crate) reset: Option<SqlStr>,
+}
 
 impl<DB: Database> Pool<DB> {
     /// Wraps `pool`. Wrappers around clones of one pool take part in each other's groups.
+    ///
+    /// If the pool may have two connections or more, open groups leave one for other requests, and
+    /// further groups wait for their turn. This limit and the settings below belong to the `Pool`
+    /// that is given to `BatchLayer::transactions`, and to its clones.
     pub fn new(pool: sqlx::Pool<DB>) -> Self {
-        Self(pool)
+        let connections = pool.options().get_max_connections() as usize;
+        let groups = connections
+            .saturating_sub(1)
+            .clamp(1, Semaphore::MAX_PERMITS);
+        Self {
+            inner: pool,
+            settings: GroupSettings::default(),
+            open_groups: Arc::new(Semaphore::new(groups)),
+        }
     }
 
-    /// sqlx's own pool, which takes no part in any group.
+    /// Sets the statement that begins a group's transaction, for example to raise its isolation
+    /// level.
+    ///
+    /// The default is `BEGIN`, or `BEGIN IMMEDIATE` on SQLite.
+    ///
+    /// ```
+    /// use tower_http_batch_sqlx::Pool;
+    ///
+    /// fn on_postgres(pool: sqlx::PgPool) -> Pool<sqlx::Postgres> {
+    ///     Pool::new(pool).begin_groups_with("BEGIN ISOLATION LEVEL SERIALIZABLE")
+    /// }
+    ///
+    /// fn on_mysql(pool: sqlx::MySqlPool) -> Pool<sqlx::MySql> {
+    ///     Pool::new(pool).begin_groups_with("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; BEGIN")
+    /// }
+    /// ```
+    #[must_use]
+    pub fn begin_groups_with(mut self, statement: impl SqlSafeStr) -> Self {
+        self.settings.begin = Some(statement.into_sql_str());
+        self
+    }
+
+    /// Sets statements that run in a group after a handler's own transaction, and between calls.
+    ///
+    /// In a group, a handler's `SET LOCAL` outlives the handler's commit, because the group's
+    /// transaction goes on. Use this to undo such settings, above all those that row-level security
+    /// reads. If the statements fail, the group fails.
+    ///
+    /// Use only `SET LOCAL` here. A `RESET` or a plain `SET` outlasts the group's commit, and can
+    /// return a connection to the pool with more rights than it had.
+    ///
+    /// ```
+    /// use tower_http_batch_sqlx::Pool;
+    ///
+    /// fn wrap(pool: sqlx::PgPool) -> Pool<sqlx::Postgres> {
+    ///     Pool::new(pool).reset_with("SET LOCAL app.tenant = ''; SET LOCAL ROLE app_user")
+    /// }
+    /// ```
+    #[must_use]
+    #[doc(alias("rls", "row-level security"))]
+    pub fn reset_with(mut self, statements: impl SqlSafeStr) -> Self {
+        self.settings.reset = Some(statements.into_sql_str());
+        self
+    }
+
+    /// Returns sqlx's own pool, which takes no part in any group.
     pub fn get_ref(&self) -> &sqlx::Pool<DB> {
-        &self.0
+        &self.inner
     }
 
-    /// The group whose call is being polled, if it has a transaction of this pool's.
+    /// Returns this pool's transaction for the call that is being polled, if it has one.
     pub(crate) fn group(&self) -> Option<Group<DB>> {
-        Group::current().filter(|group| group.is_of(&self.0))
+        Group::current(&self.inner)
     }
 }
 
@@ -56,7 +128,7 @@ where
     /// A connection from the pool or, in a group, the group's.
     pub async fn acquire(&self) -> Result<PoolConnection<DB>> {
         match self.group() {
-            None => self.0.acquire().await.map(PoolConnection::alone),
+            None => self.inner.acquire().await.map(PoolConnection::alone),
             Some(group) => group.lend().await.map(PoolConnection::in_group),
         }
     }
@@ -64,17 +136,29 @@ where
     /// Starts a transaction or, in a group, a savepoint.
     pub async fn begin(&self) -> Result<Transaction<DB>> {
         match self.group() {
-            None => self.0.begin().await.map(Transaction::alone),
-            Some(group) => Transaction::in_group(&group).await,
+            None => self.inner.begin().await.map(Transaction::alone),
+            Some(group) => Transaction::in_group(&group, None).await,
         }
     }
 
     /// Starts a transaction with `statement`. In a group it starts a savepoint, without running
     /// `statement`.
+    ///
+    /// # Errors
+    ///
+    /// In a group, this fails if `statement` names a stricter `ISOLATION LEVEL` than the group has.
+    /// Raise the group's level with [`begin_groups_with`](Self::begin_groups_with).
     pub async fn begin_with(&self, statement: impl SqlSafeStr) -> Result<Transaction<DB>> {
+        let statement = statement.into_sql_str();
         match self.group() {
-            None => self.0.begin_with(statement).await.map(Transaction::alone),
-            Some(group) => Transaction::in_group(&group).await,
+            None => self
+                .inner
+                .begin_with(statement)
+                .await
+                .map(Transaction::alone),
+            Some(group) => {
+                Transaction::in_group(&group, Isolation::named_in(statement.as_str())).await
+            }
         }
     }
 }
@@ -87,12 +171,16 @@ impl<DB: Database> From<sqlx::Pool<DB>> for Pool<DB> {
 
 impl<DB: Database> Clone for Pool<DB> {
     fn clone(&self) -> Self {
-        Self(self.0.clone())
+        Self {
+            inner: self.inner.clone(),
+            settings: self.settings.clone(),
+            open_groups: Arc::clone(&self.open_groups),
+        }
     }
 }
 
 impl<DB: Database> fmt::Debug for Pool<DB> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.inner.fmt(f)
     }
 }

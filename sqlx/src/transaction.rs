@@ -8,6 +8,7 @@ use sqlx::{Acquire, Connection, Database, Executor, Result};
 
 use crate::group::{Group, Loan, in_task};
 use crate::open::State;
+use crate::sql::Isolation;
 
 /// A transaction from [`Pool::begin`](crate::Pool::begin), which is used as `&mut *transaction`.
 ///
@@ -43,9 +44,13 @@ where
         Self(Kind::Alone(transaction))
     }
 
-    pub(crate) async fn in_group(group: &Group<DB>) -> Result<Self> {
+    /// Starts a savepoint in place of a transaction that needs the given isolation level.
+    pub(crate) async fn in_group(group: &Group<DB>, level: Option<Isolation>) -> Result<Self> {
         let mut loan = group.lend().await?;
         in_task(async move {
+            if let Some(level) = level {
+                loan.require(level).await?;
+            }
             loan.check().await?;
             loan.state = State::Uncommitted;
             Ok(Self(Kind::InGroup(loan)))

@@ -1,6 +1,10 @@
 //! The cases on the PostgreSQL server at `POSTGRES_URL`, each in a schema of its own.
 
 mod cases;
+#[path = "cases/row_security.rs"]
+mod row_security;
+#[path = "cases/servers.rs"]
+mod servers;
 #[path = "cases/shared_work.rs"]
 mod shared_work;
 
@@ -9,11 +13,24 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use cases::app::*;
 use sqlx::AssertSqlSafe;
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use tower_http_batch::client::{AnswerExt, BatchRequest};
 
 type Db = sqlx::Postgres;
 
 /// Whether a failed statement fails its transaction.
 const ERRORS_ABORT: bool = true;
+const HAS_ONE_WRITER: bool = false;
+const PARAMETER: &str = "$1";
+/// Statements that commit the transaction that they run in. The last of them fails.
+const COMMITTING: &[&str] = &[
+    "COMMIT",
+    "BEGIN; SELECT 1; COMMIT",
+    "COMMIT AND CHAIN",
+    "COMMIT; SELECT * FROM missing",
+];
+const SLOW: &str = "SELECT pg_sleep(600)";
+const BEGIN_SERIALIZABLE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE";
+const BEGIN_READ_COMMITTED: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
 
 /// A pool on a new schema, and that schema's name.
 async fn connect(connections: u32) -> (sqlx::Pool<Db>, String) {
@@ -67,4 +84,48 @@ async fn a_connection_that_is_lost_leaves_no_row() {
     let slots = app.atomic(&["execute/a", "catch/odd"]).await;
     assert_eq!((slots, app.rows().await), (vec![500, 500], vec![]));
     app.assert_pool_is_whole().await;
+}
+
+/// Sends an atomic batch whose `COMMIT` runs `statement`, and returns its one slot.
+async fn slot_after_commit_that_runs(statement: &str) -> String {
+    let app = App::new(2, |layer| layer).await;
+    let trigger = format!(
+        "CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {statement}; RETURN NEW; END $$;
+         CREATE CONSTRAINT TRIGGER late AFTER INSERT ON items INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION late()"
+    );
+    sqlx::raw_sql(AssertSqlSafe(trigger))
+        .execute(&app.db)
+        .await
+        .unwrap();
+    let slots = app
+        .send(BatchRequest::json("/batch").atomic(), &["execute/a"])
+        .await;
+    assert_eq!(
+        (statuses(&slots), app.rows().await),
+        (vec![500], vec![]),
+        "{statement}"
+    );
+    slots[0].text().unwrap().to_owned()
+}
+
+#[tokio::test]
+async fn a_fatal_reply_to_commit_is_an_unknown_outcome() {
+    for statement in [
+        "PERFORM pg_terminate_backend(pg_backend_pid())",
+        "RAISE SQLSTATE '08006'",
+        "RAISE SQLSTATE '40003'",
+    ] {
+        let slot = slot_after_commit_that_runs(statement).await;
+
+        assert!(slot.contains("may remain"), "{statement}: {slot}");
+    }
+}
+
+#[tokio::test]
+async fn a_commit_that_the_database_rejects_is_a_rollback() {
+    for statement in ["RAISE SQLSTATE '23505'", "RAISE SQLSTATE '40001'"] {
+        let slot = slot_after_commit_that_runs(statement).await;
+
+        assert!(slot.contains("it was rolled back"), "{statement}: {slot}");
+    }
 }

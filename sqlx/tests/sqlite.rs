@@ -9,6 +9,13 @@ type Db = sqlx::Sqlite;
 
 /// Whether a failed statement fails its transaction.
 const ERRORS_ABORT: bool = false;
+const HAS_ONE_WRITER: bool = true;
+const PARAMETER: &str = "$1";
+/// Statements that commit the transaction that they run in. The last of them fails.
+const COMMITTING: &[&str] = &["COMMIT", "END; BEGIN", "COMMIT; SELECT * FROM missing"];
+const SLOW: &str = "SELECT 1";
+const BEGIN_SERIALIZABLE: &str = "BEGIN IMMEDIATE";
+const BEGIN_READ_COMMITTED: &str = "BEGIN";
 
 /// A pool on a new database, and what keeps that database.
 async fn connect(connections: u32) -> (sqlx::Pool<Db>, tempfile::TempDir) {
@@ -35,4 +42,12 @@ async fn nothing_is_written_after_sqlite_has_rolled_the_group_back_by_itself() {
     sqlx::query(rule).execute(&app.db).await.unwrap();
     let slots = app.atomic(&["execute/a", "catch/bad", "execute/b"]).await;
     assert_eq!((slots, app.rows().await), (vec![424, 424, 500], vec![]));
+}
+
+#[tokio::test]
+async fn a_handler_may_begin_with_begin_immediate() {
+    let app = App::new(2, |layer| layer).await;
+
+    assert_eq!(app.atomic(&["book/a"]).await, [201]);
+    assert_eq!(app.rows().await, ["a"]);
 }

@@ -11,7 +11,7 @@ use super::gate::Gate;
 use super::group::{Groups, Step};
 use super::launch::{Job, Launched, Launcher};
 use super::running::{Progress, Running};
-use super::schedule::Schedule;
+use super::schedule::{Schedule, Verdict};
 use super::settings::DispatchSettings;
 use super::slots::Slots;
 use super::window::Window;
@@ -140,8 +140,8 @@ impl Dispatcher {
                 Step::Settle {
                     first,
                     outcomes,
-                    succeeded,
-                } => self.settle_group(first, outcomes, succeeded),
+                    verdict,
+                } => self.settle_group(first, outcomes, verdict),
             }
         } else if let Some(index) = self.schedule.peek().filter(|&index| self.may_start(index)) {
             let failed_parent = self.schedule.take();
@@ -213,15 +213,16 @@ impl Dispatcher {
             match (refused.take_if(|_| cause == Some(call)), cause) {
                 (Some(outcome), _) => *outcome,
                 (None, Some(cause)) => Outcome::skipped(call, cause),
-                (None, None) => Outcome::timed_out(call, false),
+                (None, None) => Outcome::timed_out_before_start(call),
             }
         });
         let outcomes = outcomes.collect();
-        self.settle_group(group.start, outcomes, false);
+        let cause = cause.unwrap_or(group.start);
+        self.settle_group(group.start, outcomes, Verdict::Error { cause });
     }
 
-    fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>, succeeded: bool) {
-        self.schedule.end(first, succeeded, !succeeded);
+    fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>, verdict: Verdict) {
+        self.schedule.end(first, verdict);
         for (index, outcome) in (first..).zip(outcomes) {
             self.gate.discard(index, &outcome);
             self.slots.place(index, outcome);
@@ -268,7 +269,7 @@ impl Dispatcher {
             .and_then(|groups| groups.deadline(index));
         let deadline = of_group.unwrap_or(self.deadline);
         if deadline.has_passed() {
-            return self.skip(index, Outcome::timed_out(index, false));
+            return self.skip(index, Outcome::timed_out_before_start(index));
         }
         let mut request = Request::default();
         let join_group = |request: &mut Request<_>| {
@@ -328,8 +329,7 @@ impl Dispatcher {
         if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
             return groups.record(group, index, outcome);
         }
-        self.schedule
-            .end(index, outcome.is_success(), outcome.is_error());
+        self.schedule.end(index, Verdict::of(index, &outcome));
         self.slots.place(index, outcome);
     }
 }

@@ -32,8 +32,8 @@ pub(super) fn outcome(index: usize, fault: Fault, stage: Stage, is_write: bool) 
             Refusal::deadline("the deadline passed within its body"),
             status,
         ),
-        (Fault::Deadline, Stage::NotCalled) => return Outcome::timed_out(index, false),
-        (Fault::Deadline, _) => return Outcome::timed_out(index, true),
+        (Fault::Deadline, Stage::NotCalled) => return Outcome::timed_out_before_start(index),
+        (Fault::Deadline, _) => return Outcome::timed_out_while_running(index),
         (fault @ Fault::TooLarge { .. }, Stage::Answered(status)) => {
             (Refusal::answers_too_large(fault.to_string()), status)
         }

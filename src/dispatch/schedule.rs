@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use crate::error::Refusal;
-use crate::model::Order;
+use crate::model::{Order, Outcome};
 
 #[derive(Debug)]
 pub(super) struct Schedule {
@@ -13,6 +13,31 @@ pub(super) struct Schedule {
     order: Order,
     /// The call whose error has ended the batch.
     stopped_by: Option<usize>,
+}
+
+/// How a call or a group has ended, as far as later calls are concerned.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Verdict {
+    Success,
+    /// A 3xx status keeps dependent calls from running, but does not stop the batch.
+    Redirect,
+    /// `cause` is the index of the call that failed.
+    Error {
+        cause: usize,
+    },
+}
+
+impl Verdict {
+    #[inline]
+    pub(super) fn of(call: usize, outcome: &Outcome) -> Self {
+        if outcome.is_success() {
+            Self::Success
+        } else if outcome.is_error() {
+            Self::Error { cause: call }
+        } else {
+            Self::Redirect
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -101,14 +126,21 @@ impl Schedule {
         }
     }
 
-    /// Lets what waits for this call, or for the group that starts with it, go on.
+    /// Releases the calls that wait for `call`, or for the group that starts with it.
     #[inline]
-    pub(super) fn end(&mut self, call: usize, succeeded: bool, is_error: bool) {
-        if is_error && self.order == Order::UntilError {
-            self.stopped_by.get_or_insert(call);
-        }
+    pub(super) fn end(&mut self, call: usize, verdict: Verdict) {
+        let failed = match verdict {
+            Verdict::Success => None,
+            Verdict::Redirect => Some(call),
+            Verdict::Error { cause } => {
+                if self.order == Order::UntilError {
+                    self.stopped_by.get_or_insert(cause);
+                }
+                Some(cause)
+            }
+        };
         if let Queue::Graph { nodes, ready } = &mut self.queue {
-            release_children(nodes, ready, call, succeeded);
+            release_children(nodes, ready, call, failed);
         }
     }
 }
@@ -117,13 +149,11 @@ fn release_children(
     nodes: &mut [Node],
     ready: &mut BinaryHeap<Reverse<Ranked>>,
     call: usize,
-    succeeded: bool,
+    failed: Option<usize>,
 ) {
     for child in std::mem::take(&mut nodes[call].children) {
         let node = &mut nodes[child];
-        if !succeeded {
-            node.failed_parent.get_or_insert(call);
-        }
+        node.failed_parent = node.failed_parent.or(failed);
         node.waiting -= 1;
         if node.waiting == 0 {
             ready.push(Reverse(Ranked {

@@ -19,13 +19,14 @@ pub(crate) enum Outcome {
 }
 
 impl Outcome {
-    pub(crate) fn timed_out(index: usize, started: bool) -> Self {
-        let message = if started {
-            "the deadline passed while the call ran"
-        } else {
-            "the deadline passed before the call started"
-        };
-        Self::Unanswered(Refusal::deadline(message).in_call(index))
+    pub(crate) fn timed_out_before_start(index: usize) -> Self {
+        let refusal = Refusal::deadline("the deadline passed before the call started");
+        Self::Unanswered(refusal.in_call(index))
+    }
+
+    pub(crate) fn timed_out_while_running(index: usize) -> Self {
+        let refusal = Refusal::deadline("the deadline passed while the call ran");
+        Self::Unanswered(refusal.in_call(index))
     }
 
     pub(crate) fn skipped(index: usize, parent: usize) -> Self {
@@ -39,7 +40,8 @@ impl Outcome {
             "it answered {}, which fails a group as it may lead to a log-in page, {fate}",
             status.as_u16()
         );
-        Self::Refused(Refusal::new(StatusCode::FAILED_DEPENDENCY, why).in_call(index))
+        let refusal = Refusal::of(StatusCode::FAILED_DEPENDENCY, "RedirectInGroup", why);
+        Self::Refused(refusal.in_call(index))
     }
 
     /// The service failed. The cause goes to the log and never to the client.

@@ -9,13 +9,33 @@ use http::request::Parts;
 
 use crate::error::BoxError;
 
-/// The app's way to make a group of calls all or nothing.
+/// Database transactions for groups of calls and for atomic batches.
 ///
-/// The package `tower-http-batch-sqlx` implements it for sqlx. The
-/// [manual](crate::manual::transactions) shows how to do so for another store.
+/// The package `tower-http-batch-sqlx` implements this trait for sqlx. The
+/// [manual](crate::manual::transactions#with-another-store) has an example for another store.
 ///
-/// Each transaction lives in a tokio task of its own. So no method is ever cancelled, and every
-/// `begin` that succeeds is followed by `commit` or `rollback`, even if the client goes away.
+/// Each transaction lives in a tokio task of its own. So `begin`, `commit` and `rollback` are never
+/// cancelled, and every `begin` that succeeds is followed by `commit` or `rollback`, even if the
+/// client disconnects.
+///
+/// # What an implementation must do
+///
+/// The layer tells the client what these methods return, so each result must be true.
+///
+/// - **Return `Ok` from `commit` only if the work was stored.** On PostgreSQL, an error that a
+///   handler has caught fails the transaction, and `COMMIT` then rolls back without an error. Run a
+///   statement such as `SELECT 1` first, which fails in that state.
+/// - **Return `Ok` from `rollback` only if none of the work remains.** Return an error if a handler
+///   has ended the transaction, or if the connection was lost during `COMMIT`.
+/// - **Do not let a handler's own commit end the group's transaction.** Give the handler a savepoint
+///   when it begins a transaction. Use [`after_call`](Self::after_call) to detect a transaction that
+///   has ended all the same.
+/// - **Keep the transaction in an `Option` if your store's `commit` takes `self`.** The layer keeps
+///   a clone of the handle for `rollback`, so `Arc::try_unwrap` never succeeds. Use a handle such as
+///   `Arc<Mutex<Option<Tx>>>` and take the transaction out of it. `rollback` follows a failed
+///   `commit`, and then finds `None`.
+/// - **Leave a connection for other requests.** Each open group holds one until it ends.
+#[doc(alias("atomic", "rollback", "unit of work"))]
 #[cfg_attr(
     not(feature = "tokio"),
     expect(unreachable_pub, reason = "it needs tasks")
@@ -48,6 +68,18 @@ pub trait Transactions: Send + Sync + 'static {
         &self,
         transaction: Self::Transaction,
     ) -> impl Future<Output = Result<(), Self::Error>> + Send;
+
+    /// Checks that the transaction is still open and usable. It is awaited after each call of the
+    /// group, and does nothing by default.
+    ///
+    /// It runs within the group's deadline, so it may be cancelled. After an error or a timeout, no
+    /// more calls run and `rollback` follows, whose result says whether changes may remain.
+    fn after_call(
+        &self,
+        _transaction: &Self::Transaction,
+    ) -> impl Future<Output = Result<(), Self::Error>> + Send {
+        async { Ok(()) }
+    }
 
     /// Runs `poll`, which is one poll of a call in the group or of its answer's body.
     ///
@@ -90,6 +122,8 @@ pub(crate) trait Handle: Send + Sync {
     fn scope(&self, poll: &mut dyn FnMut());
 
     fn took_part(&self) -> bool;
+
+    fn after_call(&self) -> BoxFuture<'_, Result<(), BoxError>>;
 }
 
 impl fmt::Debug for dyn AnyTransactions {
@@ -146,5 +180,9 @@ impl<T: Transactions> Handle for Open<T> {
 
     fn took_part(&self) -> bool {
         self.hook.took_part(&self.handle)
+    }
+
+    fn after_call(&self) -> BoxFuture<'_, Result<(), BoxError>> {
+        Box::pin(async { self.hook.after_call(&self.handle).await.map_err(Into::into) })
     }
 }

@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::post;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use sqlx::{Acquire, Executor, Row, SqlSafeStr, Statement};
+use sqlx::{Acquire, AssertSqlSafe, Executor, Row, SqlSafeStr, SqlStr, Statement};
 use tower_http_batch::client::{BatchRequest, BatchResponse};
 use tower_http_batch::format::OData;
 use tower_http_batch::{BatchLayer, RouterExt};
@@ -22,8 +22,17 @@ use crate::Db;
 const INSERT: &str = "INSERT INTO items (name) VALUES ($1)";
 const NAMES: &str = "SELECT name FROM items ORDER BY name";
 
+/// Writes the parameter `$1` as the database wants it.
+fn sql(text: &str) -> SqlStr {
+    AssertSqlSafe(text.replace("$1", crate::PARAMETER)).into_sql_str()
+}
+
 pub(crate) async fn insert(db: impl Executor<'_, Database = Db>, name: &str) -> sqlx::Result<()> {
-    sqlx::query(INSERT).bind(name).execute(db).await.map(drop)
+    sqlx::query(sql(INSERT))
+        .bind(name)
+        .execute(db)
+        .await
+        .map(drop)
 }
 
 fn insert_in_transaction<'c>(
@@ -56,19 +65,28 @@ pub(crate) const WAYS: [&str; 14] = [
     "body",
 ];
 
+/// The ways in which a handler can end the transaction. They store nothing, and the number at the
+/// end of their name selects the statement.
+pub(crate) const ENDING_WAYS: [&str; 3] = ["end", "end-held", "end-own"];
+
+fn committing(name: &str) -> &'static str {
+    let number: usize = name.trim_start_matches("row").parse().unwrap();
+    crate::COMMITTING[number % crate::COMMITTING.len()]
+}
+
 async fn serve(db: Pool<Db>, way: &str, name: String) -> sqlx::Result<Response> {
     match way {
         "execute" => insert(&db, &name).await?,
         "fetch" => {
             let insert = "INSERT INTO items (name) VALUES ($1) RETURNING name";
-            let rows = sqlx::query(insert).bind(&name).fetch_all(&db).await?;
+            let rows = sqlx::query(sql(insert)).bind(&name).fetch_all(&db).await?;
             assert_eq!(rows[0].get::<String, _>(0), name);
-            let read = sqlx::query("SELECT name FROM items WHERE name = $1");
+            let read = sqlx::query(sql("SELECT name FROM items WHERE name = $1"));
             read.bind(&name).fetch_one(&db).await?;
         }
         "macro" => crate::insert_by_macro(&db, &name).await?,
         "prepare" => {
-            let statement = db.prepare(INSERT.into_sql_str()).await?;
+            let statement = db.prepare(sql(INSERT)).await?;
             statement.query().bind(&name).execute(&db).await?;
         }
         "acquire" => insert(&mut *db.acquire().await?, &name).await?,
@@ -137,7 +155,34 @@ async fn serve(db: Pool<Db>, way: &str, name: String) -> sqlx::Result<Response> 
                 held.commit().await
             });
         }
-        "commit" => _ = db.execute("COMMIT").await?,
+        "end" => _ = db.execute(committing(&name)).await,
+        "end-held" => _ = db.acquire().await?.execute(committing(&name)).await,
+        "end-own" => _ = db.begin().await?.execute(committing(&name)).await,
+        "write-after-error" => {
+            let mut transaction = db.begin().await?;
+            assert!(insert(&mut *transaction, &name).await.is_err());
+            insert(&mut *transaction, "after").await?;
+        }
+        "book" => {
+            let mut transaction = db.begin_with(crate::BEGIN_SERIALIZABLE).await?;
+            if !transaction.fetch_all(NAMES).await?.is_empty() {
+                return Ok(StatusCode::CONFLICT.into_response());
+            }
+            tokio::time::sleep(millis(100)).await;
+            insert(&mut *transaction, &name).await?;
+            transaction.commit().await?;
+        }
+        "read-committed" => {
+            let mut transaction = db.begin_with(crate::BEGIN_READ_COMMITTED).await?;
+            insert(&mut *transaction, &name).await?;
+            transaction.commit().await?;
+        }
+        "plain-read" => {
+            tokio::time::sleep(millis(50)).await;
+            db.get_ref().fetch_all(NAMES).await?;
+            insert(&db, &name).await?;
+        }
+        "give-up" => _ = tokio::time::timeout(millis(100), db.execute(crate::SLOW)).await,
         "plain" => insert(db.get_ref(), &name).await?,
         "spawn" => tokio::spawn(async move { insert(&db, &name).await })
             .await
@@ -188,9 +233,11 @@ impl App {
     /// It serves `POST /{way}/{name}`, and batches at `/batch` and `/$batch`.
     pub(crate) async fn new(connections: u32, set: impl Fn(BatchLayer) -> BatchLayer) -> Self {
         let (pool, database) = crate::connect(connections).await;
-        pool.execute("CREATE TABLE items (name TEXT PRIMARY KEY)")
-            .await
-            .unwrap();
+        pool.execute(
+            "CREATE TABLE items (name VARCHAR(80) PRIMARY KEY); CREATE TABLE attempts (n INT)",
+        )
+        .await
+        .unwrap();
         let mut app = Self {
             db: Pool::new(pool),
             router: Router::new(),

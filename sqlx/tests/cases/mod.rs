@@ -4,4 +4,5 @@ pub(crate) mod app;
 mod handlers;
 mod per_request;
 mod random;
+mod recipes;
 mod slots;

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
-use tower_http_batch::client::BatchRequest;
+use tower_http_batch::client::{AnswerExt, BatchRequest};
 
 use super::app::*;
 
@@ -25,7 +25,7 @@ struct Case {
 }
 
 fn case() -> impl Strategy<Value = Case> {
-    let way = prop_oneof![6 => select(&WAYS[..]), 1 => select(&TROUBLES[..])];
+    let way = prop_oneof![10 => select(&WAYS[..]), 1 => select(&TROUBLES[..]), 1 => select(&ENDING_WAYS[..1])];
     let deadline = prop_oneof![3 => Just(150), 1 => 0..15u64];
     let leaves = proptest::option::weighted(0.25, 0..8000u64);
     let groups = vec(vec(way, 1..4), 1..4);
@@ -67,7 +67,24 @@ async fn check(app: &mut App, case: Case) {
     .await;
     app.assert_pool_is_whole().await;
 
-    let rows = BTreeSet::from_iter(app.rows().await);
+    let mut rows = BTreeSet::from_iter(app.rows().await);
+    let answers = sent.ok().map(Result::unwrap);
+    // Where a handler has ended the transaction, only the calls before it may leave rows, and the
+    // slots of those rows must say so.
+    for (index, (name, group, _)) in calls.iter().enumerate() {
+        let end = calls
+            .iter()
+            .position(|(_, other, way)| other == group && *way == "end");
+        if end.is_some_and(|end| index < end) && rows.remove(name) {
+            let slot = answers
+                .as_ref()
+                .map(|answers| answers[index].text().unwrap());
+            assert!(
+                slot.is_none_or(|slot| slot.contains("may remain")),
+                "{name}: {slot:?}"
+            );
+        }
+    }
     let committed = calls.iter().filter(|(name, ..)| rows.contains(name));
     let committed = BTreeSet::from_iter(committed.map(|(_, group, _)| group));
     let whole = calls
@@ -79,8 +96,8 @@ async fn check(app: &mut App, case: Case) {
             .into_iter()
             .all(|(.., way)| WAYS.contains(way) || *way == "twice")
     );
-    if let Ok(answers) = sent {
-        let slots = calls.iter().zip(statuses(&answers.unwrap()));
+    if let Some(answers) = answers {
+        let slots = calls.iter().zip(statuses(&answers));
         let shown = slots.filter(|(_, status)| *status < 400);
         assert_eq!(rows, shown.map(|((name, ..), _)| name.clone()).collect());
     }

@@ -30,7 +30,7 @@ async fn a_write_beside_the_transaction_keeps_its_answer() {
         let slots = app
             .atomic(&[&format!("{way}/a"), "execute/b", "fail/x"])
             .await;
-        if crate::ERRORS_ABORT {
+        if !crate::HAS_ONE_WRITER {
             assert_eq!(
                 (slots, app.rows().await),
                 (vec![201, 424, 409], vec!["a".into()])
@@ -61,16 +61,29 @@ async fn a_pool_joins_only_the_groups_of_its_own_connections() {
 }
 
 #[tokio::test]
-async fn a_handler_that_commits_the_group_is_not_shown_as_undone() {
+async fn after_a_handler_has_ended_the_transaction_no_call_runs_and_no_slot_says_rolled_back() {
     let app = App::new(1, |layer| layer).await;
-    let calls = ["execute/a", "commit/x", "fail/x"];
-    let answers = app
-        .send(BatchRequest::json("/batch").atomic(), &calls)
-        .await;
-    assert!(
-        answers[0].text().unwrap().contains("may remain"),
-        "{answers:?}"
-    );
-    assert_eq!(app.rows().await, ["a"]);
+    for way in ENDING_WAYS {
+        for (index, statement) in crate::COMMITTING.iter().enumerate() {
+            let calls = [
+                "execute/a",
+                &format!("{way}/{index}"),
+                "execute/b",
+                "fail/x",
+            ];
+
+            let slots = app
+                .send(BatchRequest::json("/batch").atomic(), &calls)
+                .await;
+
+            let first = slots[0].text().unwrap();
+            assert!(
+                first.contains("may remain"),
+                "{way}, {statement}: {slots:?}"
+            );
+            assert_eq!(app.rows().await, ["a"], "{way}, {statement}");
+            app.clear().await;
+        }
+    }
     assert_eq!(app.atomic(&["execute/b"]).await, [201]);
 }

@@ -14,8 +14,9 @@ use http::request::Parts;
 
 use super::scope::Scope;
 use super::transaction::Transaction;
-use super::undone::{Ran, show_failed_end, show_undone};
+use super::undone::{Cause, Ran, show_failed_end, show_undone};
 use crate::body::Payload;
+use crate::dispatch::schedule::Verdict;
 use crate::error::Refusal;
 use crate::model::{GroupPolicy, Outcome, group_of, is_write};
 use crate::runtime::Deadline;
@@ -27,7 +28,7 @@ pub(in crate::dispatch) enum Step {
     Settle {
         first: usize,
         outcomes: Vec<Outcome>,
-        succeeded: bool,
+        verdict: Verdict,
     },
 }
 
@@ -36,8 +37,10 @@ enum Event {
     Began(Transaction),
     BeginFailed,
     BeginTimedOut,
+    /// `after_call` has ended, and has perhaps found a reason to roll back.
+    Checked(Option<Cause>),
     Committed,
-    RolledBack,
+    RolledBack(Cause),
     EndFailed(Refusal),
 }
 
@@ -184,20 +187,41 @@ impl Groups {
             outcome,
             is_outside: is_write && !took_part,
         });
+        let Some(transaction) = &open.transaction else {
+            return self.proceed(group, None);
+        };
+        let is_usable = open.deadline.race(transaction.is_usable());
+        self.hooks.push(Box::pin(async move {
+            let trouble = match is_usable.await {
+                Some(true) => None,
+                Some(false) => Some(Cause::Transaction),
+                None => Some(Cause::Deadline),
+            };
+            (group, Event::Checked(trouble))
+        }));
+    }
+
+    /// Runs the group's next call, or ends the group. `trouble` is what `after_call` has found.
+    fn proceed(&mut self, group: Range<usize>, trouble: Option<Cause>) {
+        let open = self.open.entry(group.start).or_default();
+        let failure = open.has_failed.then_some(Cause::Call).or(trouble);
         let next = group.start + open.ran.len();
-        if passed && next < group.end {
+        if failure.is_none() && next < group.end {
             return self.take_turn(next);
         }
         let Some(transaction) = open.transaction.take() else {
-            return self.settle(group, passed, Outcome::skipped);
+            return match failure {
+                None => self.settle(group, Verdict::Success, Outcome::skipped),
+                Some(_) => self.fail(group, Outcome::skipped),
+            };
         };
-        // No deadline cuts the hook short, as only its result says what the slots must show.
-        let commits = passed && !open.deadline.has_passed();
+        let failure = failure.or(open.deadline.has_passed().then_some(Cause::Deadline));
+        // No deadline cuts this short, because only its result says what the slots must show.
         self.hooks.push(Box::pin(async move {
-            let event = match transaction.end(commits).await {
-                Ok(()) if commits => Event::Committed,
-                Ok(()) => Event::RolledBack,
-                Err(refusal) => Event::EndFailed(refusal),
+            let event = match (transaction.end(failure.is_none()).await, failure) {
+                (Ok(()), None) => Event::Committed,
+                (Ok(()), Some(cause)) => Event::RolledBack(cause),
+                (Err(refusal), _) => Event::EndFailed(refusal),
             };
             (group, event)
         }));
@@ -216,23 +240,37 @@ impl Groups {
         }
         match event {
             Event::Began(transaction) => self.run(group, Some(transaction)),
-            Event::BeginTimedOut => self.fail(group, |call| Outcome::timed_out(call, false)),
+            Event::BeginTimedOut => {
+                self.fail(group, |call, _| Outcome::timed_out_before_start(call))
+            }
             Event::BeginFailed => {
-                let refusal = Refusal::internal("the group's transaction could not begin");
-                self.fail(group, |_| Outcome::Refused(refusal.clone()));
+                self.fail_all(
+                    group,
+                    &Refusal::internal("the group's transaction could not begin"),
+                );
             }
-            Event::Committed => self.settle(group, true, Outcome::skipped),
-            Event::RolledBack => {
-                let open = self.open.entry(group.start).or_default();
-                show_undone(&mut open.ran, !open.has_failed);
-                self.settle(group, false, Outcome::skipped);
-            }
-            Event::EndFailed(refusal) => {
-                show_failed_end(&mut self.open.entry(group.start).or_default().ran, &refusal);
-                self.fail(group, |_| Outcome::Refused(refusal.clone()));
-            }
+            Event::Checked(trouble) => self.proceed(group, trouble),
+            Event::Committed => self.settle(group, Verdict::Success, Outcome::skipped),
+            Event::RolledBack(cause) => self.rolled_back(group, cause),
+            Event::EndFailed(refusal) => self.fail_all(group, &refusal),
         }
         Poll::Ready(())
+    }
+
+    fn rolled_back(&mut self, group: Range<usize>, cause: Cause) {
+        let ran = &mut self.open.entry(group.start).or_default().ran;
+        let unusable =
+            || Refusal::internal("the group's transaction failed, so it was rolled back");
+        // Some slot has to show the error. It is that of the calls that did not run, if there are any.
+        if cause == Cause::Transaction && ran.len() == group.len() {
+            return self.fail_all(group, &unusable());
+        }
+        show_undone(ran, cause);
+        self.fail(group, |call, last| match cause {
+            Cause::Call => Outcome::skipped(call, last),
+            Cause::Deadline => Outcome::timed_out_before_start(call),
+            Cause::Transaction => Outcome::Refused(unusable()),
+        });
     }
 
     fn open_group(&self, call: usize) -> Option<&Open> {
@@ -259,15 +297,24 @@ impl Groups {
         self.steps.push_back(Step::Run(call));
     }
 
-    fn fail(&mut self, group: Range<usize>, outcome: impl Fn(usize) -> Outcome) {
-        self.settle(group, false, |call, _| outcome(call));
+    /// Ends the group with `refusal` in the slot of each call that depends on its transaction.
+    fn fail_all(&mut self, group: Range<usize>, refusal: &Refusal) {
+        show_failed_end(&mut self.open.entry(group.start).or_default().ran, refusal);
+        self.fail(group, |_, _| Outcome::Refused(refusal.clone()));
+    }
+
+    /// Ends the group as failed. Calls that depend on it are told of the last call that ran.
+    fn fail(&mut self, group: Range<usize>, not_run: impl Fn(usize, usize) -> Outcome) {
+        let last = self.open.get(&group.start).and_then(|open| open.ran.last());
+        let cause = last.map_or(group.start, |ran| ran.call);
+        self.settle(group, Verdict::Error { cause }, not_run);
     }
 
     /// Ends the group. `not_run` is given each call that has had no turn, and the last that has.
     fn settle(
         &mut self,
         group: Range<usize>,
-        succeeded: bool,
+        verdict: Verdict,
         not_run: impl Fn(usize, usize) -> Outcome,
     ) {
         let first = group.start;
@@ -278,7 +325,7 @@ impl Groups {
         self.steps.push_back(Step::Settle {
             first,
             outcomes: group.map(outcome).collect(),
-            succeeded,
+            verdict,
         });
     }
 }

@@ -51,6 +51,12 @@ impl Transaction {
         catch_unwind(AssertUnwindSafe(|| self.handle.took_part())).unwrap_or(true)
     }
 
+    /// Returns a future that tells whether the transaction is still usable after a call.
+    pub(super) fn is_usable(&self) -> impl Future<Output = bool> + use<> {
+        let handle = Arc::clone(&self.handle);
+        async move { attempt("after_call", handle.after_call()).await.is_some() }
+    }
+
     /// Commits or rolls back. The refusal says what became of the work if that failed.
     pub(super) async fn end(self, commits: bool) -> Result<(), Refusal> {
         drop(self.handle);
@@ -69,6 +75,9 @@ async fn conclude(transaction: Box<dyn AnyTransaction>, commits: bool) -> Result
         return Ok(());
     }
     match attempt("rollback", transaction.rollback()).await {
+        None if commits => {
+            Err("the outcome of the group's commit is unknown: its changes may remain")
+        }
         None => Err(UNKNOWN),
         Some(()) if commits => Err("the group's commit failed, so it was rolled back"),
         Some(()) => Ok(()),

@@ -13,16 +13,27 @@ pub(super) struct Ran {
     pub(super) is_outside: bool,
 }
 
-/// Replaces each outcome that speaks of work which has been rolled back. If `all_passed`, only the
-/// deadline has kept the group from its commit.
-pub(super) fn show_undone(calls: &mut [Ran], all_passed: bool) {
-    let (status, cause) = if all_passed {
-        (StatusCode::GATEWAY_TIMEOUT, "the deadline passed")
-    } else {
-        (StatusCode::FAILED_DEPENDENCY, "its group failed")
+/// Why a group was rolled back.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Cause {
+    /// The last call that ran has failed.
+    Call,
+    Deadline,
+    /// `after_call` has found the transaction unusable.
+    Transaction,
+}
+
+/// Replaces each outcome that reports work which has been rolled back.
+pub(super) fn show_undone(calls: &mut [Ran], cause: Cause) {
+    let failed = calls
+        .last()
+        .map(|ran| ran.call)
+        .filter(|_| cause == Cause::Call);
+    let (status, cause) = match cause {
+        Cause::Deadline => (StatusCode::GATEWAY_TIMEOUT, "the deadline passed"),
+        Cause::Call | Cause::Transaction => (StatusCode::FAILED_DEPENDENCY, "its group failed"),
     };
     warn_of_outsiders(calls);
-    let failed = calls.last().map(|ran| ran.call).filter(|_| !all_passed);
     for Ran { call, outcome, .. } in calls.iter_mut().filter(|ran| !ran.is_outside) {
         *outcome = match outcome.refusal() {
             Some(lost) if outcome.took_effect() => {

@@ -1,0 +1,105 @@
+//! The cases on the MariaDB server at `MARIADB_URL`, each in a database of its own.
+
+mod cases;
+#[path = "cases/servers.rs"]
+mod servers;
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use cases::app::*;
+use sqlx::mysql::{MySqlConnectOptions, MySqlPoolOptions};
+use sqlx::{AssertSqlSafe, ConnectOptions, Executor};
+use tower_http_batch::client::{AnswerExt, BatchRequest};
+
+type Db = sqlx::MySql;
+
+/// Whether a failed statement fails its transaction.
+const ERRORS_ABORT: bool = false;
+const HAS_ONE_WRITER: bool = false;
+const PARAMETER: &str = "?";
+/// Statements that commit the transaction that they run in. The last of them fail.
+const COMMITTING: &[&str] = &[
+    "COMMIT",
+    "BEGIN; SELECT 1; COMMIT",
+    "TRUNCATE attempts",
+    "COMMIT; SELECT * FROM missing",
+    "DROP TABLE missing",
+];
+const SLOW: &str = "SELECT SLEEP(30)";
+const BEGIN_SERIALIZABLE: &str = "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; BEGIN";
+const BEGIN_READ_COMMITTED: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN";
+
+/// Returns a pool on a new database, and that database's name.
+async fn connect(connections: u32) -> (sqlx::Pool<Db>, String) {
+    static DATABASES: AtomicUsize = AtomicUsize::new(0);
+    let url = std::env::var("MARIADB_URL").expect("run this through `sqlx/with-mariadb`");
+    let name = format!(
+        "test_{}_{}",
+        std::process::id(),
+        DATABASES.fetch_add(1, SeqCst)
+    );
+    let server: MySqlConnectOptions = url.parse().unwrap();
+    let create = AssertSqlSafe(format!("CREATE DATABASE {name}"));
+    server
+        .connect()
+        .await
+        .unwrap()
+        .execute(create)
+        .await
+        .unwrap();
+    let pool = MySqlPoolOptions::new().max_connections(connections);
+    (
+        pool.connect_with(server.database(&name)).await.unwrap(),
+        name,
+    )
+}
+
+async fn insert_by_macro(db: &tower_http_batch_sqlx::Pool<Db>, name: &str) -> sqlx::Result<()> {
+    let insert = sqlx::query!("INSERT INTO items VALUES (?)", name);
+    insert.execute(db).await.map(drop)
+}
+
+/// Sends an atomic batch whose second call loses a deadlock, and returns the slots and the rows.
+async fn lose_a_deadlock(call: &str) -> (Vec<u16>, String, Vec<String>) {
+    let app = App::new(4, |layer| layer).await;
+    // The other transaction changes more rows, so the database rolls back the group.
+    let mut other = app.db.get_ref().begin().await.unwrap();
+    for name in ["b", "c", "d", "e", "f"] {
+        insert(&mut *other, name).await.unwrap();
+    }
+    let close_the_circle = async {
+        let waiting = "SELECT 1 FROM information_schema.processlist \
+                       WHERE db = database() AND info LIKE 'INSERT%' AND time_ms > 200";
+        while app.db.fetch_all(waiting).await.unwrap().is_empty() {
+            tokio::time::sleep(millis(20)).await;
+        }
+        insert(&mut *other, "a").await.unwrap();
+        other.rollback().await.unwrap();
+    };
+    let calls = ["execute/a", call];
+    let batch = app.send(BatchRequest::json("/batch").atomic(), &calls);
+    let (slots, ()) = tokio::join!(batch, soon(close_the_circle));
+    (
+        statuses(&slots),
+        slots[1].text().unwrap().to_owned(),
+        app.rows().await,
+    )
+}
+
+#[tokio::test]
+async fn a_deadlock_is_shown_as_the_calls_own_error_and_a_rollback() {
+    for call in ["execute/b", "begin/b", "acquire/b"] {
+        let (slots, error, rows) = lose_a_deadlock(call).await;
+
+        assert_eq!((slots, rows), (vec![424, 500], vec![]), "{call}");
+        assert!(error.contains("Deadlock found"), "{call}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn a_write_after_a_caught_deadlock_is_not_shown_as_rolled_back() {
+    let (slots, error, rows) = lose_a_deadlock("write-after-error/b").await;
+
+    assert_eq!((slots, rows), (vec![500, 500], vec!["after".to_owned()]));
+    assert!(error.contains("may remain"), "{error}");
+}
