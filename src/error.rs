@@ -87,6 +87,10 @@ impl Refusal {
         self.0.call
     }
 
+    pub(crate) fn headers_mut(&mut self) -> &mut HeaderMap {
+        &mut self.0.headers
+    }
+
     pub(crate) fn into_headers(self) -> HeaderMap {
         self.0.headers
     }
@@ -139,7 +143,6 @@ impl Refusal {
         Self::of(StatusCode::BAD_REQUEST, "BadDependency", message)
     }
 
-    #[cfg(feature = "json")]
     pub(crate) fn bad_reference(message: impl Into<String>) -> Self {
         Self::of(StatusCode::BAD_REQUEST, "BadReference", message)
     }
@@ -207,4 +210,20 @@ pub(crate) fn quote(text: impl AsRef<[u8]>) -> String {
     let shown = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
     let more = if text.len() > SHOWN { "..." } else { "" };
     format!("`{}{more}`", shown.escape_debug())
+}
+
+/// Returns a sentence for a syntax error's message if `text`, which is near the error, has the
+/// typographic quotes that word processors make. Returns an empty string otherwise.
+#[cfg(feature = "json")]
+#[cold]
+pub(crate) fn curly_quote_hint(text: &[u8]) -> &'static str {
+    // U+2018 to U+201F in UTF-8.
+    if text
+        .windows(3)
+        .any(|bytes| matches!(bytes, [0xE2, 0x80, 0x98..=0x9F]))
+    {
+        ". It has curly quotes there, which must be straight ones"
+    } else {
+        ""
+    }
 }

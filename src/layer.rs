@@ -223,6 +223,31 @@ impl BatchLayer {
         self
     }
 
+    /// Lets clients ask for the slots of a multipart batch in any order, so that a slow call holds
+    /// no other back.
+    ///
+    /// A client asks with `Accept: multipart/mixed; order=any` and gives each call a `Content-ID` of
+    /// its own. Each part is then sent when its call ends. `GatherLayer` and `batchFetch` ask for
+    /// this in batches of reads. Other batches are served as without this setting, and so are atomic
+    /// batches and all batches under [`forward_cookies`](Self::forward_cookies).
+    ///
+    /// The response's head leaves before the calls end, so outer timeouts, task-locals and session
+    /// layers no longer cover them. Set a [`timeout`](Self::timeout) as well. The
+    /// [manual](crate::manual::streaming) has the details.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// let layer = BatchLayer::new().allow_unordered().timeout(Duration::from_secs(30));
+    /// ```
+    #[cfg(feature = "tokio")]
+    #[doc(alias("head-of-line", "out of order", "streaming"))]
+    pub fn allow_unordered(mut self) -> Self {
+        self.settings().allows_unordered = true;
+        self
+    }
+
     /// Adds a check that sees each call just before it runs, and may refuse it in its slot.
     ///
     /// The call is as the service would get it: dot segments resolved, references filled in,

@@ -61,9 +61,8 @@ impl CustomFormat for Bundles {
     ) -> Response<Bytes> {
         let mut slots = Vec::from_iter(places.into_iter().zip(slots));
         slots.sort_by_key(|(place, _)| *place);
-        // The calls that a failure has undone or kept from running show 424.
         let failures = slots.iter().filter(|(_, slot)| !slot.status().is_success());
-        let cause = failures.min_by_key(|(_, slot)| slot.status() == StatusCode::FAILED_DEPENDENCY);
+        let cause = failures.min_by_key(|(_, slot)| is_only_affected(slot));
         if let Some((place, slot)) = cause.filter(|_| kind == Kind::Transaction) {
             let mut outcome = outcome_of(slot);
             outcome["issue"][0]["expression"] = json!([format!("Bundle.entry[{place}]")]);
@@ -87,6 +86,12 @@ impl CustomFormat for Bundles {
     fn name(&self) -> &'static str {
         "fhir"
     }
+}
+
+/// Returns whether the call was undone, or did not run, because another call has failed.
+fn is_only_affected(slot: &Response<Bytes>) -> bool {
+    let refusal = slot.extensions().get::<Refusal>();
+    refusal.is_some_and(|refusal| refusal.kind() == "FailedDependency")
 }
 
 /// The order in which FHIR runs a transaction's entries.

@@ -3,14 +3,17 @@
 use std::collections::HashMap;
 
 use bytes::Bytes;
-use http::response::Parts;
 use http::{HeaderMap, Response};
+use http_body::Body;
+use http_body_util::{BodyExt, Limited};
 use memchr::memmem;
 
 use super::call::{Call, Slot};
 use super::error::Error;
 use super::form::Form;
+use crate::error::{BoxError, Refusal};
 use crate::wire::media::{MIXED, MediaType};
+use crate::wire::prefer::Continuation;
 use crate::wire::{decimal, split_once};
 
 pub(super) struct Answers {
@@ -25,18 +28,32 @@ pub(super) struct Sent<'a> {
     pub(super) form: Form,
     pub(super) headers: &'a HeaderMap,
     pub(super) calls: &'a [Call],
-    pub(super) ids: &'a [String],
+    pub(super) ids: Vec<String>,
 }
 
 impl Sent<'_> {
-    /// Fails if the server has refused the batch as a whole.
-    pub(super) fn read(&self, head: Parts, body: Bytes) -> Result<Answers, Error> {
+    /// Reads at most `limit` bytes of `response`. Fails if the server has rejected the whole batch.
+    pub(super) async fn read(
+        &self,
+        response: Response<impl Body<Error: Into<BoxError>>>,
+        limit: usize,
+    ) -> Result<Answers, Error> {
+        let (head, body) = response.into_parts();
+        let body = Limited::new(body, limit).collect().await;
+        let body = body
+            .map_err(|error| Error::while_reading(error, limit))?
+            .to_bytes();
         let mut slots = Vec::new();
         let fault = self.form.read(&head.headers, &body, &mut slots).err();
         // Dataverse gives the envelope the status of a call that failed.
         if !head.status.is_success() && !self.is_answer(&head.headers, &body, &slots) {
             return Err(Error::refused(Response::from_parts(head, body)));
         }
+        self.pair(slots, fault)
+    }
+
+    /// Pairs the calls with the `slots` that could be read before the `fault`, if there was one.
+    pub(super) fn pair(&self, slots: Vec<Slot>, fault: Option<Refusal>) -> Result<Answers, Error> {
         if let Some(error) = self.error_of_all(&slots) {
             return Err(Error::refused(error.clone()).after_sending());
         }
@@ -77,9 +94,8 @@ impl Sent<'_> {
     }
 
     fn may_stop(&self) -> bool {
-        let prefer = self.headers.get_all("prefer").iter();
-        let goes_on = |value: &http::HeaderValue| value.as_bytes().ends_with(b"continue-on-error");
-        self.form.is_odata() && !prefer.into_iter().any(goes_on)
+        let goes_on = Continuation::of(self.headers).is_some_and(|wish| wish.continues);
+        self.form.is_odata() && !goes_on
     }
 
     fn match_up(&self, slots: Vec<Slot>) -> Answers {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Response, StatusCode};
+use http_body_util::LengthLimitError;
 
 use super::response::BatchResponse;
 use crate::error::BoxError;
@@ -56,6 +57,15 @@ impl Error {
         Self::new("the batch could not be sent or its answer received")
             .caused_by(source)
             .after_sending()
+    }
+
+    /// For an error of a response body that was wrapped in `Limited` with this `limit`.
+    pub(super) fn while_reading(error: BoxError, limit: usize) -> Self {
+        if error.is::<LengthLimitError>() {
+            Self::unreadable(format!("it is over the limit of {limit} bytes"))
+        } else {
+            Self::transport(error)
+        }
     }
 
     pub(super) fn not_ready(source: impl Into<BoxError>) -> Self {

@@ -9,6 +9,7 @@ use super::error::Error;
 use super::json;
 use super::multipart::{self, Style};
 use crate::error::Refusal;
+use crate::wire::media::MediaType;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Form {
@@ -55,7 +56,7 @@ impl Form {
     /// Whether the handler gets the headers and the body of `call` exactly as they are.
     #[cfg(any(feature = "axum", feature = "tokio"))]
     pub(super) fn keeps(self, call: &Call) -> bool {
-        let (headers, body) = (call.request.headers(), call.request.body());
+        let headers = call.request.headers();
         match self {
             // Blanks around a value are not part of it.
             _ if headers
@@ -64,14 +65,13 @@ impl Form {
             {
                 false
             }
-            _ if body.is_empty() && headers.is_empty() => true,
-            Self::Multipart => true,
+            Self::Multipart => !has_typed_line_end(call),
             #[cfg(feature = "json")]
-            Self::Json => json::facebook::keeps(headers, body),
+            Self::Json => json::facebook::keeps(headers, call.request.body()),
             #[cfg(feature = "odata")]
-            Self::ODataJson => json::odata::keeps(headers, body),
+            Self::ODataJson => json::odata::keeps(headers, call.request.body()),
             #[cfg(feature = "odata")]
-            Self::ODataMultipart => true,
+            Self::ODataMultipart => !has_typed_line_end(call),
         }
     }
 
@@ -113,22 +113,42 @@ impl Form {
         body: &Bytes,
         slots: &mut Vec<Slot>,
     ) -> Result<(), Refusal> {
+        let media = MediaType::of(headers);
         match self {
-            Self::Multipart => multipart::read(headers, body, Style::GOOGLE, slots),
+            Self::Multipart => multipart::read(media, body, Style::GOOGLE, slots),
             #[cfg(feature = "json")]
             Self::Json => json::facebook::read(body, slots),
             // A server may answer in the other form.
             #[cfg(feature = "odata")]
+            Self::ODataJson | Self::ODataMultipart if media.is_multipart() => {
+                multipart::read(media, body, Style::ODATA, slots)
+            }
+            #[cfg(feature = "odata")]
+            Self::ODataJson | Self::ODataMultipart => json::odata::read(body, slots),
+        }
+    }
+
+    /// Returns a reader for a response with these `headers`, if it can be read while it arrives.
+    #[cfg(feature = "tokio")]
+    pub(super) fn stream_reader(self, headers: &HeaderMap) -> Option<multipart::StreamReader> {
+        match self {
+            Self::Multipart => multipart::StreamReader::new(headers, Style::GOOGLE),
+            #[cfg(feature = "json")]
+            Self::Json => None,
+            #[cfg(feature = "odata")]
             Self::ODataJson | Self::ODataMultipart => {
-                match crate::wire::media::MediaType::of(headers) {
-                    media if media.is_multipart() => {
-                        multipart::read(headers, body, Style::ODATA, slots)
-                    }
-                    _ => json::odata::read(body, slots),
-                }
+                multipart::StreamReader::new(headers, Style::ODATA)
             }
         }
     }
+}
+
+/// Returns whether the server would take text in the call's head for a mistyped `\r\n`.
+#[cfg(any(feature = "axum", feature = "tokio"))]
+fn has_typed_line_end(call: &Call) -> bool {
+    let values = call.request.headers().values().map(HeaderValue::as_bytes);
+    let mut texts = values.chain([call.target.as_bytes()]);
+    texts.any(|text| text.contains(&b'\\') && crate::wire::multipart::has_typed_line_end(text))
 }
 
 /// Parts run in order, so this is how a call is kept from running after its parent has failed.

@@ -6,7 +6,8 @@ use memchr::memmem;
 
 use super::call::Call;
 use super::form::Abilities;
-use crate::wire::entity::{Reference, ServiceRoot, binds, in_header};
+use crate::wire::entity::{Reference, ServiceRoot, binds, in_header, xml_links};
+use crate::wire::media::MediaType;
 use crate::wire::split_once;
 use crate::wire::uri::{directory_len, split_origin, split_target};
 
@@ -71,9 +72,9 @@ pub(super) fn check(
             )?;
             tie(*parent);
         }
-        let entities =
-            entity_references(call, root).filter(|&(_, is_bare)| is_bare || can.entity_references);
-        for parent in entities.filter_map(|(id, _)| ids.get(id)) {
+        let entities = entity_references(call, root).into_iter();
+        let entities = entities.filter(|&(_, is_bare)| is_bare || can.entity_references);
+        for parent in entities.filter_map(|(id, _)| ids.get(&*id)) {
             require(
                 can.entity_references,
                 "it refers to another's entity: use OData",
@@ -133,22 +134,23 @@ fn value_references(call: &Call) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// Each id that may stand for another call's entity, and whether it is written as nothing else is.
-pub(super) fn entity_references<'a>(
-    call: &'a Call,
-    root: &'a ServiceRoot,
-) -> impl Iterator<Item = (&'a [u8], bool)> {
+/// Returns each id that may refer to another call's entity, and whether it is written as a bare
+/// `$id`, which can mean nothing else. This uses the same readers as the server.
+pub(super) fn entity_references(call: &Call, root: &ServiceRoot) -> Vec<(Vec<u8>, bool)> {
     let (target, body) = (call.target.as_bytes(), &call.request.body()[..]);
-    let links = binds(body, target)
-        .filter_map(|bind| root.in_link(&body[bind.span.start + 1..bind.span.end - 1]));
-    let urls = root.in_target(target).into_iter().chain(links);
-    let tags = call
-        .request
-        .headers()
-        .iter()
-        .filter_map(|(name, value)| in_header(name, value));
-    urls.map(|Reference { id, is_bare, .. }| (id, is_bare))
-        .chain(tags.map(|id| (id, true)))
+    let owned = |Reference { id, is_bare, .. }: Reference<'_>| (id.to_vec(), is_bare);
+    let mut found = Vec::from_iter(root.in_target(target).map(owned));
+    for bind in binds(body, target) {
+        found.extend(root.in_link(&bind.url(body)).map(owned));
+    }
+    if MediaType::of(call.request.headers()).is_xml() {
+        let links = xml_links(body).filter_map(|link| root.in_link(link));
+        found.extend(links.map(|link| (link.id.to_vec(), false)));
+    }
+    for (name, value) in call.request.headers() {
+        found.extend(in_header(name, value).map(|id| (id.to_vec(), true)));
+    }
+    found
 }
 
 /// The service whose batches go to `endpoint`. Some services take `/a` for `a`, so any may.

@@ -1,7 +1,7 @@
 //! The client's side of Google's and OData's multipart formats.
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Response};
+use http::{HeaderValue, Response};
 
 use super::call::{Call, Slot};
 use super::error::Error;
@@ -9,6 +9,8 @@ use crate::error::Refusal;
 use crate::wire::Writer;
 use crate::wire::head::HeadError;
 use crate::wire::media::{MIXED, MediaType};
+#[cfg(feature = "tokio")]
+use crate::wire::multipart::Pieces;
 use crate::wire::multipart::{
     Boundary, Content, Message, PartHead, Parts, put_headers, put_part_head,
 };
@@ -126,12 +128,12 @@ pub(super) fn write(
 
 /// Adds the slots, with those of each change set in its place.
 pub(super) fn read(
-    headers: &HeaderMap,
+    media: MediaType<'_>,
     body: &Bytes,
     style: Style,
     slots: &mut Vec<Slot>,
 ) -> Result<(), Refusal> {
-    let mut parts = Parts::new(MediaType::of(headers), body, body)?;
+    let mut parts = Parts::new(media, body, body)?;
     while let Some(part) = parts.next()? {
         let mut head = PartHead::default();
         let content = part.open(&mut head);
@@ -148,4 +150,44 @@ pub(super) fn read(
         }
     }
     Ok(())
+}
+
+/// Reads the slots of a response while it is arriving.
+#[cfg(feature = "tokio")]
+pub(super) struct StreamReader {
+    content_type: HeaderValue,
+    style: Style,
+    pieces: Pieces,
+    /// Nothing after a syntax error is read.
+    result: Result<(), Refusal>,
+}
+
+#[cfg(feature = "tokio")]
+impl StreamReader {
+    /// Returns `None` unless the response is `multipart/mixed` and names its boundary.
+    pub(super) fn new(headers: &http::HeaderMap, style: Style) -> Option<Self> {
+        let media = MediaType::of(headers);
+        let boundary = media.parameter("boundary").filter(|_| media.is(MIXED))?;
+        Some(Self {
+            content_type: headers.get(http::header::CONTENT_TYPE)?.clone(),
+            style,
+            pieces: Pieces::new(&boundary),
+            result: Ok(()),
+        })
+    }
+
+    /// Adds the slots that `data` completes.
+    pub(super) fn push(&mut self, data: &[u8], slots: &mut Vec<Slot>) {
+        if let Some(piece) = self.pieces.push(data).filter(|_| self.result.is_ok()) {
+            let media = MediaType::new(self.content_type.as_bytes());
+            self.result = read(media, &piece, self.style, slots);
+        }
+    }
+
+    /// Adds the last slots, when the response has ended.
+    pub(super) fn finish(self, slots: &mut Vec<Slot>) -> Result<(), Refusal> {
+        self.result?;
+        let media = MediaType::new(self.content_type.as_bytes());
+        read(media, &self.pieces.finish(), self.style, slots)
+    }
 }

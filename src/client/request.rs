@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 use http_body::Body;
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use http_body_util::Full;
 use tower_service::Service;
 
 use super::answers::{Answers, Sent};
@@ -306,30 +306,19 @@ impl BatchRequest {
         B: Body,
         B::Error: Into<BoxError>,
     {
-        let Answers { of_calls, fault } = self.answers(response, usize::MAX).await?;
+        let Answers { of_calls, fault } = self.sent()?.read(response, usize::MAX).await?;
         let answers = of_calls.into_iter().collect::<Result<_, _>>()?;
         fault.map_or_else(|| Ok(BatchResponse::new(&self.calls, answers)), Err)
     }
 
-    /// Reads at most `limit` bytes.
-    pub(super) async fn answers(
-        &self,
-        response: Response<impl Body<Error: Into<BoxError>>>,
-        limit: usize,
-    ) -> Result<Answers, Error> {
-        let (head, body) = response.into_parts();
-        let body = Limited::new(body, limit).collect().await;
-        let body = body.map_err(|error| match error.is::<LengthLimitError>() {
-            true => Error::unreadable(format!("it is over the limit of {limit} bytes")),
-            false => Error::transport(error),
-        })?;
-        let sent = Sent {
+    /// Returns what is needed to read the response to this batch.
+    pub(super) fn sent(&self) -> Result<Sent<'_>, Error> {
+        Ok(Sent {
             form: self.form,
             headers: &self.headers,
             calls: &self.calls,
-            ids: &self.wire_ids()?,
-        };
-        sent.read(head, body.to_bytes())
+            ids: self.wire_ids()?,
+        })
     }
 
     fn check_links(&self) -> Result<Vec<usize>, String> {

@@ -17,6 +17,7 @@ use super::call::{Call, accepts_events};
 use super::links::service_root;
 use super::request::BatchRequest;
 use crate::error::BoxError;
+use crate::model::PanicRelay;
 use crate::wire::head::is_framing;
 use crate::wire::isolation::is_isolation;
 use crate::wire::uri::dot_segments;
@@ -43,6 +44,8 @@ use crate::wire::uri::dot_segments;
 ///
 /// The router panics with the reason if a request does not get through, as when there is no such
 /// endpoint or the format cannot carry the request. That fails the test, whatever it expects.
+///
+/// A handler's panic is resumed, unless a layer of `app` turns it into a response.
 pub fn through_batches(app: Router, mut template: BatchRequest) -> Router {
     template.calls.clear();
     let app = app.with_state(());
@@ -85,7 +88,13 @@ async fn send(
     }
     batch.calls.push(call);
 
+    let panics = PanicRelay::default();
+    head.extensions.insert(panics.clone());
     let Ok(response) = app.call(envelope(head, &batch)?).await;
+    if panics.is_resumed() {
+        // An outer layer has caught the handler's panic, as it would have without a batch.
+        return Ok(response);
+    }
     let outer = response.headers().clone();
     let answer = match batch.read(response).await {
         Ok(answers) => answers
@@ -182,7 +191,12 @@ fn check_slot(answer: &http::Response<Bytes>) -> Result<(), String> {
 fn add_outer_headers(answer: &mut HeaderMap, outer: &HeaderMap) {
     // The router that holds this states the length of what it sends.
     answer.remove(CONTENT_LENGTH);
-    let of_format = ["odata-version", "dataserviceversion", "preference-applied"];
+    let of_format = [
+        "odata-version",
+        "dataserviceversion",
+        "preference-applied",
+        "x-accel-buffering",
+    ];
     for name in outer
         .keys()
         .filter(|name| !is_of_body(name) && !of_format.contains(&name.as_str()))

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use futures_util::FutureExt;
 use http::Request;
@@ -10,14 +11,16 @@ use http::Request;
 use super::gate::Gate;
 use super::group::{Groups, Step};
 use super::launch::{Job, Launched, Launcher};
+use super::quota::AnswerQuota;
+use super::reader::BodyMode;
 use super::running::{Progress, Running};
 use super::schedule::{Schedule, Verdict};
 use super::settings::DispatchSettings;
 use super::slots::Slots;
-use super::window::Window;
+use super::window::{Streaming, Window};
 use super::work::Work;
 use crate::model::{BatchInfo, Filling, Outcome};
-use crate::runtime::{BudgetCheck, Deadline, Pace, TimeLimit, with_own_budget};
+use crate::runtime::{BudgetCheck, Deadline, Pace, TimeLimit, TimeSlice, with_own_budget};
 use crate::wire::SHARED;
 
 pub(crate) struct Dispatcher {
@@ -32,12 +35,19 @@ pub(crate) struct Dispatcher {
     window: Option<Box<Window>>,
     settings: Arc<DispatchSettings>,
     deadline: Deadline,
+    quota: AnswerQuota,
     pace: Pace,
+    slice: TimeSlice,
     budget: BudgetCheck,
 }
 
 impl Dispatcher {
-    pub(crate) fn new(settings: &Arc<DispatchSettings>, work: Work, launch: Launcher) -> Self {
+    pub(crate) fn new(
+        settings: &Arc<DispatchSettings>,
+        work: Work,
+        launch: Launcher,
+        max_response_bytes: usize,
+    ) -> Self {
         Self {
             running: Running::default(),
             groups: work.groups,
@@ -47,7 +57,9 @@ impl Dispatcher {
             slots: Slots::default(),
             settings: Arc::clone(settings),
             deadline: work.deadline,
+            quota: AnswerQuota::new(max_response_bytes),
             pace: Pace::default(),
+            slice: TimeSlice::default(),
             budget: BudgetCheck::default(),
             window: None,
         }
@@ -58,10 +70,22 @@ impl Dispatcher {
         self.gate.calls.builder().batch()
     }
 
-    /// Keeps at most `window` calls between their start and their slot. With `long_bodies`, such
-    /// a body is left to be read while it is sent, and at most `limit` bytes are read ahead.
-    pub(crate) fn stream(&mut self, window: usize, long_bodies: bool, limit: usize) {
-        self.window = Some(Box::new(Window::new(window, long_bodies, limit)));
+    /// Prepares for slots that are sent while other calls still run.
+    pub(crate) fn stream(&mut self, streaming: Streaming) {
+        if streaming.is_unordered {
+            self.slots = Slots::unordered();
+        }
+        self.window = Some(Box::new(Window::new(streaming, self.quota.share())));
+    }
+
+    /// Yields if the batch has used up its time slice.
+    pub(crate) fn poll_time_slice(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.slice.poll(cx).map(drop)
+    }
+
+    /// Makes the calls wait until other tasks have run once.
+    pub(crate) fn end_time_slice(&mut self) {
+        self.slice.end();
     }
 
     /// Notes each call's [path](Self::path) from now on, and returns the envelope's.
@@ -91,17 +115,32 @@ impl Dispatcher {
         let next = self.poll_slot(cx);
         if next.is_pending() {
             self.budget.reset();
+            self.slice.pause();
         }
         next
     }
 
-    /// Lets the calls in flight go on while a slot is being sent, so that none sits on a permit
-    /// that others need. No new call starts. `is_slot_waiting` says that the open slot is waiting
-    /// for its own body, and not for the client.
+    /// Lets the calls in flight go on while a slot is being sent, so that none of them holds a
+    /// permit that others need. New calls start only in an unordered batch.
+    ///
+    /// `is_slot_waiting` says that the open slot is waiting for its own body, and not for the client.
     pub(crate) fn poll_in_flight(&mut self, is_slot_waiting: bool, cx: &mut Context<'_>) {
-        while let Poll::Ready(progress) = self.running.poll_progress(cx) {
-            self.advance(progress, cx);
+        while let Poll::Ready(ends_at) = self.slice.poll(cx) {
+            let window = self.window.as_deref();
+            let may_start = window.is_some_and(|window| {
+                window.streaming.is_unordered && window.has_room(&self.slots)
+            });
+            let step = with_own_budget(cx, |cx| {
+                if may_start && self.start_next(cx) {
+                    return Poll::Ready(());
+                }
+                self.poll_running(ends_at, cx)
+            });
+            if step.is_pending() {
+                break;
+            }
         }
+        self.slice.pause();
         match &mut self.window {
             Some(window) if is_slot_waiting => window.read_ahead(&mut self.slots, cx),
             Some(window) => window.park(&mut self.slots, cx),
@@ -117,6 +156,7 @@ impl Dispatcher {
                 if let Some(window) = &mut self.window {
                     window.slot_opens(index, &mut outcome);
                 }
+                outcome.mark_if_rejected();
                 // Encoding it is work too.
                 self.pace
                     .count(outcome.answer_mut().map_or(0, |answer| answer.body.len()));
@@ -126,13 +166,14 @@ impl Dispatcher {
                 return Poll::Ready(None);
             }
             ready!(self.pace.poll_step(cx));
-            ready!(with_own_budget(cx, |cx| self.poll_step(cx)));
+            let ends_at = ready!(self.slice.poll(cx));
+            ready!(with_own_budget(cx, |cx| self.poll_step(ends_at, cx)));
         }
     }
 
     /// Does the next thing that can be done.
     #[inline]
-    fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_step(&mut self, ends_at: Instant, cx: &mut Context<'_>) -> Poll<()> {
         // A group keeps its place among the running calls, or it could starve with a lock held.
         if let Some(step) = self.groups.as_mut().and_then(|groups| groups.next_step()) {
             match step {
@@ -143,16 +184,7 @@ impl Dispatcher {
                     verdict,
                 } => self.settle_group(first, outcomes, verdict),
             }
-        } else if let Some(index) = self.schedule.peek().filter(|&index| self.may_start(index)) {
-            let failed_parent = self.schedule.take();
-            match self.group_of(index) {
-                None => self.start(index, failed_parent, cx),
-                Some(group) if group.start == index => self.start_group(group, failed_parent),
-                Some(_) => {}
-            }
-        } else if let Poll::Ready(progress) = self.running.poll_progress(cx) {
-            self.advance(progress, cx);
-        } else {
+        } else if !self.start_next(cx) && self.poll_running(ends_at, cx).is_pending() {
             if let Some(window) = &mut self.window {
                 window.read_ahead(&mut self.slots, cx);
             }
@@ -160,6 +192,29 @@ impl Dispatcher {
                 .groups
                 .as_mut()
                 .map_or(Poll::Pending, |groups| groups.poll_hooks(cx));
+        }
+        Poll::Ready(())
+    }
+
+    /// Starts the next call or group, and returns whether there was one that could start.
+    #[inline(always)]
+    fn start_next(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(index) = self.schedule.peek().filter(|&index| self.may_start(index)) else {
+            return false;
+        };
+        let failed_parent = self.schedule.take();
+        match self.group_of(index) {
+            None => self.start(index, failed_parent, cx),
+            Some(group) if group.start == index => self.start_group(group, failed_parent),
+            Some(_) => {}
+        }
+        true
+    }
+
+    /// Polls the waiting calls until one makes progress, or until the time slice `ends_at`.
+    fn poll_running(&mut self, ends_at: Instant, cx: &mut Context<'_>) -> Poll<()> {
+        if let Some(progress) = ready!(self.running.poll_progress(ends_at, cx)) {
+            self.advance(progress, cx);
         }
         Poll::Ready(())
     }
@@ -281,6 +336,13 @@ impl Dispatcher {
             Ok(record) => record,
             Err(outcome) => return self.end(index, *outcome),
         };
+        // Whether a parent or a group's call succeeded is known only at the end of its body.
+        let body_mode = match &self.window {
+            Some(window) if of_group.is_none() && !self.schedule.is_parent(index) => {
+                window.body_mode()
+            }
+            _ => BodyMode::Whole,
+        };
         let job = Job {
             index,
             record,
@@ -289,13 +351,8 @@ impl Dispatcher {
                 fixed: deadline,
                 own: Deadline::after(self.settings.call_timeout),
             },
-            // Whether a parent or a group's call succeeded is known only at the end of its body.
-            long_body: self
-                .window
-                .as_ref()
-                .is_some_and(|window| window.takes_long_bodies)
-                && of_group.is_none()
-                && !self.schedule.is_parent(index),
+            body_mode,
+            quota: &self.quota,
         };
         let launched = match self.groups.as_ref().and_then(|groups| groups.scope(index)) {
             None => (self.launch)(request, job, cx),

@@ -18,19 +18,19 @@ use super::exchange::Exchange;
 use super::failure;
 use super::observe::CallRecord;
 use super::quota::AnswerQuota;
-use super::reader::Reader;
+use super::reader::{BodyMode, Reader};
 use super::running::Progress;
 use crate::body::Payload;
-use crate::model::{Fault, Outcome};
+use crate::model::{Fault, Outcome, PanicRelay};
 use crate::runtime::{Task, TimeLimit, Timer, with_own_budget};
 
 /// How one call is to run.
-pub(crate) struct Job {
+pub(crate) struct Job<'a> {
     pub(super) index: usize,
     pub(super) record: CallRecord,
     pub(super) time: TimeLimit,
-    /// Whether a long body is left to be read while it is sent.
-    pub(super) long_body: bool,
+    pub(super) body_mode: BodyMode,
+    pub(super) quota: &'a AnswerQuota,
     pub(super) spawn: bool,
 }
 
@@ -40,22 +40,21 @@ pub(crate) enum Launched {
 }
 
 pub(crate) type Launcher =
-    Box<dyn FnMut(Request<Payload>, Job, &mut Context<'_>) -> Launched + Send>;
+    Box<dyn FnMut(Request<Payload>, Job<'_>, &mut Context<'_>) -> Launched + Send>;
 
-pub(crate) fn launcher<S, ReqBody, ResBody>(service: S, max_response_bytes: usize) -> Launcher
+pub(crate) fn launcher<S, ReqBody, ResBody>(service: S, panics: Option<PanicRelay>) -> Launcher
 where
     S: Inner<ReqBody, ResBody>,
     ReqBody: SendBody,
     ResBody: SendBody,
 {
-    let quota = AnswerQuota::new(max_response_bytes);
     // Most calls end at their first poll. They share one allocation and never join the set.
     let mut spare: Option<Call<Exchange<S, S::Future, ResBody>>> = None;
     Box::new(move |request, job, cx| {
         let (index, spawn) = (job.index, job.spawn);
         let mut call = spare
             .take()
-            .unwrap_or_else(|| Box::pin(Guarded::new(quota.share())));
+            .unwrap_or_else(|| Box::pin(Guarded::new(job.quota.share(), panics.clone())));
         call.as_mut().assign(job, &request);
         let finish = |mut call: Call<_>| poll_fn(move |cx| call.as_mut().guard(cx, Exchange::poll));
         let ended = move |outcome| Progress::Ended(index, outcome);
@@ -105,12 +104,14 @@ pin_project! {
         index: usize,
         record: CallRecord,
         timer: Timer,
+        panics: Option<PanicRelay>,
     }
 }
 
 impl<E: Default> Guarded<E> {
-    fn new(quota: AnswerQuota) -> Self {
+    fn new(quota: AnswerQuota, panics: Option<PanicRelay>) -> Self {
         Self {
+            panics,
             exchange: E::default(),
             reader: Reader::new(quota),
             index: 0,
@@ -120,13 +121,13 @@ impl<E: Default> Guarded<E> {
     }
 
     #[inline]
-    fn assign(self: Pin<&mut Self>, job: Job, request: &Request<Payload>) {
+    fn assign(self: Pin<&mut Self>, job: Job<'_>, request: &Request<Payload>) {
         let this = self.project();
         *this.index = job.index;
         *this.record = job.record;
         *this.timer = Timer::new(job.time.deadline());
-        let long_body = job.long_body.then_some(job.time);
-        this.reader.expect(request.method(), long_body);
+        this.reader
+            .expect(request.method(), job.body_mode, job.time);
     }
 
     /// Takes a `step` of the exchange in the call's span.
@@ -146,7 +147,12 @@ impl<E: Default> Guarded<E> {
             match catch_unwind(step) {
                 Ok(Poll::Ready(ended)) => ended,
                 Ok(Poll::Pending) => ready!(this.timer.poll(cx).map(|()| Err(Fault::Deadline))),
-                Err(_) => Err(Fault::Panic),
+                Err(payload) => {
+                    if let Some(panics) = this.panics {
+                        panics.store(payload);
+                    }
+                    Err(Fault::Panic)
+                }
             }
         };
         let mut outcome = match ended {

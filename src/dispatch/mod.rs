@@ -21,4 +21,5 @@ pub(crate) use bounds::{Inner, SendBody};
 pub(crate) use dispatcher::Dispatcher;
 pub(crate) use launch::{Launcher, launcher};
 pub(crate) use settings::DispatchSettings;
+pub(crate) use window::Streaming;
 pub(crate) use work::Work;

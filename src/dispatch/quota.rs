@@ -42,6 +42,15 @@ impl AnswerQuota {
         Ok(())
     }
 
+    /// Frees `bytes` that were [kept](Self::keep), because they have been sent.
+    pub(super) fn release(&self, bytes: usize) {
+        self.used.fetch_sub(bytes, Relaxed);
+    }
+
+    pub(super) fn limit(&self) -> usize {
+        self.max
+    }
+
     /// The answer is complete, so its bytes stay counted.
     #[inline]
     pub(super) fn keep(&mut self) {

@@ -28,6 +28,25 @@ const FREE_HEAD: usize = 1024;
 /// What a header takes beside its value.
 const HEADER_OVERHEAD: usize = 64;
 
+/// How a call's response body is read.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum BodyMode {
+    /// All of it is read, and counts against `max_response_bytes`.
+    #[default]
+    Whole,
+    /// The rest of a long body is left unread. Nothing is counted, as a window bounds the memory.
+    Start,
+    /// The rest of a long body is left unread, and what is read counts until it is sent.
+    CountedStart,
+}
+
+/// Returns how many bytes of a response's head count against `max_response_bytes`.
+#[inline]
+pub(super) fn counted_head_size(headers: &HeaderMap) -> usize {
+    let values: usize = headers.values().map(HeaderValue::len).sum();
+    (values + HEADER_OVERHEAD * headers.len()).saturating_sub(FREE_HEAD)
+}
+
 /// Reads one response. Once its answer has been taken, it can read another.
 pub(super) struct Reader {
     answer: Answer,
@@ -38,7 +57,9 @@ pub(super) struct Reader {
     is_head: bool,
     pub(super) is_write: bool,
     pub(super) stage: Stage,
-    long_body: Option<TimeLimit>,
+    mode: BodyMode,
+    /// The time within which the rest of a long body has to be read.
+    time: TimeLimit,
 }
 
 impl Reader {
@@ -51,23 +72,25 @@ impl Reader {
             is_head: false,
             is_write: false,
             stage: Stage::default(),
-            long_body: None,
+            mode: BodyMode::Whole,
+            time: TimeLimit::default(),
         }
     }
 
-    /// With `long_body`, the rest of such a body is left to be read within that time.
+    /// Prepares for the response to a request with this `method`.
     #[inline]
-    pub(super) fn expect(&mut self, method: &Method, long_body: Option<TimeLimit>) {
+    pub(super) fn expect(&mut self, method: &Method, mode: BodyMode, time: TimeLimit) {
         self.is_head = method == Method::HEAD;
         self.is_write = is_write(method);
         self.stage = Stage::default();
-        self.long_body = long_body;
+        self.mode = mode;
+        self.time = time;
         self.pace = Pace::default();
     }
 
     #[inline]
     pub(super) fn leaves_long_body(&self) -> bool {
-        self.long_body.is_some()
+        self.mode != BodyMode::Whole
     }
 
     /// Takes the response's head. Returns whether HTTP lets a body follow it.
@@ -79,22 +102,15 @@ impl Reader {
             }
         }
         self.stage = Stage::Answered(head.status);
-        // A streamed batch's window bounds what its answers take.
-        if self.long_body.is_none() {
-            self.count_head(&head.headers)?;
+        if self.mode != BodyMode::Start {
+            match counted_head_size(&head.headers) {
+                0 => {}
+                excess => self.quota.take(excess)?,
+            }
         }
         self.answer.status = head.status;
         self.answer.headers = head.headers;
         Ok(!self.is_head && !matches!(head.status.as_u16(), ..200 | 204 | 304))
-    }
-
-    #[inline]
-    fn count_head(&mut self, headers: &HeaderMap) -> Result<(), Fault> {
-        let values: usize = headers.values().map(HeaderValue::len).sum();
-        match (values + HEADER_OVERHEAD * headers.len()).checked_sub(FREE_HEAD) {
-            Some(excess) => self.quota.take(excess),
-            None => Ok(()),
-        }
     }
 
     /// Reads all of `body`, within the limit that the batch's answers share.
@@ -118,13 +134,16 @@ impl Reader {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), Fault>> {
         while self.answer.body.len() + self.more.len() <= LONG {
-            match ready!(self.poll_data(Pin::new(&mut *body), cx))? {
-                Some(data) => self.push(data),
-                None => return Poll::Ready(Ok(())),
+            let Some(data) = ready!(self.poll_data(Pin::new(&mut *body), cx))? else {
+                return Poll::Ready(Ok(()));
+            };
+            if self.mode == BodyMode::CountedStart {
+                self.quota.take(data.len())?;
             }
+            self.push(data);
         }
-        if let Some(limit) = self.long_body.filter(|_| !body.is_end_stream()) {
-            let mut clock = CallClock::new(limit);
+        if !body.is_end_stream() {
+            let mut clock = CallClock::new(self.time);
             clock.stop();
             let (body, is_write) = (mem::take(body), self.is_write);
             self.answer.tail = Some(Box::new(Tail {

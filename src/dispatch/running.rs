@@ -1,43 +1,94 @@
 //! The calls that have started and are waiting.
 
+use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
-use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 
 use crate::error::Refusal;
 use crate::model::{Draft, Outcome};
+use crate::runtime::SliceEnd;
 
-/// What a call that had to wait has come to.
+/// The result of a call that had to wait.
 pub(crate) enum Progress {
-    /// Its references are filled in, so it can be launched.
+    /// The call's references are filled in, so it can be launched.
     Filled(usize, Result<Draft, Refusal>),
     Ended(usize, Outcome),
 }
 
+type Call = BoxFuture<'static, Progress>;
+
 #[derive(Default)]
 pub(super) struct Running {
-    /// Made when the first call waits. Many batches have none that does.
-    calls: Option<FuturesUnordered<BoxFuture<'static, Progress>>>,
+    /// This is created when the first call waits. Many batches have no such call.
+    calls: Option<(FuturesUnordered<Interruptible>, SliceEnd)>,
 }
 
 impl Running {
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.calls.as_ref().map_or(0, FuturesUnordered::len)
+        self.calls.as_ref().map_or(0, |(calls, _)| calls.len())
     }
 
-    pub(super) fn push(&mut self, call: BoxFuture<'static, Progress>) {
-        self.calls.get_or_insert_default().push(call);
+    pub(super) fn push(&mut self, call: Call) {
+        let (calls, slice_end) = self
+            .calls
+            .get_or_insert_with(|| (FuturesUnordered::new(), SliceEnd::new()));
+        calls.push(Interruptible {
+            call: Some(call),
+            slice_end: slice_end.clone(),
+        });
     }
 
-    /// Pending if no call is running, too.
+    /// Polls the calls that have been woken, until one has a result or the time slice `ends_at`.
+    ///
+    /// Returns `None` at the end of the slice, and is also pending if no call is running.
     #[inline]
-    pub(super) fn poll_progress(&mut self, cx: &mut Context<'_>) -> Poll<Progress> {
-        match self.calls.as_mut().map(|calls| calls.poll_next_unpin(cx)) {
-            Some(Poll::Ready(Some(progress))) => Poll::Ready(progress),
-            _ => Poll::Pending,
+    pub(super) fn poll_progress(
+        &mut self,
+        ends_at: Instant,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Progress>> {
+        let Some((calls, slice_end)) = &mut self.calls else {
+            return Poll::Pending;
+        };
+        slice_end.set(ends_at);
+        match calls.poll_next_unpin(cx) {
+            Poll::Ready(Some(Ok(progress))) => Poll::Ready(Some(progress)),
+            Poll::Ready(Some(Err(interrupted))) => {
+                self.push(interrupted);
+                Poll::Ready(None)
+            }
+            Poll::Ready(None) | Poll::Pending => Poll::Pending,
+        }
+    }
+}
+
+/// Returns its call unfinished if the time slice has ended.
+///
+/// `FuturesUnordered` goes on polling until a future is ready, so this is the way to stop it.
+struct Interruptible {
+    call: Option<Call>,
+    slice_end: SliceEnd,
+}
+
+impl Future for Interruptible {
+    type Output = Result<Progress, Call>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let Some(mut call) = self.call.take() else {
+            return Poll::Pending;
+        };
+        match call.poll_unpin(cx) {
+            Poll::Ready(progress) => Poll::Ready(Ok(progress)),
+            Poll::Pending if self.slice_end.has_passed() => Poll::Ready(Err(call)),
+            Poll::Pending => {
+                self.call = Some(call);
+                Poll::Pending
+            }
         }
     }
 }

@@ -1,18 +1,29 @@
-//! Puts outcomes back into request order.
+//! Holds the outcomes of calls until their slots are sent.
 
 use std::collections::VecDeque;
 
 use crate::model::Outcome;
 
+/// Hands out outcomes in request order or, if it is unordered, in the order in which they arrive.
 #[derive(Default)]
 pub(super) struct Slots {
-    /// The outcomes from slot `sent` on. It stays short while calls end in order.
+    /// The outcomes from the call at index `first` on. It stays short while calls end in order.
     waiting: VecDeque<Option<Outcome>>,
+    first: usize,
     sent: usize,
+    /// The indexes of the waiting outcomes in their order of arrival, if the slots are unordered.
+    arrivals: Option<VecDeque<usize>>,
 }
 
 impl Slots {
-    /// How many slots have been taken out.
+    pub(super) fn unordered() -> Self {
+        Self {
+            arrivals: Some(VecDeque::new()),
+            ..Self::default()
+        }
+    }
+
+    /// Returns how many outcomes have been taken out.
     #[inline]
     pub(super) fn sent(&self) -> usize {
         self.sent
@@ -20,7 +31,10 @@ impl Slots {
 
     #[inline]
     pub(super) fn place(&mut self, index: usize, outcome: Outcome) {
-        let offset = index - self.sent;
+        if let Some(arrivals) = &mut self.arrivals {
+            arrivals.push_back(index);
+        }
+        let offset = index - self.first;
         if let Some(slot) = self.waiting.get_mut(offset) {
             *slot = Some(outcome);
             return;
@@ -31,19 +45,25 @@ impl Slots {
         self.waiting.push_back(Some(outcome));
     }
 
-    /// The outcome of a call that has ended and is waiting for its slot.
+    /// Returns the outcome of a call that has ended and is waiting for its slot.
     pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut Outcome> {
         self.waiting
-            .get_mut(index.checked_sub(self.sent)?)?
+            .get_mut(index.checked_sub(self.first)?)?
             .as_mut()
     }
 
-    /// The next slot's index and outcome, if it has one yet.
+    /// Takes out the index and the outcome of the next slot, if it is ready.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<(usize, Outcome)> {
+        if let Some(arrivals) = &mut self.arrivals {
+            let index = arrivals.pop_front()?;
+            self.sent += 1;
+            return Some((index, self.waiting.get_mut(index)?.take()?));
+        }
         self.waiting.front()?.as_ref()?;
         let outcome = self.waiting.pop_front()??;
+        self.first += 1;
         self.sent += 1;
-        Some((self.sent - 1, outcome))
+        Some((self.first - 1, outcome))
     }
 }

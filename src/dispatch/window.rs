@@ -8,6 +8,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::failure::{self, Stage};
+use super::quota::AnswerQuota;
+use super::reader::{BodyMode, counted_head_size};
 use super::slots::Slots;
 use crate::body::compact;
 use crate::model::{Answer, Fault, OnSlot, Outcome};
@@ -20,11 +22,27 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// What a piece of a body takes beside its bytes.
 const PIECE_OVERHEAD: usize = 64;
 
-pub(super) struct Window {
+/// In an unordered batch, no call starts while this many bytes wait for the client.
+const MAX_BACKLOG: usize = 1 << 20;
+
+/// How a streamed batch is sent.
+#[derive(Clone, Copy)]
+pub(crate) struct Streaming {
     /// How many calls may be between their start and their slot.
-    size: usize,
+    pub(crate) window: Option<usize>,
+    /// Whether each slot is sent when its call ends, and not in request order.
+    pub(crate) is_unordered: bool,
+    /// Whether the format can send a long body piece by piece.
+    pub(crate) takes_long_bodies: bool,
+}
+
+pub(super) struct Window {
+    pub(super) streaming: Streaming,
     started: usize,
-    pub(super) takes_long_bodies: bool,
+    quota: AnswerQuota,
+    /// In an unordered batch, the size of each response that waits for the client, and their sum.
+    unsent: BTreeMap<usize, usize>,
+    backlog: usize,
     /// For each waiting slot that had a long body, how much of it was read ahead.
     read_ahead: BTreeMap<usize, usize>,
     on_slot: BTreeMap<usize, OnSlot>,
@@ -39,11 +57,14 @@ struct Memory {
 }
 
 impl Window {
-    pub(super) fn new(size: usize, takes_long_bodies: bool, limit: usize) -> Self {
+    pub(super) fn new(streaming: Streaming, quota: AnswerQuota) -> Self {
+        let limit = quota.limit();
         Self {
-            size,
+            streaming,
             started: 0,
-            takes_long_bodies,
+            quota,
+            unsent: BTreeMap::new(),
+            backlog: 0,
             read_ahead: BTreeMap::new(),
             on_slot: BTreeMap::new(),
             memory: Memory { used: 0, limit },
@@ -53,7 +74,16 @@ impl Window {
     }
 
     pub(super) fn has_room(&self, slots: &Slots) -> bool {
-        self.started.saturating_sub(slots.sent()) < self.size
+        let in_window = self.started.saturating_sub(slots.sent());
+        self.streaming.window.is_none_or(|size| in_window < size) && self.backlog < MAX_BACKLOG
+    }
+
+    pub(super) fn body_mode(&self) -> BodyMode {
+        match self.streaming.window {
+            _ if !self.streaming.takes_long_bodies => BodyMode::Whole,
+            Some(_) => BodyMode::Start,
+            None => BodyMode::CountedStart,
+        }
     }
 
     pub(super) fn call_started(&mut self) {
@@ -61,6 +91,11 @@ impl Window {
     }
 
     pub(super) fn call_ended(&mut self, index: usize, outcome: &mut Outcome) {
+        if let Some(answer) = outcome.answer_mut().filter(|_| self.streaming.is_unordered) {
+            let size = counted_head_size(&answer.headers) + answer.body.len();
+            self.unsent.insert(index, size);
+            self.backlog += size;
+        }
         if let Some(tail) = outcome.answer_mut().and_then(|answer| answer.tail.as_mut()) {
             self.on_slot
                 .extend(tail.on_slot.take().map(|report| (index, report)));
@@ -72,6 +107,12 @@ impl Window {
     pub(super) fn slot_opens(&mut self, index: usize, outcome: &mut Outcome) {
         self.patience = None;
         self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
+        if let Some(size) = self.unsent.remove(&index) {
+            self.backlog -= size;
+            if self.body_mode() == BodyMode::CountedStart {
+                self.quota.release(size);
+            }
+        }
         let tail = outcome.answer_mut().and_then(|answer| answer.tail.as_ref());
         if tail.is_some_and(|tail| tail.clock.timer.has_passed()) {
             give_up(index, outcome, Fault::Deadline);

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use futures_util::StreamExt;
 use http::request::Parts;
 use http::{Request, Response};
+use http_body_util::{BodyStream, StreamBody};
 use tracing::{Instrument, Span};
 
 use super::admission::BatchLimit;
@@ -14,13 +16,14 @@ use super::settings::Settings;
 use super::whole::{self, FromCalls};
 use super::{check, counted, guard, stream};
 use crate::body::{RequestBody, ResponseBody};
-use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Work, launcher};
+use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Streaming, Work, launcher};
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
-use crate::model::{Plan, is_write};
+use crate::model::{PanicRelay, Plan, is_write};
 use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam, Surroundings};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
+use crate::wire::order::accepts_any_order;
 
 pub(crate) enum Served<ReqBody, ResBody> {
     Batch(Response<ResponseBody<ResBody>>),
@@ -67,9 +70,27 @@ where
         deadline,
         span: span.clone(),
     };
-    let launch = launcher(inner, settings.limits.response_bytes);
+    let panics = envelope.head.extensions.get::<PanicRelay>();
+    let launch = launcher(inner, panics.cloned());
     let answered = envelope.answer(upload, launch).instrument(span).await;
-    Served::Batch(answered.unwrap_or_else(|refusal| envelope.refuse(refusal)))
+    let mut response = answered.unwrap_or_else(|refusal| envelope.refuse(refusal));
+    if let Some(panics) = panics {
+        response = Box::pin(relay_panic(response, panics)).await;
+    }
+    Served::Batch(response)
+}
+
+/// Resumes a call's panic here, where outer layers can catch it. The calls of a streamed batch run
+/// while its body is read, so that is done first.
+async fn relay_panic<B: SendBody>(
+    response: Response<ResponseBody<B>>,
+    panics: &PanicRelay,
+) -> Response<ResponseBody<B>> {
+    let (head, body) = response.into_parts();
+    let frames: Vec<_> = BodyStream::new(body).collect().await;
+    panics.resume();
+    let body = StreamBody::new(futures_util::stream::iter(frames));
+    Response::from_parts(head, ResponseBody::boxed(body))
 }
 
 /// A request that is known to be a batch.
@@ -114,20 +135,45 @@ impl Envelope<'_> {
             reply.body_mut().show_every_failure();
         }
 
+        let streaming = self.streaming(&plan, &mut reply);
+
         // 3. Check.
         let mut work = self.prepare(plan, surroundings)?;
         check::run(&settings.check_batch, &mut work.calls, self.deadline).await?;
 
         // 4. Dispatch.
-        let dispatcher = Dispatcher::new(&settings.dispatch, work, launch);
+        let dispatcher = Dispatcher::new(
+            &settings.dispatch,
+            work,
+            launch,
+            settings.limits.response_bytes,
+        );
 
         // 5. Encode, which pulls each outcome from the dispatcher.
         Ok(match permit {
-            None => self.encode(dispatcher, reply).await,
+            None => self.encode(dispatcher, reply, streaming).await,
             Some(permit) => self
-                .encode(dispatcher, reply)
+                .encode(dispatcher, reply, streaming)
                 .await
                 .map(|body| counted::body(body, permit, settings.timeout)),
+        })
+    }
+
+    /// Decides whether slots are sent before all calls have ended, and how.
+    fn streaming(&self, plan: &Plan, reply: &mut Reply) -> Option<Streaming> {
+        let (settings, encoder) = (self.settings, reply.body_mut());
+        if settings.forward_cookies || !encoder.streams() {
+            return None;
+        }
+        let is_unordered = settings.allows_unordered
+            && encoder.pairs_by_id()
+            && !plan.flow.is_atomic
+            && accepts_any_order(&self.head.headers)
+            && plan.calls.ids.are_unique();
+        (is_unordered || settings.stream_window.is_some()).then(|| Streaming {
+            window: settings.stream_window,
+            is_unordered,
+            takes_long_bodies: encoder.long_bodies().is_some(),
         })
     }
 
@@ -135,20 +181,15 @@ impl Envelope<'_> {
         &self,
         dispatcher: Dispatcher,
         mut reply: Reply,
+        streaming: Option<Streaming>,
     ) -> Response<ResponseBody<B>> {
         let is_cacheable = !is_write(&self.head.method);
         let cookies = self.settings.forward_cookies;
-        let can_stream = reply.body().streams() && !cookies;
-        if let Some(window) = self.settings.stream_window.filter(|_| can_stream) {
+        if let Some(streaming) = streaming {
             if is_cacheable {
                 caching::forbid(reply.headers_mut());
             }
-            return stream::encode(
-                dispatcher,
-                reply,
-                window,
-                self.settings.limits.response_bytes,
-            );
+            return stream::encode(dispatcher, reply, streaming);
         }
         let caching = is_cacheable.then(Caching::default);
         let response = whole::encode(dispatcher, reply, FromCalls { cookies, caching }).await;

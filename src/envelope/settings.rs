@@ -22,6 +22,7 @@ pub(crate) struct Settings {
     pub(crate) dispatch: Arc<DispatchSettings>,
     pub(crate) group_policy: GroupPolicy,
     pub(crate) stream_window: Option<usize>,
+    pub(crate) allows_unordered: bool,
     pub(crate) forward_cookies: bool,
 }
 
@@ -43,6 +44,7 @@ impl Default for Settings {
             dispatch: Arc::default(),
             group_policy: GroupPolicy::default(),
             stream_window: None,
+            allows_unordered: false,
             forward_cookies: false,
         }
     }

@@ -12,13 +12,13 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_channel::mpsc;
 use futures_util::{FutureExt, StreamExt};
-use http::Response;
+use http::{HeaderValue, Response};
 use http_body::{Body, Frame};
 use http_body_util::StreamBody;
 use tracing::Instrument;
 
 use crate::body::{Payload, ResponseBody};
-use crate::dispatch::Dispatcher;
+use crate::dispatch::{Dispatcher, Streaming};
 use crate::error::BoxError;
 use crate::format::{Encode, EncodeBody, Reply, Slot};
 use crate::model::{Fault, Outcome, Tail};
@@ -32,16 +32,19 @@ const FLUSH: usize = 48 * 1024;
 pub(super) fn encode<B>(
     mut dispatcher: Dispatcher,
     reply: Reply,
-    window: usize,
-    limit: usize,
+    streaming: Streaming,
 ) -> Response<ResponseBody<B>> {
-    let (head, mut encoder) = reply.into_parts();
-    dispatcher.stream(window, encoder.long_bodies().is_some(), limit);
+    let (mut head, encoder) = reply.into_parts();
+    // Without this, nginx holds the slots back until its buffer is full.
+    head.headers
+        .insert("x-accel-buffering", HeaderValue::from_static("no"));
+    dispatcher.stream(streaming);
     let (frames, received) = mpsc::channel(1);
     let sender = Sender {
         dispatcher,
         frames,
         out: Writer::default(),
+        is_unordered: streaming.is_unordered,
     };
     let task = Task::spawn(sender.run(encoder).in_current_span());
     // Only the task can say whether the frames were the whole answer.
@@ -62,15 +65,21 @@ struct Sender {
     dispatcher: Dispatcher,
     frames: mpsc::Sender<Bytes>,
     out: Writer,
+    is_unordered: bool,
 }
 
 impl Sender {
     async fn run(mut self, mut encoder: Box<dyn Encode>) -> Result<(), BoxError> {
         let batch = Arc::clone(self.dispatcher.batch());
+        let mut slots_left = batch.ids.len();
         while let Some((index, outcome)) = self.next().await? {
             let id = batch.ids.get(index);
             self.slot(&mut *encoder, Slot { index, id }, outcome)
                 .await?;
+            slots_left -= 1;
+            if self.is_unordered && slots_left > 0 {
+                encoder.announce_slot(&mut self.out);
+            }
             if self.out.len() >= FLUSH {
                 self.flush().await?;
             }
@@ -142,6 +151,7 @@ impl Sender {
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Bytes>, Fault>> {
         ready!(pace.poll_step(cx));
+        ready!(self.dispatcher.poll_time_slice(cx));
         let data = with_own_budget(cx, |cx| tail.poll_data(cx));
         self.dispatcher.poll_in_flight(data.is_pending(), cx);
         data
@@ -170,9 +180,14 @@ impl Sender {
 
     async fn flush(&mut self) -> Result<(), BoxError> {
         for frame in self.out.take().into_pieces() {
+            // No window bounds what the calls may return meanwhile, so the client gets to read first.
+            let mut lets_client_read = self.is_unordered;
             let room = poll_fn(|cx| {
                 let room = self.frames.poll_ready(cx);
                 if room.is_pending() {
+                    if mem::take(&mut lets_client_read) {
+                        self.dispatcher.end_time_slice();
+                    }
                     self.dispatcher.poll_in_flight(false, cx);
                 }
                 room

@@ -29,7 +29,8 @@ pub(crate) struct Slot<'a> {
 /// The rest of an encoder's work, which can yield.
 pub(crate) type Finishing<'a> = BoxFuture<'a, ()>;
 
-/// Writes the answer to one batch. It gets every slot once, in request order.
+/// Writes the answer to one batch. It gets every slot once, in request order unless it
+/// [pairs them by id](Self::pairs_by_id).
 pub(crate) trait Encode: Send {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer);
 
@@ -45,6 +46,14 @@ pub(crate) trait Encode: Send {
     fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
         None
     }
+
+    /// Returns whether clients find a slot by its id, so that slots can be sent in any order.
+    fn pairs_by_id(&self) -> bool {
+        false
+    }
+
+    /// Writes the start of the next slot ahead of time, which shows that the last one is complete.
+    fn announce_slot(&mut self, _out: &mut Writer) {}
 
     /// Whether slots can be sent before the batch has ended.
     fn streams(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Calls and answers as `application/http` parts.
 
 use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::body::Payload;
 use crate::error::Refusal;
@@ -11,6 +12,8 @@ use crate::wire::media::{MIXED, MediaType};
 use crate::wire::multipart::{
     Content, Message, Part, PartHead, Parts, put_headers, put_status_line,
 };
+
+pub(super) const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");
 
 /// Whether a multipart body may be a batch. It is none if its first part has a type of its own.
 pub(super) fn may_hold_calls(media: MediaType<'_>, body: &[u8]) -> bool {
@@ -27,19 +30,32 @@ pub(super) fn may_hold_calls(media: MediaType<'_>, body: &[u8]) -> bool {
 /// Reads the calls in the parts of one envelope.
 pub(super) struct PartReader<'a> {
     pub(super) source: &'a Bytes,
-    pub(super) marked: Marked,
+    pub(super) echoes: Echoes,
     /// A place and its line, so that many faults do not count the same lines again.
     counted: (usize, usize),
 }
 
-/// The calls whose parts say `msgtype`. .NET's readers then expect it in the answer.
+/// What some clients send in a part, and expect to find again in its slot.
 #[derive(Default)]
-pub(super) struct Marked(Vec<usize>);
+pub(super) struct Echoes {
+    /// The calls whose parts have the parameter `msgtype`, as .NET's do.
+    with_msgtype: Vec<usize>,
+    /// The calls that have a `Content-ID` among their own headers, as Breeze's do, and its value.
+    own_ids: Vec<(usize, HeaderValue)>,
+}
 
-impl Marked {
+impl Echoes {
     #[inline]
-    pub(super) fn contains(&self, call: usize) -> bool {
-        !self.0.is_empty() && self.0.binary_search(&call).is_ok()
+    pub(super) fn has_msgtype(&self, call: usize) -> bool {
+        !self.with_msgtype.is_empty() && self.with_msgtype.binary_search(&call).is_ok()
+    }
+
+    /// Adds the call's own `Content-ID` to the headers of its `response`, if it had one.
+    #[inline]
+    pub(super) fn add_own_id(&self, call: usize, response: &mut HeaderMap) {
+        if let Ok(found) = self.own_ids.binary_search_by_key(&call, |(call, _)| *call) {
+            let _ = response.try_insert(CONTENT_ID, self.own_ids[found].1.clone());
+        }
     }
 }
 
@@ -47,7 +63,7 @@ impl<'a> PartReader<'a> {
     pub(super) fn new(source: &'a Bytes) -> Self {
         Self {
             source,
-            marked: Marked::default(),
+            echoes: Echoes::default(),
             counted: (0, 1),
         }
     }
@@ -74,7 +90,7 @@ impl<'a> PartReader<'a> {
         let mut undeclared = content.bytes().len();
         let call = Message::parse(self.source, content).and_then(|message| {
             undeclared = message.undeclared;
-            self.call(message)
+            self.call(index, head, message)
         });
         // A lost part's request line would have become body, or have made the head malformed.
         if !call
@@ -97,16 +113,25 @@ impl<'a> PartReader<'a> {
             return Err(HeadError::wrong_type(media.essence()));
         }
         if media.parameter("msgtype").is_some() {
-            self.marked.0.push(index);
+            self.echoes.with_msgtype.push(index);
         }
         Ok(())
     }
 
     #[inline(always)]
-    fn call(&self, message: Message<'_>) -> Result<Draft, HeadError> {
+    fn call(
+        &mut self,
+        index: usize,
+        head: &PartHead<'_>,
+        mut message: Message<'_>,
+    ) -> Result<Draft, HeadError> {
+        if let Some((_, id)) = message.headers.iter().find(|(name, _)| name == CONTENT_ID) {
+            self.echoes.own_ids.push((index, id.clone()));
+        }
         message.check_line_ends()?;
         let (method, target) = message.request_line()?;
         message.check_body()?;
+        head.add_call_headers(self.source, &mut message.headers)?;
         Ok(Draft {
             method,
             target: self.source.slice_ref(target),

@@ -36,8 +36,12 @@ impl<'a> CallReader<'a> {
     }
 
     #[inline]
-    pub(crate) fn finish(self) -> Result<Draft, Refusal> {
-        self.fault.map_or(Ok(self.draft), Err)
+    pub(crate) fn finish(mut self) -> Result<Draft, Refusal> {
+        if let Some(refusal) = self.fault {
+            return Err(refusal);
+        }
+        self.draft.decode_transfer_encoding()?;
+        Ok(self.draft)
     }
 
     #[cold]

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::response;
 
 use super::encode::reply;
-use super::http_part::{Marked, PartReader, may_hold_calls, put_answer};
+use super::http_part::{Echoes, PartReader, may_hold_calls, put_answer};
 use super::{Claim, Codec, Decoded, Decoding, Encode, EncodeBody, EncodeLong, Format, Head, Slot};
 use crate::error::{BoxError, Refusal};
 use crate::format::Finishing;
@@ -107,7 +107,8 @@ impl Codec for Multipart {
                 boundary.content_type(MIXED),
                 Encoder {
                     boundary,
-                    marked: reader.marked,
+                    echoes: reader.echoes,
+                    is_announced: false,
                 },
             );
             Ok(Decoded { plan, reply })
@@ -117,25 +118,31 @@ impl Codec for Multipart {
 
 struct Encoder {
     boundary: Boundary,
-    marked: Marked,
+    echoes: Echoes,
+    /// Whether the next part's delimiter has been written already.
+    is_announced: bool,
 }
 
 impl Encoder {
     #[inline]
     fn open_part(&mut self, slot: Slot<'_>, out: &mut Writer) {
-        self.boundary.open_part(out);
+        if !std::mem::take(&mut self.is_announced) {
+            self.boundary.open_part(out);
+        }
         let id = slot.id.map(|id| match id {
             [b'<', rest @ ..] if rest.ends_with(b">") => [b"<response-", rest],
             bare => [b"response-", bare],
         });
-        put_part_head(out, self.marked.contains(slot.index), "", id);
+        put_part_head(out, self.echoes.has_msgtype(slot.index), "", id);
     }
 }
 
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
         self.open_part(slot, out);
-        put_answer(out, &outcome.into_answer());
+        let mut answer = outcome.into_answer();
+        self.echoes.add_own_id(slot.index, &mut answer.headers);
+        put_answer(out, &answer);
     }
 
     fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
@@ -143,6 +150,15 @@ impl Encode for Encoder {
             self.boundary.close(out);
             out.put("\r\n");
         })
+    }
+
+    fn pairs_by_id(&self) -> bool {
+        true
+    }
+
+    fn announce_slot(&mut self, out: &mut Writer) {
+        self.boundary.open_part(out);
+        self.is_announced = true;
     }
 
     fn streams(&self) -> bool {
@@ -168,7 +184,9 @@ impl EncodeLong for Encoder {
         if length.is_none() && !answer.headers.contains_key(http::header::CONTENT_TYPE) {
             out.put("Content-Type: ").put(BINARY).put("\r\n");
         }
-        put_headers(out, &answer.headers, length);
+        let mut headers = answer.headers.clone();
+        self.echoes.add_own_id(slot.index, &mut headers);
+        put_headers(out, &headers, length);
         Box::new(Verbatim)
     }
 }

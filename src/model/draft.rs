@@ -1,10 +1,12 @@
 //! A call as the client wrote it.
 
 use bytes::Bytes;
+use http::header::TRANSFER_ENCODING;
 use http::{HeaderName, HeaderValue, Method};
 
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
+use crate::wire::chunked::{dechunk, is_chunked, starts_with_chunk};
 use crate::wire::head::{HeadError, MAX_HEAD_BYTES, MAX_HEADERS, header};
 #[cfg(feature = "json")]
 use crate::wire::media::MediaType;
@@ -38,6 +40,25 @@ impl Draft {
             return Err(HeadError::TooMany);
         }
         self.headers.push(header);
+        Ok(())
+    }
+
+    /// Decodes the body of a call that has `Transfer-Encoding`, because that header is not passed on.
+    #[inline]
+    pub(crate) fn decode_transfer_encoding(&mut self) -> Result<(), HeadError> {
+        let mut is_in_chunks = false;
+        for (name, value) in &self.headers {
+            if name == TRANSFER_ENCODING {
+                is_in_chunks |= is_chunked(value.as_bytes())?;
+            }
+        }
+        if is_in_chunks {
+            let body = self.body.to_bytes();
+            if starts_with_chunk(&body) {
+                self.body = Payload::new(dechunk(&body)?);
+            }
+            self.headers.retain(|(name, _)| name != TRANSFER_ENCODING);
+        }
         Ok(())
     }
 

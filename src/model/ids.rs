@@ -1,5 +1,6 @@
 //! The ids that clients give their calls.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 /// For each call, the id that the client gave it.
@@ -34,6 +35,12 @@ impl Ids {
     #[inline]
     pub(crate) fn get(&self, call: usize) -> Option<&[u8]> {
         self.spans[call].clone().map(|span| &self.text[span])
+    }
+
+    /// Returns whether every call has an id that no other call has.
+    pub(crate) fn are_unique(&self) -> bool {
+        let mut seen = HashSet::with_capacity(self.len());
+        (0..self.len()).all(|call| self.get(call).is_some_and(|id| seen.insert(id)))
     }
 
     /// Each id, and its call.

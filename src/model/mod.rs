@@ -10,6 +10,7 @@ mod ids;
 mod info;
 mod method;
 mod outcome;
+mod panics;
 mod plan;
 mod references;
 mod report;
@@ -26,8 +27,11 @@ pub(crate) use hooks::{CheckBatch, CheckCall, Hooks, OnCall};
 pub(crate) use ids::Ids;
 pub(crate) use info::BatchInfo;
 pub use info::CallInfo;
-pub(crate) use method::is_write;
+pub(crate) use method::{is_method_override, is_write};
+#[cfg(all(feature = "client", feature = "tokio"))]
+pub(crate) use outcome::BATCH_REJECTED;
 pub(crate) use outcome::{Answer, Outcome, RefusedInside};
+pub(crate) use panics::PanicRelay;
 #[cfg(feature = "json")]
 pub(crate) use plan::Drafts;
 pub(crate) use plan::{Limits, Plan};

@@ -1,12 +1,16 @@
 //! What goes into a slot.
 
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::tail::Tail;
 use crate::body::{Payload, ResponseBody};
 use crate::error::Refusal;
 use crate::wire::{Writer, media};
+
+/// The header on a slot whose call the layer has kept from its handler. A client may send such a
+/// request again by itself.
+pub(crate) const BATCH_REJECTED: HeaderName = HeaderName::from_static("batch-rejected");
 
 pub(crate) enum Outcome {
     /// The service answered, with any status.
@@ -100,6 +104,25 @@ impl Outcome {
     /// A redirect or a 304 is neither a success nor an error.
     pub(crate) fn is_error(&self) -> bool {
         !matches!(self, Self::Answered(answer) if answer.status.as_u16() < 400)
+    }
+
+    /// Puts [`BATCH_REJECTED`] on the layer's own 403 and 404, and removes it from anything else.
+    #[inline]
+    pub(crate) fn mark_if_rejected(&mut self) {
+        match self {
+            // Responses have few headers, so comparing them costs less than hashing the name.
+            Self::Answered(answer) => {
+                if answer.headers.keys().any(|name| name == BATCH_REJECTED) {
+                    answer.headers.remove(BATCH_REJECTED);
+                }
+            }
+            Self::Refused(refusal) if matches!(refusal.status().as_u16(), 403 | 404) => {
+                refusal
+                    .headers_mut()
+                    .insert(BATCH_REJECTED, HeaderValue::from(1));
+            }
+            Self::Refused(_) | Self::Unanswered(_) => {}
+        }
     }
 
     /// The service's answer, or the layer's own in JSON.

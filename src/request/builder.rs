@@ -12,7 +12,7 @@ use super::settings::RequestSettings;
 use super::target::Resolver;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_write};
+use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_method_override, is_write};
 
 /// Tells a call that is itself a batch.
 pub(crate) trait Recognise: Send + Sync {
@@ -157,15 +157,10 @@ impl RequestBuilder {
 
 /// Refuses a call that may write, also by a header that some apps take for its method.
 fn check_read(draft: &Draft) -> Result<(), Refusal> {
-    const OVERRIDES: [&str; 3] = [
-        "x-http-method",
-        "x-http-method-override",
-        "x-method-override",
-    ];
     let overrides = draft
         .headers
         .iter()
-        .any(|(name, _)| OVERRIDES.contains(&name.as_str()));
+        .any(|(name, _)| is_method_override(name));
     if is_write(&draft.method) || overrides {
         let message = "a batch that is sent with GET can hold only GET and HEAD calls";
         return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, message));

@@ -8,11 +8,12 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::settings::RequestSettings;
-use crate::model::is_write;
+use crate::model::{is_method_override, is_write};
 use crate::wire::head::{HeadError, is_hop_by_hop};
 use crate::wire::isolation::is_isolation;
 use crate::wire::list;
 use crate::wire::media::MediaType;
+use crate::wire::order::accepts_any_order;
 use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
 
 /// The envelope's headers that its calls start from.
@@ -42,7 +43,7 @@ impl InheritedHeaders {
             let value = if name == ACCEPT {
                 let only_multipart =
                     list(value.as_bytes()).all(|range| MediaType::new(range).is_multipart());
-                (!only_multipart).then(|| value.clone())
+                (!only_multipart && !accepts_any_order(&envelope.headers)).then(|| value.clone())
             } else if name == "prefer" {
                 without_batch_preferences(value)
             } else {
@@ -109,7 +110,7 @@ fn is_never_sent(name: &HeaderName) -> bool {
 
 /// Describes the envelope's body or how it runs, or would fold all the batch's writes into one.
 fn is_of_envelope(name: &HeaderName) -> bool {
-    if is_isolation(name) {
+    if is_isolation(name) || is_method_override(name) {
         return true;
     }
     let name = name.as_str();

@@ -54,7 +54,7 @@ impl Resolver {
             root: rules.root,
             paths_only: rules.paths_only,
             versions: rules.versions,
-            query: InheritedQuery(rules.query.unwrap_or_else(own_query)),
+            query: InheritedQuery::new(rules.query.unwrap_or_else(own_query)),
             hosts: None,
             was_bare_prefix: false,
             scratch: Vec::new(),

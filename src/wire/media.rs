@@ -57,7 +57,7 @@ impl<'a> MediaType<'a> {
         self.is(JSON) || self.has_suffix("+json")
     }
 
-    #[cfg(feature = "json")]
+    #[cfg(any(feature = "client", feature = "json"))]
     pub(crate) fn is_xml(self) -> bool {
         self.is("text/xml") || self.is("application/xml") || self.has_suffix("+xml")
     }

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "json")]
 pub(crate) mod base64;
+pub(crate) mod chunked;
 #[cfg(any(feature = "client", feature = "odata"))]
 pub(crate) mod entity;
 pub(crate) mod form;
@@ -10,6 +11,7 @@ pub(crate) mod isolation;
 pub(crate) mod json;
 pub(crate) mod media;
 pub(crate) mod multipart;
+pub(crate) mod order;
 pub(crate) mod prefer;
 #[cfg(any(feature = "json", all(feature = "client", feature = "tokio")))]
 pub(crate) mod reference;

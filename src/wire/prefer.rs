@@ -14,14 +14,18 @@ pub(crate) fn preference(item: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// The client's wish that an OData batch go on after an error, or stop.
-#[cfg(feature = "odata")]
+#[cfg(any(feature = "client", feature = "odata"))]
 pub(crate) struct Continuation {
     /// The name that it used.
+    #[cfg_attr(
+        not(feature = "odata"),
+        expect(dead_code, reason = "only the server repeats it")
+    )]
     pub(crate) name: &'static str,
     pub(crate) continues: bool,
 }
 
-#[cfg(feature = "odata")]
+#[cfg(any(feature = "client", feature = "odata"))]
 impl Continuation {
     pub(crate) fn of(request: &http::HeaderMap) -> Option<Self> {
         let values = request.get_all("prefer").iter();

@@ -7,6 +7,7 @@ mod calls;
 #[cfg(all(feature = "client", feature = "odata"))]
 mod client;
 mod custom;
+mod deploying;
 mod dispatch;
 mod json;
 mod layers;

@@ -1,119 +1,119 @@
-//! The life of one gathered batch, in a task of its own so that no caller's fate is another's.
+//! The life of one gathered batch. It has a task of its own, so that no caller depends on another.
 
 use std::future::poll_fn;
-use std::pin::pin;
-use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
-use futures_util::future::{Either, select};
-use http::header::CONTENT_LENGTH;
+use http::header::{ACCEPT, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, Request, Response};
 use http_body::Body;
-use tokio::sync::mpsc;
+use tokio::sync::mpsc::UnboundedReceiver;
 use tower_service::Service;
 
 use super::body::GatherBody;
-use super::queue::{Caller, Member, Queue, Reply};
+use super::callers::Callers;
+use super::queue::{Member, NewBatch, Queue, Reply, Ticket};
+use super::receive::receive;
 use super::sort::NO_ENDPOINT;
-use crate::client::answers::Answers;
 use crate::client::call::Call;
 use crate::client::error::Error;
+use crate::client::form::Form;
 use crate::client::request::BatchRequest;
 use crate::error::BoxError;
+use crate::model::is_write;
 use crate::runtime::Deadline;
 use crate::wire::list;
+use crate::wire::order::ACCEPT_ANY_ORDER;
 use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
-
-/// An extension on each response whose request has travelled in a batch, and on no other.
-#[derive(Clone, Copy, Debug)]
-pub struct Gathered {
-    batch_size: usize,
-}
-
-impl Gathered {
-    /// The number of calls in that batch.
-    pub fn batch_size(&self) -> usize {
-        self.batch_size
-    }
-}
 
 const LONE: &str = "no other request came";
 
 pub(super) async fn run<S, B>(
-    queue: Arc<Queue>,
-    mut arriving: mpsc::UnboundedReceiver<Member>,
+    NewBatch {
+        mut arriving,
+        ticket,
+    }: NewBatch,
     mut service: S,
 ) where
     S: Service<Request<GatherBody>, Response = Response<B>, Error: Into<BoxError>>,
     B: Body<Error: Into<BoxError>>,
 {
+    let queue = &ticket.queue;
     let mut members = Vec::new();
-    let until_full = async { while arriving.recv_many(&mut members, usize::MAX).await > 0 {} };
+    let until_full = take_all(&mut members, &mut arriving);
     Deadline::after(Some(queue.settings.wait))
         .race(until_full)
         .await;
 
-    // A lone request waits for no batch's place.
-    take_arrived(&mut members, &mut arriving);
+    // A lone request does not wait for the batches in flight.
+    members.extend(std::iter::from_fn(|| arriving.try_recv().ok()));
+    members.retain(Member::is_waiting);
     if members.len() <= 1 {
-        arriving.close();
-        take_arrived(&mut members, &mut arriving);
+        close(&mut members, &mut arriving).await;
     }
     if members.len() <= 1 {
         return send_back(members, LONE);
     }
 
     // The batch goes on filling while it has to wait.
-    let _in_flight = queue.batches.acquire().await;
+    let _in_flight = ticket.batches.acquire().await;
     let ready = poll_fn(|cx| service.poll_ready(cx).map_err(Error::not_ready)).await;
-    arriving.close();
-    take_arrived(&mut members, &mut arriving);
-    if ready.is_ok() && (members.len() <= 1 || queue.is_paused()) {
-        let why = if members.len() <= 1 {
-            LONE
-        } else {
-            NO_ENDPOINT
-        };
-        return send_back(members, why);
+    close(&mut members, &mut arriving).await;
+    if ready.is_ok() && members.len() <= 1 {
+        return send_back(members, LONE);
+    }
+    if ready.is_ok() && queue.is_paused() {
+        return send_back(members, NO_ENDPOINT);
     }
 
-    let mut batch = queue.settings.template.clone();
-    if batch.form.is_odata() {
-        go_on_after_errors(&mut batch.headers);
-    }
-    let mut callers: Vec<_>;
-    (batch.calls, callers) = members
+    let (calls, callers) = members
         .into_iter()
         .map(|member| (member.call, member.caller))
         .unzip();
-    let answers = {
-        let sent = pin!(async {
-            ready?;
-            send(&batch, service, queue.settings.max_response_bytes).await
-        });
-        // If nobody waits any more, a server that hangs must not keep the batch's place.
-        match select(sent, poll_fn(|cx| poll_all_gone(&mut callers, cx))).await {
-            Either::Left((answers, _)) => answers,
-            Either::Right(_) => return,
-        }
+    let batch = build(&ticket, calls);
+    let mut callers = Callers::new(&batch.calls, callers);
+    let result = match ready {
+        Ok(()) => exchange(&ticket, &batch, service, &mut callers).await,
+        Err(error) => Err(error),
     };
-    match answers {
-        Ok(answers) => reply(callers, answers),
-        Err(error) => reply_to_failure(&queue, callers, batch.calls, &error),
+    if let Err(error) = result {
+        fail(queue, &mut callers, error);
     }
 }
 
-/// Adds those that have arrived, and drops those whose callers have gone.
-fn take_arrived(members: &mut Vec<Member>, arriving: &mut mpsc::UnboundedReceiver<Member>) {
-    members.extend(std::iter::from_fn(|| arriving.try_recv().ok()));
-    members.retain(|member| !member.caller.reply.is_closed());
+/// Takes the requests that arrive until the batch is full or closed.
+async fn take_all(members: &mut Vec<Member>, arriving: &mut UnboundedReceiver<Member>) {
+    while arriving.recv_many(members, usize::MAX).await > 0 {}
 }
 
-fn send_back(members: impl IntoIterator<Item = Member>, why: &'static str) {
+/// Lets no more requests join, and drops those whose callers have gone.
+///
+/// A request that another thread is adding at this moment arrives only after `close` has returned.
+/// `try_recv` would miss it, so this receives until the channel ends.
+async fn close(members: &mut Vec<Member>, arriving: &mut UnboundedReceiver<Member>) {
+    arriving.close();
+    take_all(members, arriving).await;
+    members.retain(Member::is_waiting);
+}
+
+fn send_back(members: Vec<Member>, why: &'static str) {
     for Member { call, caller } in members {
         let _ = caller.reply.send(Reply::Alone(Box::new(call), why));
     }
+}
+
+fn build(ticket: &Ticket, calls: Vec<Call>) -> BatchRequest {
+    let mut batch = ticket.queue.settings.template.clone();
+    ticket.credentials.put_on(&mut batch.headers);
+    if batch.form.is_odata() {
+        go_on_after_errors(&mut batch.headers);
+    }
+    // A session layer on the server saves when the head leaves, which would be too early for a write.
+    let has_writes = calls.iter().any(|call| is_write(call.request.method()));
+    if batch.form == Form::Multipart && !has_writes {
+        let any_order = HeaderValue::from_static(ACCEPT_ANY_ORDER);
+        batch.headers.entry(ACCEPT).or_insert(any_order);
+    }
+    batch.calls = calls;
+    batch
 }
 
 /// The callers are strangers to each other, so one's error must not stop another's call.
@@ -136,65 +136,52 @@ fn go_on_after_errors(envelope: &mut HeaderMap) {
     }
 }
 
-async fn send<S, B>(batch: &BatchRequest, mut service: S, limit: usize) -> Result<Answers, Error>
+/// Sends the batch and hands out its slots. It is dropped when its last caller has gone, so that a
+/// server which hangs does not keep the batch's permit.
+async fn exchange<S, B>(
+    ticket: &Ticket,
+    batch: &BatchRequest,
+    mut service: S,
+    callers: &mut Callers<'_>,
+) -> Result<(), Error>
 where
     S: Service<Request<GatherBody>, Response = Response<B>, Error: Into<BoxError>>,
     B: Body<Error: Into<BoxError>>,
 {
     let request = batch.to_request()?.map(GatherBody::streaming);
-    let response = service.call(request).await.map_err(Error::transport)?;
-    drop(service);
-    batch.answers(response, limit).await
-}
+    let send = async move { service.call(request).await.map_err(Error::transport) };
+    let Some(response) = callers.while_wanted(send).await else {
+        return Ok(());
+    };
+    let mut response = response?;
 
-fn poll_all_gone(callers: &mut [Caller], cx: &mut Context<'_>) -> Poll<()> {
-    for caller in callers
-        .iter_mut()
-        .filter(|caller| !caller.reply.is_closed())
-    {
-        ready!(caller.reply.poll_closed(cx));
+    let headers = response.headers_mut();
+    if ticket.credentials.identify_a_user() {
+        callers.cookies = headers.get_all(SET_COOKIE).iter().cloned().collect();
+    } else if headers.contains_key(SET_COOKIE) {
+        tracing::warn!(
+            "a `Set-Cookie` on the response to a gathered batch was dropped, because its owner is \
+             unknown: send the request that starts a session alone, with `alone_if`"
+        );
     }
-    Poll::Ready(())
+    headers.remove(SET_COOKIE);
+
+    let limit = ticket.queue.settings.max_response_bytes;
+    receive(&batch.sent()?, response, limit, callers).await
 }
 
-fn reply(callers: Vec<Caller>, Answers { of_calls, fault }: Answers) {
-    let batch_size = callers.len();
-    let empty = || Error::new("the batch's answer has nothing in its slot").after_sending();
-    for (caller, answer) in callers.into_iter().zip(of_calls) {
-        let answer =
-            answer.and_then(|answer| answer.ok_or_else(|| fault.clone().unwrap_or_else(empty)));
-        let answer = answer.map(|answer| finish(answer, batch_size));
-        let _ = caller.reply.send(Reply::Answer(answer));
-    }
-}
-
-fn reply_to_failure(queue: &Queue, callers: Vec<Caller>, calls: Vec<Call>, error: &Error) {
+fn fail(queue: &Queue, callers: &mut Callers<'_>, error: Error) {
     let refusal = error.refusal().filter(|_| !error.may_have_run());
-    let answer = match refusal.map(|refusal| (refusal, refusal.status().as_u16())) {
+    match refusal.map(|refusal| (refusal, refusal.status().as_u16())) {
         Some((_, status @ (401 | 403 | 404 | 405 | 413 | 415))) => {
             if matches!(status, 404 | 405) {
                 queue.pause();
             }
             tracing::debug!(status, "a gathered batch was refused");
-            let members = calls.into_iter().zip(callers);
-            let members = members.map(|(call, caller)| Member { call, caller });
-            return send_back(members, "the server has refused its batch");
+            callers.send_all_back("the server has refused its batch");
         }
         // The callers' own layers know how to wait and try again.
-        Some((refusal, 429 | 503)) => Ok(finish(refusal.clone(), callers.len())),
-        _ => Err(error.clone()),
-    };
-    for caller in callers {
-        let _ = caller.reply.send(Reply::Answer(answer.clone()));
+        Some((refusal, 429 | 503)) => callers.give_all(&Ok(refusal.clone())),
+        _ => callers.give_all(&Err(error)),
     }
-}
-
-fn finish(mut answer: Response<Bytes>, batch_size: usize) -> Response<Bytes> {
-    // A server that writes a JSON body into its batch anew may leave the old length.
-    let length = answer.body().len();
-    if let Some(stated) = answer.headers_mut().get_mut(CONTENT_LENGTH) {
-        *stated = length.into();
-    }
-    answer.extensions_mut().insert(Gathered { batch_size });
-    answer
 }

@@ -52,6 +52,9 @@ impl GatherLayer {
             "requests cannot be gathered into atomic batches, as one caller's failure would roll \
              back the others"
         );
+        if let Err(error) = template.uri.parse::<http::Uri>() {
+            tracing::warn!(%error, "no request will be gathered, because the template's URI is not valid");
+        }
         template.calls.clear();
         Self {
             settings: Settings {
@@ -62,8 +65,29 @@ impl GatherLayer {
                 wait: Duration::from_millis(2),
                 max_bytes: 1 << 20,
                 max_batches: 16,
+                mixes_credentials: false,
             },
         }
+    }
+
+    /// Gathers requests into the same batch even if their credentials differ.
+    ///
+    /// By default, only requests with the same `Authorization` and `Cookie` headers share a batch,
+    /// and those headers go on its envelope. With this setting, the envelope has only the template's
+    /// headers, and a `Set-Cookie` on its response is dropped.
+    ///
+    /// Use it only if the server authenticates each call by the call's own headers, as Azure Storage
+    /// does with its per-request signatures. A server that authenticates the envelope would run
+    /// every call as the template's user.
+    ///
+    /// ```
+    /// use tower_http_batch::client::{BatchRequest, GatherLayer};
+    ///
+    /// let layer = GatherLayer::new(BatchRequest::multipart("/batch")).mix_credentials();
+    /// ```
+    pub fn mix_credentials(mut self) -> Self {
+        self.settings.mixes_credentials = true;
+        self
     }
 
     /// Sets how a call's target is written.
@@ -88,9 +112,10 @@ impl GatherLayer {
         self
     }
 
-    /// Limits the answer to one batch, which is read whole. By default there is no limit.
+    /// Limits the size of the response to one batch. By default there is no limit.
     ///
-    /// Each caller of a batch whose answer is longer gets an error that says its call may have run.
+    /// If a response is longer, each caller that has no result yet gets an error that says that its
+    /// call may have run.
     pub fn max_response_bytes(mut self, bytes: usize) -> Self {
         self.settings.max_response_bytes = bytes;
         self
@@ -109,9 +134,10 @@ impl GatherLayer {
         self
     }
 
-    /// Sets how many batches of one service and its clones may be in flight. The default is 16.
+    /// Sets how many batches may be in flight for each set of credentials. The default is 16.
     ///
-    /// Once one more batch's worth of requests is waiting behind them, the service is not ready.
+    /// All credentials and all clones of the service share one bound on requests. The service is not
+    /// ready while `batches + 1` full batches' worth of requests are waiting or in flight.
     ///
     /// # Panics
     ///

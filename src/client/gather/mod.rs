@@ -2,14 +2,17 @@
 
 mod batch;
 mod body;
+mod callers;
+mod credentials;
 mod layer;
 mod queue;
+mod receive;
 mod service;
 mod sort;
 mod targets;
 
-pub use batch::Gathered;
 pub use body::GatherBody;
+pub use callers::Gathered;
 pub use layer::GatherLayer;
 pub use service::{Gather, GatherFuture};
 pub use targets::Targets;

@@ -1,6 +1,7 @@
-//! The batch that is filling, which all clones of a service share.
+//! The batches that are filling, which all clones of a service share.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,6 +9,7 @@ use http::Response;
 use http::request::Parts;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
+use super::credentials::Credentials;
 use super::sort::Endpoint;
 use super::targets::Targets;
 use crate::client::call::Call;
@@ -29,22 +31,52 @@ pub(super) struct Settings {
     pub(super) wait: Duration,
     pub(super) max_bytes: usize,
     pub(super) max_batches: usize,
+    pub(super) mixes_credentials: bool,
 }
 
-#[derive(Debug)]
 pub(super) struct Queue {
     pub(super) settings: Settings,
     pub(super) endpoint: Endpoint,
-    /// One for each batch in flight.
-    pub(super) batches: Semaphore,
-    /// One for each request that those batches and the next can hold.
-    pub(super) places: Arc<Semaphore>,
-    open: Mutex<Option<OpenBatch>>,
+    /// Has a permit for each request that may be waiting or in flight, whatever its credentials.
+    pub(super) requests: Arc<Semaphore>,
+    lanes: Mutex<HashMap<Credentials, Lane>>,
     paused_until: Mutex<Option<Deadline>>,
 }
 
-/// Dropping it tells the batch's task that the batch is full.
-#[derive(Debug)]
+/// The batches of one set of credentials. It is removed when the last of them has ended.
+struct Lane {
+    open: Option<OpenBatch>,
+    /// Has a permit for each batch that may be in flight.
+    batches: Arc<Semaphore>,
+    tickets: usize,
+}
+
+/// A batch that has just been opened, and needs a task to send it.
+pub(super) struct NewBatch {
+    pub(super) arriving: mpsc::UnboundedReceiver<Member>,
+    pub(super) ticket: Ticket,
+}
+
+/// Keeps a batch's lane in the queue for as long as the batch lives.
+pub(super) struct Ticket {
+    pub(super) queue: Arc<Queue>,
+    pub(super) credentials: Credentials,
+    pub(super) batches: Arc<Semaphore>,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut lanes = lock(&self.queue.lanes);
+        if let Some(lane) = lanes.get_mut(&self.credentials) {
+            lane.tickets -= 1;
+            if lane.tickets == 0 {
+                lanes.remove(&self.credentials);
+            }
+        }
+    }
+}
+
+/// A batch that takes more requests. Dropping it tells the batch's task that the batch is full.
 struct OpenBatch {
     members: mpsc::UnboundedSender<Member>,
     calls: usize,
@@ -57,9 +89,15 @@ pub(super) struct Member {
     pub(super) caller: Caller,
 }
 
+impl Member {
+    pub(super) fn is_waiting(&self) -> bool {
+        !self.caller.reply.is_closed()
+    }
+}
+
 pub(super) struct Caller {
     pub(super) reply: oneshot::Sender<Reply>,
-    pub(super) _place: Option<OwnedSemaphorePermit>,
+    pub(super) _permit: Option<OwnedSemaphorePermit>,
 }
 
 pub(super) enum Reply {
@@ -70,48 +108,41 @@ pub(super) enum Reply {
 
 impl Queue {
     pub(super) fn new(settings: Settings) -> Self {
-        let permits = |count: usize| Semaphore::new(count.min(Semaphore::MAX_PERMITS));
-        let batches = settings.max_batches;
+        let batches = settings.max_batches.saturating_add(1);
         Self {
             endpoint: Endpoint::of(&settings.template),
-            batches: permits(batches),
-            places: Arc::new(permits(
-                batches
-                    .saturating_add(1)
-                    .saturating_mul(settings.template.max_calls),
-            )),
-            open: Mutex::new(None),
+            requests: semaphore(batches.saturating_mul(settings.template.max_calls)),
+            lanes: Mutex::default(),
             paused_until: Mutex::new(None),
             settings,
         }
     }
 
-    /// Makes all requests go by themselves for a while.
+    /// Makes all requests go alone for a while.
     pub(super) fn pause(&self) {
-        let mut until = self
-            .paused_until
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
-        *until = Some(Deadline::after(Some(PAUSE)));
+        *lock(&self.paused_until) = Some(Deadline::after(Some(PAUSE)));
     }
 
     pub(super) fn is_paused(&self) -> bool {
-        let until = self
-            .paused_until
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
-        until.is_some_and(|until| !until.has_passed())
+        lock(&self.paused_until).is_some_and(|until| !until.has_passed())
     }
 
-    /// Adds `member`, of about `size` bytes, to the batch that is filling. If it has to open a
-    /// new one, this returns that batch's members, for a task to send.
-    pub(super) fn join(
-        &self,
-        member: Member,
-        size: usize,
-    ) -> Option<mpsc::UnboundedReceiver<Member>> {
-        let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
-        let fitting = open
+    /// Adds `member`, of about `size` bytes, to the batch that is filling for its credentials. If it
+    /// has to open a new batch, that batch is returned.
+    pub(super) fn join(self: &Arc<Self>, member: Member, size: usize) -> Option<NewBatch> {
+        let credentials = if self.settings.mixes_credentials {
+            Credentials::default()
+        } else {
+            Credentials::of(member.call.request.headers())
+        };
+        let mut lanes = lock(&self.lanes);
+        let lane = lanes.entry(credentials.clone()).or_insert_with(|| Lane {
+            open: None,
+            batches: semaphore(self.settings.max_batches),
+            tickets: 0,
+        });
+        let fitting = lane
+            .open
             .take()
             .filter(|batch| batch.bytes.saturating_add(size) <= self.settings.max_bytes);
         // A batch that has left takes no more.
@@ -125,9 +156,15 @@ impl Queue {
         };
         let mut opened = None;
         let mut batch = joined.unwrap_or_else(|member| {
-            let (members, receiver) = mpsc::unbounded_channel();
+            let (members, arriving) = mpsc::unbounded_channel();
             let _ = members.send(member);
-            opened = Some(receiver);
+            lane.tickets += 1;
+            let ticket = Ticket {
+                queue: Arc::clone(self),
+                credentials,
+                batches: Arc::clone(&lane.batches),
+            };
+            opened = Some(NewBatch { arriving, ticket });
             OpenBatch {
                 members,
                 calls: 0,
@@ -136,7 +173,15 @@ impl Queue {
         });
         batch.calls += 1;
         batch.bytes += size;
-        *open = (batch.calls < self.settings.template.max_calls).then_some(batch);
+        lane.open = (batch.calls < self.settings.template.max_calls).then_some(batch);
         opened
     }
+}
+
+fn semaphore(permits: usize) -> Arc<Semaphore> {
+    Arc::new(Semaphore::new(permits.min(Semaphore::MAX_PERMITS)))
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

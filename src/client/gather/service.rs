@@ -33,8 +33,8 @@ type Waiting =
 pub struct Gather<S> {
     inner: S,
     queue: Arc<Queue>,
-    /// The next request's place in the queue, or the wait for one.
-    place: Option<OwnedSemaphorePermit>,
+    /// The permit for the next request, or the wait for one.
+    permit: Option<OwnedSemaphorePermit>,
     waiting: Option<Waiting>,
 }
 
@@ -43,7 +43,7 @@ impl<S> Gather<S> {
         Self {
             inner,
             queue: queue.into(),
-            place: None,
+            permit: None,
             waiting: None,
         }
     }
@@ -153,20 +153,20 @@ where
     type Future = GatherFuture<ResBody>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        let places = &self.queue.places;
-        if self.place.is_none() && self.waiting.is_none() {
-            self.place = Arc::clone(places).try_acquire_owned().ok();
+        let permits = &self.queue.requests;
+        if self.permit.is_none() && self.waiting.is_none() {
+            self.permit = Arc::clone(permits).try_acquire_owned().ok();
         }
-        if self.place.is_none() {
-            let wait = || Box::pin(Arc::clone(places).acquire_owned()) as Waiting;
-            self.place = ready!(self.waiting.get_or_insert_with(wait).as_mut().poll(cx)).ok();
+        if self.permit.is_none() {
+            let wait = || Box::pin(Arc::clone(permits).acquire_owned()) as Waiting;
+            self.permit = ready!(self.waiting.get_or_insert_with(wait).as_mut().poll(cx)).ok();
             self.waiting = None;
         }
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let (inner, place) = (self.inner.clone(), self.place.take());
+        let (inner, permit) = (self.inner.clone(), self.permit.take());
         let (call, size) = match self.sort(request) {
             Ok(Sorted::Gathered { call, size }) => (call, size),
             Ok(Sorted::Alone(request, why)) => {
@@ -180,10 +180,10 @@ where
         let (reply, replied) = oneshot::channel();
         let caller = Caller {
             reply,
-            _place: place,
+            _permit: permit,
         };
-        if let Some(members) = self.queue.join(Member { call, caller }, size) {
-            let run = batch::run(Arc::clone(&self.queue), members, inner.clone());
+        if let Some(opened) = self.queue.join(Member { call, caller }, size) {
+            let run = batch::run(opened, inner.clone());
             drop(Task::spawn(run).detached());
         }
         GatherFuture(Box::pin(async move {

@@ -1,6 +1,6 @@
 //! Which requests can be calls. One that a batch would change in any way goes on by itself.
 
-use http::header::{EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
+use http::header::{ACCEPT, EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
@@ -8,8 +8,10 @@ use crate::client::call::{Call, accepts_events};
 use crate::client::form::Form;
 use crate::client::links::{entity_references, service_root};
 use crate::client::request::BatchRequest;
+use crate::model::is_method_override;
 use crate::request::Pinned;
 use crate::wire::entity::ServiceRoot;
+use crate::wire::order::accepts_any_order;
 use crate::wire::reference::may_hold_reference;
 use crate::wire::uri::dot_segments;
 
@@ -22,7 +24,7 @@ pub(super) const NO_ENDPOINT: &str = "the server had no batch endpoint a short w
 /// Where batches go.
 #[derive(Debug)]
 pub(super) struct Endpoint {
-    /// `None` if the template's is no URI, which each batch then reports.
+    /// `None` if the template's URI is not valid. No request is for this endpoint then.
     uri: Option<Uri>,
     headers: HeaderMap,
     pub(super) root: ServiceRoot,
@@ -38,7 +40,7 @@ impl Endpoint {
     }
 
     pub(super) fn has_host_of(&self, request: &Parts) -> bool {
-        let Some(own) = &self.uri else { return true };
+        let Some(own) = &self.uri else { return false };
         let host = self.headers.get(HOST).map(|host| host.as_bytes());
         let host = host.or(own
             .authority()
@@ -87,7 +89,10 @@ impl Endpoint {
     /// Gives a request for this host the headers that it would have inherited as a call.
     pub(super) fn lend_headers(&self, request: &mut HeaderMap) {
         for name in self.headers.keys() {
-            if !request.contains_key(name) && !name.as_str().starts_with("content-") {
+            let is_for_envelope = name.as_str().starts_with("content-")
+                || is_method_override(name)
+                || (name == ACCEPT && accepts_any_order(&self.headers));
+            if !request.contains_key(name) && !is_for_envelope {
                 for value in self.headers.get_all(name) {
                     let _ = request.try_append(name, value.clone());
                 }
@@ -113,7 +118,7 @@ pub(super) fn head_size(request: &Parts) -> usize {
 /// a reference to another caller's answer.
 pub(super) fn carries(form: Form, root: &ServiceRoot, call: &Call) -> bool {
     let can = form.abilities();
-    if can.entity_references && entity_references(call, root).next().is_some() {
+    if can.entity_references && !entity_references(call, root).is_empty() {
         return false;
     }
     if can.value_references && call.texts().any(may_hold_reference) {

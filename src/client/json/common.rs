@@ -43,15 +43,27 @@ pub(super) fn put_parents(out: &mut Writer, call: &Call, field: &str) {
     out.put("]");
 }
 
-/// The values of an object's members of these names. A `null` counts as absent.
+/// Returns the values of an object's members with these names. A `null` counts as absent.
 pub(super) fn members<'a, const N: usize>(
+    json: &'a str,
+    names: [&str; N],
+) -> Result<[Option<&'a str>; N], Refusal> {
+    Ok(members_or_null(json, names)?.map(not_null))
+}
+
+pub(super) fn not_null(value: Option<&str>) -> Option<&str> {
+    value.filter(|&value| value != "null")
+}
+
+/// Like [`members`], but keeps a `null`.
+pub(super) fn members_or_null<'a, const N: usize>(
     json: &'a str,
     names: [&str; N],
 ) -> Result<[Option<&'a str>; N], Refusal> {
     let mut values = [None; N];
     children(json, |key, value| {
         if let Some(at) = names.iter().position(|&name| Some(name) == key.as_deref()) {
-            values[at] = Some(value).filter(|&value| value != "null");
+            values[at] = Some(value);
         }
         Ok(())
     })?;

@@ -5,13 +5,14 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Response};
 
 use super::common::{
-    answer, as_text, bad_base64, body_encoding, keeps_head, members, open, put_parents,
+    answer, as_text, bad_base64, body_encoding, keeps_head, members, members_or_null, not_null,
+    open, put_parents,
 };
 use crate::client::call::{Call, Slot};
 use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::base64::{Alphabet, BodyEncoding, decode_base64};
-use crate::wire::json::odata::{ENCODING, decode_sdk_base64};
+use crate::wire::json::odata::{COOKIES, ENCODING, decode_sdk_base64};
 use crate::wire::json::{children, is_valid, string, word};
 use crate::wire::json::{put_header_object, try_put_inline};
 use crate::wire::media::{BINARY, MediaType};
@@ -73,7 +74,7 @@ pub(in crate::client) fn read(source: &Bytes, slots: &mut Vec<Slot>) -> Result<(
     let [responses] = members(text::as_str(source)?, ["responses"])?;
     let responses = responses.ok_or_else(|| Refusal::malformed_batch("it has no `responses`"))?;
     children(responses, |_, json| {
-        let fields = members(json, ["id", "status", "headers", "body", ENCODING]);
+        let fields = members_or_null(json, ["id", "status", "headers", "body", ENCODING, COOKIES]);
         let id = fields.as_ref().ok().and_then(|[id, ..]| word((*id)?));
         let answer = fields.and_then(|fields| read_answer(source, slots.len(), fields));
         slots.push(Slot {
@@ -87,11 +88,22 @@ pub(in crate::client) fn read(source: &Bytes, slots: &mut Vec<Slot>) -> Result<(
 fn read_answer(
     source: &Bytes,
     index: usize,
-    [_, status, headers, body, encoding]: [Option<&str>; 5],
+    [_, status, headers, body, encoding, cookies]: [Option<&str>; 6],
 ) -> Result<Response<Bytes>, Refusal> {
-    let answer = answer(index, status, headers)?;
+    let mut answer = answer(index, status, not_null(headers))?;
+    if let Some(cookies) = not_null(cookies) {
+        let separate = self::answer(
+            index,
+            status,
+            Some(&format!(r#"{{"set-cookie":{cookies}}}"#)),
+        )?;
+        answer.headers_mut().extend(separate.into_parts().0.headers);
+    }
     let media = MediaType::of(answer.headers());
-    let encoding = body_encoding(index, encoding)?;
+    // `null` also means that there is no body, but such a response has no type.
+    let may_be_null = media.is_json() && !matches!(answer.status().as_u16(), 204 | 304);
+    let body = if may_be_null { body } else { not_null(body) };
+    let encoding = body_encoding(index, not_null(encoding))?;
     let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
     let is_text = encoding.map_or(media.is_text(), |encoding| encoding == BodyEncoding::Text);
     let body = match body.and_then(string).filter(|_| !is_inline) {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{Method, Response, response};
 use mime::Mime;
 
@@ -147,6 +148,7 @@ impl<F: CustomFormat> Encode for Encoder<F> {
             let slots = std::mem::take(&mut self.slots);
             let encoded = guarded(WHILE_ANSWERING, || self.format.encode(state, slots));
             let (own, body) = encoded
+                .map(with_true_length)
                 .unwrap_or_else(|refusal| shape(&*self.format, refusal))
                 .into_parts();
             // The head has the cookies that are forwarded.
@@ -167,11 +169,22 @@ fn shape(format: &impl CustomFormat, refusal: Refusal) -> Response<Bytes> {
     }) {
         Ok(Some(mut response)) => {
             response.headers_mut().extend(refusal.into_headers());
-            response
+            with_true_length(response)
         }
         Ok(None) => in_one_piece(Answer::json_error(refusal)),
         Err(failure) => in_one_piece(Answer::json_error(failure)),
     }
+}
+
+/// Corrects the framing headers of a format's response, which it may have copied from a slot.
+fn with_true_length(mut response: Response<Bytes>) -> Response<Bytes> {
+    let length = response.body().len();
+    let headers = response.headers_mut();
+    headers.remove(TRANSFER_ENCODING);
+    if headers.contains_key(CONTENT_LENGTH) {
+        headers.insert(CONTENT_LENGTH, length.into());
+    }
+    response
 }
 
 fn in_one_piece(answer: Answer) -> Response<Bytes> {

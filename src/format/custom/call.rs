@@ -46,6 +46,9 @@ impl Call {
     /// succeeded. What it makes passes the call checks and limits as any call does, and counts
     /// against the limit on a request's bytes. A panic gives the slot 500.
     ///
+    /// A `.` or `..` segment in the path that it makes gives the slot 400, even if it is escaped.
+    /// Check yourself that a value is not empty, because `/notes/{id}` would become `/notes/`.
+    ///
     /// Set [`id`](Self::id), [`group`](Self::group) and `after` on the deferred call, and not on the
     /// one that is made.
     ///
@@ -135,7 +138,7 @@ impl Call {
         }
     }
 
-    fn change(mut self, change: impl FnOnce(&mut Draft) -> Result<(), Refusal>) -> Self {
+    pub(super) fn change(mut self, change: impl FnOnce(&mut Draft) -> Result<(), Refusal>) -> Self {
         self.draft = self
             .draft
             .and_then(|mut draft| change(&mut draft).map(|()| draft));
@@ -145,6 +148,9 @@ impl Call {
 
 /// What a call counts for against the limit on a request's bytes.
 pub(super) fn size(draft: &Draft) -> usize {
-    let headers = draft.headers.iter().map(|(_, value)| value.len());
+    let headers = draft
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len());
     draft.target.len() + draft.body.len() + headers.sum::<usize>()
 }

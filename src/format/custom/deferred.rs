@@ -10,8 +10,9 @@ use http::Response;
 
 use super::call::{Call, size};
 use super::guard::guarded;
-use crate::error::Refusal;
+use crate::error::{Refusal, quote};
 use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
+use crate::wire::uri::{dot_segments, split_target};
 
 type Make = Box<dyn FnOnce(&[Response<Bytes>]) -> Call + Send>;
 
@@ -90,7 +91,15 @@ impl References for DeferredCalls {
     fn fill(&mut self, call: usize, early: Draft, budget: Arc<ExpansionBudget>) -> Filling {
         let made = self.make(call).and_then(|mut draft| {
             budget.spend(size(&draft), "deferred calls")?;
+            // A parent's data could otherwise move the call to another route.
+            if dot_segments(split_target(&draft.target).0) > 0 {
+                return Err(Refusal::bad_reference(format!(
+                    "the deferred call's target {} has a `.` or `..` segment",
+                    quote(&draft.target)
+                )));
+            }
             add_early(&mut draft, early);
+            draft.decode_transfer_encoding()?;
             Ok(draft)
         });
         Box::pin(ready(made))

@@ -86,7 +86,10 @@ impl CallList {
         self.plan.flow.group_policy.timeout = Some(timeout);
     }
 
-    fn add(&mut self, call: Call) -> Result<usize, Refusal> {
+    fn add(&mut self, mut call: Call) -> Result<usize, Refusal> {
+        if call.deferred.is_none() {
+            call = call.change(|draft| Ok(draft.decode_transfer_encoding()?));
+        }
         let index = self.plan.calls.next_index()?;
         let size = call.draft.as_ref().map_or(0, size);
         self.plan

@@ -14,7 +14,7 @@ use crate::format::json_call::CallReader;
 use crate::model::{Drafts, Plan};
 use crate::runtime::Pace;
 use crate::wire::base64::{BodyEncoding, decode_base64};
-use crate::wire::json::{Fields, ListError, is_valid, read_list};
+use crate::wire::json::{Fields, ListError, is_valid, quote_hint, read_list};
 use crate::wire::media::{BINARY, FORM, JSON};
 use crate::wire::reference::may_hold_reference;
 use crate::wire::text;
@@ -55,9 +55,9 @@ pub(super) async fn decode(
             repaired = text.into();
             pace.spend(source.len()).await;
             Reader::read(&repaired, rules, &mut plan.calls)
-                .map_err(|error| explain(error, moved, carrier))
+                .map_err(|error| explain(error, &repaired, moved, carrier))
         }
-        strict => strict.map_err(|error| explain(error, 0, carrier)),
+        strict => strict.map_err(|error| explain(error, &source, 0, carrier)),
     };
     let (links, options) = read?;
     carrier.options.extend(options);
@@ -71,7 +71,7 @@ fn no_batch() -> Refusal {
     )
 }
 
-fn explain(error: ListError, moved: usize, carrier: &Carrier) -> Refusal {
+fn explain(error: ListError, json: &[u8], moved: usize, carrier: &Carrier) -> Refusal {
     let error = match error {
         ListError::Refused(refusal) => return refusal,
         ListError::Syntax(error) => error,
@@ -86,7 +86,7 @@ fn explain(error: ListError, moved: usize, carrier: &Carrier) -> Refusal {
     let hint = if error.is_eof() && carrier.ends_at_ampersand {
         ". An `&` ends the `batch` field there: form-encode its value, as curl's --data-urlencode does"
     } else {
-        ""
+        quote_hint(json, &error)
     };
     Refusal::malformed_batch(format!(
         "the batch cannot be read: {cause} at line {line} column {column}{hint}"

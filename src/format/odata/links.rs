@@ -6,13 +6,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::references::{IdReferences, link_at};
+use super::references::IdReferences;
 use super::rules::Rules;
 use crate::error::{Refusal, quote};
 use crate::format::json_call::each_name;
 use crate::model::{Ids, Plan, group_of, run_of};
 use crate::runtime::Pace;
-use crate::wire::entity::{ServiceRoot, binds, in_header};
+use crate::wire::entity::{ServiceRoot, binds, in_header, xml_links};
 
 /// What an id is unique in.
 #[derive(Clone, Copy)]
@@ -42,6 +42,7 @@ pub(super) async fn link(
     let mut linker = Linker::new(&plan.calls.ids, &groups, naming, rules)?;
     let (mut references, mut pace) = (IdReferences::new(root), Pace::default());
     let mut depends_on = depends_on.iter().peekable();
+    let mut with_xml_links = Vec::new();
     for (call, draft) in plan.calls.list.iter().enumerate() {
         linker.enter(call)?;
         if let Some(list) = depends_on.next_if(|list| list.call == call) {
@@ -69,13 +70,20 @@ pub(super) async fn link(
                 let body = draft.body.to_bytes();
                 for bind in binds(&body, &draft.target) {
                     pace.spend(128).await;
-                    let link = link_at(&body, bind.span);
-                    let Some(found) = references.root().in_link(link.as_bytes()) else {
+                    let link = bind.url(&body);
+                    let Some(found) = references.root().in_link(&link) else {
                         continue;
                     };
                     if (found.is_bare && bind.is_annotation) || linker.knows(found.id) {
                         references.add(call, found.id, linker.wait(call, found.id)?);
                     }
+                }
+            } else if !draft.body.is_empty() && draft.media_type().is_xml() {
+                let body = draft.body.to_bytes();
+                pace.spend(body.len()).await;
+                let mut links = xml_links(&body).filter_map(|link| references.root().in_link(link));
+                if let Some(link) = links.find(|link| linker.knows(link.id)) {
+                    with_xml_links.push((call, unresolved_xml_link(link.id)));
                 }
             }
         }
@@ -85,6 +93,9 @@ pub(super) async fn link(
             plan.flow
                 .set_parents(group.start, std::mem::take(&mut linker.parents));
         }
+    }
+    for (call, refusal) in with_xml_links {
+        plan.calls.list[call] = Err(refusal);
     }
     if !references.is_empty() {
         plan.references = Some(Box::new(references));
@@ -201,6 +212,13 @@ impl<'a> Linker<'a> {
             name.into()
         }
     }
+}
+
+fn unresolved_xml_link(id: &[u8]) -> Refusal {
+    Refusal::bad_reference(format!(
+        "its body links to the call {}, but XML links are not resolved: send the body as JSON",
+        quote(id)
+    ))
 }
 
 fn used_twice(name: &[u8], call: usize) -> Refusal {

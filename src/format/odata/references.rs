@@ -1,8 +1,6 @@
 //! `$id`, which stands for the entity of an earlier call, or for its `ETag`.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,15 +12,8 @@ use crate::error::{Refusal, quote};
 use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
 use crate::runtime::Pace;
 use crate::wire::entity::{Reference, ServiceRoot, binds, in_header};
-use crate::wire::json::string;
 use crate::wire::uri::{directory_len, split_origin, split_target};
 use crate::wire::{Writer, form};
-
-/// The URL in a body's string at `span`.
-pub(super) fn link_at(body: &[u8], span: Range<usize>) -> Cow<'_, str> {
-    let json = std::str::from_utf8(&body[span]).ok();
-    json.and_then(string).unwrap_or_default()
-}
 
 #[derive(Debug)]
 pub(super) struct IdReferences {
@@ -155,8 +146,8 @@ impl Parents {
         let (mut out, mut pace) = (Writer::default(), Pace::default());
         for bind in binds(&body, &draft.target) {
             pace.spend(128).await;
-            let link = link_at(&body, bind.span.clone());
-            let found = self.root.in_link(link.as_bytes());
+            let link = bind.url(&body);
+            let found = self.root.in_link(&link);
             let Some(Reference { id, rest, .. }) = found.filter(|found| self.has(found)) else {
                 continue;
             };

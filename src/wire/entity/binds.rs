@@ -1,4 +1,6 @@
-//! Finds the values in a JSON body that name other entities.
+//! Finds the values in a request body that name other entities.
+
+use std::borrow::Cow;
 
 use std::ops::Range;
 
@@ -16,14 +18,25 @@ pub(crate) struct Bind {
     pub(crate) is_annotation: bool,
 }
 
-/// The values and items of `*@odata.bind` and `@odata.id`, and version 2's `uri`: in `__metadata`,
-/// or anywhere if `target` is that of `$links`.
+impl Bind {
+    /// Returns the URL, with its JSON escapes decoded. `body` is the one that it was found in.
+    pub(crate) fn url<'a>(&self, body: &'a [u8]) -> Cow<'a, [u8]> {
+        unquote(&body[self.span.clone()])
+    }
+}
+
+/// Finds the values and items of `*@odata.bind` and `@odata.id`, also in OData 4.01's spellings
+/// `*@bind` and `@id`. It also finds version 2's `uri`, which counts in `__metadata`, or anywhere if
+/// `target` is that of `$links`.
 ///
 /// The body need not be valid JSON, which is for the service to judge.
 pub(crate) fn binds<'a>(body: &'a [u8], target: &[u8]) -> impl Iterator<Item = Bind> + use<'a> {
     let has = |text: &[u8], word: &str| memmem::find(text, word.as_bytes()).is_some();
     let is_of_links = has(target, "$links/") || has(target, "%24links/");
-    let may_have_one = is_of_links || has(body, "@odata.") || has(body, "__metadata");
+    let may_have_one = is_of_links
+        || ["@odata.", "@bind", "\"@id\"", "__metadata", "\\u00"]
+            .iter()
+            .any(|word| has(body, word));
     let mut at = if may_have_one { 0 } else { body.len() };
     let (mut is_bound, mut is_annotation, mut in_metadata) = (false, false, false);
     std::iter::from_fn(move || {
@@ -34,13 +47,14 @@ pub(crate) fn binds<'a>(body: &'a [u8], target: &[u8]) -> impl Iterator<Item = B
             is_bound &= between.iter().all(|byte| b":[, \t\r\n".contains(byte));
             in_metadata &= !between.contains(&b'}');
             at = span.end;
-            let text = &body[span.clone()];
             let after = body[at..].trim_ascii_start().strip_prefix(b":");
             if let Some(value) = after {
-                is_annotation = text.ends_with(b"@odata.bind\"") || text == b"\"@odata.id\"";
-                is_bound = is_annotation || (text == b"\"uri\"" && (in_metadata || is_of_links));
-                in_metadata |=
-                    text == b"\"__metadata\"" && value.trim_ascii_start().starts_with(b"{");
+                let key = &*unquote(&body[span]);
+                is_annotation = key.ends_with(b"@odata.bind")
+                    || key.ends_with(b"@bind")
+                    || matches!(key, b"@odata.id" | b"@id");
+                is_bound = is_annotation || (key == b"uri" && (in_metadata || is_of_links));
+                in_metadata |= key == b"__metadata" && value.trim_ascii_start().starts_with(b"{");
             } else if is_bound {
                 return Some(Bind {
                     span,
@@ -49,6 +63,44 @@ pub(crate) fn binds<'a>(body: &'a [u8], target: &[u8]) -> impl Iterator<Item = B
             }
         }
     })
+}
+
+/// Finds the text of `uri` elements and the values of `href` and `id` attributes, which is where
+/// OData's XML bodies have their links. The body need not be well-formed.
+pub(crate) fn xml_links(body: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let after = move |name: &'static str| {
+        memmem::find_iter(body, name).map(move |at| body[at + name.len()..].trim_ascii_start())
+    };
+    let elements = memchr::memchr_iter(b'<', body).filter_map(|at| {
+        let tag_end = at + 1 + memchr2(b'<', b'>', &body[at + 1..])?;
+        let name = body[at + 1..tag_end]
+            .split(u8::is_ascii_whitespace)
+            .next()?;
+        let text = body[tag_end + 1..].trim_ascii_start();
+        let text = text.strip_prefix(b"<![CDATA[").unwrap_or(text);
+        let is_uri = !name.starts_with(b"/") && (name == b"uri" || name.ends_with(b":uri"));
+        let end = memchr2(b'<', b']', text).filter(|_| is_uri)?;
+        Some(text[..end].trim_ascii())
+    });
+    let attributes = after("href=").chain(after(" id=")).filter_map(|rest| {
+        let (&quote, value) = rest
+            .split_first()
+            .filter(|(quote, _)| b"\"'".contains(quote))?;
+        Some(&value[..memchr(quote, value)?])
+    });
+    elements.chain(attributes)
+}
+
+/// Returns the text of a JSON `string`, which has its quotes.
+fn unquote(string: &[u8]) -> Cow<'_, [u8]> {
+    #[cfg(feature = "json")]
+    if string.contains(&b'\\') {
+        let text = std::str::from_utf8(string)
+            .ok()
+            .and_then(crate::wire::json::string);
+        return text.unwrap_or_default().into_owned().into_bytes().into();
+    }
+    string[1..string.len() - 1].into()
 }
 
 fn next_string(body: &[u8], from: usize) -> Option<Range<usize>> {

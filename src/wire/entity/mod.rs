@@ -3,5 +3,5 @@
 mod binds;
 mod reference;
 
-pub(crate) use binds::binds;
+pub(crate) use binds::{binds, xml_links};
 pub(crate) use reference::{Reference, ServiceRoot, in_header};

@@ -6,13 +6,28 @@ use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visit
 use serde_json::value::RawValue;
 
 use super::walk::{Key, is_spelling, stop_on};
-use crate::error::Refusal;
+use crate::error::{Refusal, curly_quote_hint};
 
 /// Why a list of calls cannot be read.
 #[derive(Debug)]
 pub(crate) enum ListError {
     Syntax(serde_json::Error),
     Refused(Refusal),
+}
+
+/// Returns a hint for `error` if curly quotes in `json` are its likely cause.
+///
+/// A string that a curly quote fails to close runs on, so the text before the error is searched too.
+pub(crate) fn quote_hint(json: &[u8], error: &serde_json::Error) -> &'static str {
+    let mut lines = json.split(|&byte| byte == b'\n');
+    // An error at a line feed is reported at column 0 of the next line.
+    let (line, column) = match error.column() {
+        0 => (error.line().saturating_sub(1), usize::MAX),
+        column => (error.line(), column.saturating_add(2)),
+    };
+    let line = lines.nth(line.saturating_sub(1)).unwrap_or_default();
+    let end = column.min(line.len());
+    curly_quote_hint(&line[end.saturating_sub(32)..end])
 }
 
 /// The values of an object's known fields. A `null` counts as absent.

@@ -22,7 +22,7 @@ mod write;
 pub(crate) use self::{
     headers::read_headers,
     lexer::Lexer,
-    list::{Fields, ListError, read_list},
+    list::{Fields, ListError, quote_hint, read_list},
     sniff::first_item_has,
     walk::{children, is_spelling, is_valid, string, word},
     write::{

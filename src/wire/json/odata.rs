@@ -25,3 +25,6 @@ pub(crate) fn decode_sdk_base64(text: &str, media: MediaType<'_>) -> Option<Byte
     };
     is_as_typed.then(|| bytes.into())
 }
+
+/// The annotation that lists a response's `Set-Cookie` values if it has several.
+pub(crate) const COOKIES: &str = "@batch.setCookie";

@@ -6,9 +6,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::part::Content;
 use super::{request_line, slip};
+use crate::wire::chunked::{dechunk, is_chunked, starts_with_chunk};
 use crate::wire::head::{Fields, HeadError, header, is_framing, put_name, share, trim};
 use crate::wire::media::{FORM, MediaType};
-use crate::wire::{Writer, decimal, list, split_once};
+use crate::wire::{Writer, decimal};
 
 /// A request or a response, as slices of the buffer that it came in.
 #[derive(Debug)]
@@ -31,11 +32,19 @@ impl<'a> Message<'a> {
         }
         let mut fields = Fields::new(input);
         let start_line = trim(fields.line()?);
+        let after_start = fields.rest();
+        let split_url = || {
+            let line = slip::find_split_url(start_line, after_start)?;
+            Some(HeadError::syntax(line, slip::SPLIT_URL))
+        };
         let mut headers = Vec::new();
         let (mut length, mut chunked) = (None, false);
-        while let Some((name, value)) = fields.next()? {
-            let (name, value) =
-                header(name, share(source, value)).map_err(|error| explain(name, error))?;
+        while let Some((name, value)) = fields
+            .next()
+            .map_err(|error| split_url().unwrap_or(error))?
+        {
+            let (name, value) = header(name, share(source, value))
+                .map_err(|error| split_url().unwrap_or_else(|| explain(name, error)))?;
             if name == CONTENT_LENGTH {
                 length = decimal(value.as_bytes());
             } else if name == TRANSFER_ENCODING {
@@ -44,7 +53,10 @@ impl<'a> Message<'a> {
             headers.push((name, value));
         }
         let content = Content(fields.rest());
-        let body = if chunked && chunk_size(content.bytes()).is_some() {
+        if headers.is_empty() && !content.bytes().is_empty() {
+            split_url().map_or(Ok(()), Err)?;
+        }
+        let body = if chunked && starts_with_chunk(content.bytes()) {
             dechunk(content.bytes()).inspect(|body| length = Some(body.len()))?
         } else {
             match frame(content, length) {
@@ -130,47 +142,6 @@ fn frame(content: Content<'_>, length: Option<usize>) -> &[u8] {
     match content.0.split_at_checked(length.unwrap_or(0)) {
         Some((body, rest)) if rest.iter().all(|byte| matches!(byte, b'\r' | b'\n')) => body,
         _ => content.bytes(),
-    }
-}
-
-fn is_chunked(codings: &[u8]) -> Result<bool, HeadError> {
-    list(codings).try_fold(false, |chunked, coding| {
-        if coding.eq_ignore_ascii_case(b"identity") {
-            Ok(chunked)
-        } else if coding.eq_ignore_ascii_case(b"chunked") {
-            Ok(true)
-        } else {
-            Err(HeadError::syntax(
-                coding,
-                "is no supported Transfer-Encoding",
-            ))
-        }
-    })
-}
-
-/// The size on a chunk's first line, and what follows that line.
-fn chunk_size(input: &[u8]) -> Option<(usize, &[u8])> {
-    let (line, rest) = split_once(input, b'\n').unwrap_or((input, b""));
-    let digits = split_once(line, b';').map_or(line, |(digits, _)| digits);
-    let digits = std::str::from_utf8(digits.trim_ascii()).ok()?;
-    Some((usize::from_str_radix(digits, 16).ok()?, rest))
-}
-
-#[cold]
-fn dechunk(mut input: &[u8]) -> Result<Bytes, HeadError> {
-    let mut body = Vec::new();
-    loop {
-        let broken = move || HeadError::syntax(input, "is not a whole chunk of a chunked body");
-        let (size, rest) = chunk_size(input).ok_or_else(broken)?;
-        if size == 0 {
-            return Ok(body.into());
-        }
-        let (chunk, rest) = rest.split_at_checked(size).ok_or_else(broken)?;
-        body.extend_from_slice(chunk);
-        input = match rest {
-            [b'\r', b'\n', rest @ ..] | [b'\n', rest @ ..] => rest,
-            _ => return Err(broken()),
-        };
     }
 }
 

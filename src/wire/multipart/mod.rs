@@ -4,6 +4,8 @@ mod boundary;
 mod message;
 mod part;
 mod parts;
+#[cfg(all(feature = "client", feature = "tokio"))]
+mod pieces;
 mod request_line;
 mod slip;
 
@@ -11,3 +13,8 @@ pub(crate) use boundary::Boundary;
 pub(crate) use message::{Message, put_headers, put_part_head, put_status_line};
 pub(crate) use part::{Content, Part, PartHead};
 pub(crate) use parts::Parts;
+#[cfg(all(feature = "client", feature = "tokio"))]
+pub(crate) use pieces::Pieces;
+
+#[cfg(all(feature = "client", any(feature = "axum", feature = "tokio")))]
+pub(crate) use slip::has_typed_line_end;

@@ -2,8 +2,11 @@
 
 use std::borrow::Cow;
 
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue};
+
 use super::{request_line, slip};
-use crate::wire::head::{Fields, HeadError, trim};
+use crate::wire::head::{Fields, HeadError, header, is_hop_by_hop, share, trim};
 
 /// What stands between two delimiters.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +24,40 @@ pub(crate) struct PartHead<'a> {
     pub(crate) content_type: Cow<'a, [u8]>,
     pub(crate) id: Option<Cow<'a, [u8]>>,
     pub(crate) disposition: Cow<'a, [u8]>,
+    /// The names and values of all other headers.
+    others: Vec<(&'a [u8], Cow<'a, [u8]>)>,
+}
+
+impl PartHead<'_> {
+    /// Adds to a call's `headers` those that its client has put in the part's head instead.
+    ///
+    /// MIME's own headers, hop-by-hop ones, malformed ones and those whose name the call sets itself
+    /// are left out. `source` is the buffer that the head was read from.
+    #[inline]
+    pub(crate) fn add_call_headers(
+        &self,
+        source: &Bytes,
+        headers: &mut Vec<(HeaderName, HeaderValue)>,
+    ) -> Result<(), HeadError> {
+        let own = headers.len();
+        for (name, value) in &self.others {
+            let Ok((name, shared)) = header(name, share(source, value.clone())) else {
+                continue;
+            };
+            let is_for_mime = name.as_str().starts_with("content-") || name == "mime-version";
+            if is_for_mime
+                || is_hop_by_hop(&name)
+                || headers[..own].iter().any(|(set, _)| *set == name)
+            {
+                continue;
+            }
+            if slip::has_typed_line_end(value) {
+                return Err(HeadError::syntax(value, slip::TYPED_LINE_END));
+            }
+            headers.push((name, shared));
+        }
+        Ok(())
+    }
 }
 
 impl<'a> Part<'a> {
@@ -49,6 +86,7 @@ impl<'a> Part<'a> {
             } else if request_line::starts_like_one(name) {
                 return Err(HeadError::no_header(name, "starts a request line"));
             } else {
+                head.others.push((name, value));
                 continue;
             };
             // These are written out again, where a bare carriage return could start a line.

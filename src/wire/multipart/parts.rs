@@ -277,6 +277,19 @@ impl<'a> Parts<'a> {
     /// For the part at `start`.
     #[cold]
     fn not_closed(&self, start: usize) -> Refusal {
+        let closing = [&self.delimiter[..], b"--"].concat();
+        if let Some(at) = memchr::memmem::rfind(&self.input[start..], &closing) {
+            let after = &self.input[start + at + closing.len()..];
+            if after.trim_ascii().is_empty() {
+                let cause = format!(
+                    "the closing delimiter {} must start a line",
+                    quote(&closing)
+                );
+                return self
+                    .mangled()
+                    .unwrap_or_else(|| self.at_line(start + at, &cause));
+            }
+        }
         let is_nested = self.input.as_ptr_range().end != self.source.as_ptr_range().end;
         let fault = if is_nested {
             "the change set is not closed"
@@ -285,7 +298,7 @@ impl<'a> Parts<'a> {
         };
         let cause = format!(
             "{fault}: no closing delimiter {} follows the part at byte {}",
-            quote([&self.delimiter[..], b"--"].concat()),
+            quote(&closing),
             self.offset(start),
         );
         self.mangled()

@@ -30,6 +30,8 @@ fn parse_any(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
     let bad = || {
         let fault = if line.contains(&b'\r') {
             "has a CR with no LF: lines must end in CRLF or LF"
+        } else if lacks_url(line) {
+            "is not a request line like `GET /path HTTP/1.1`: its URL is missing"
         } else if has_misspelled_version(line)
             && split_method(line).is_some_and(|(method, _)| is_common(&method))
         {
@@ -50,6 +52,17 @@ fn parse_any(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
         [] => Err(bad()),
         target => Ok((method, target)),
     }
+}
+
+/// Returns whether `line` has a method, perhaps a version, and nothing else.
+fn lacks_url(line: &[u8]) -> bool {
+    let line = strip_version(line).unwrap_or(line);
+    Method::from_bytes(&trim(line).to_ascii_uppercase()).is_ok_and(|method| is_common(&method))
+}
+
+/// Returns whether `line` ends in a version such as `HTTP/1.1`.
+pub(super) fn has_version(line: &[u8]) -> bool {
+    strip_version(line).is_some()
 }
 
 /// Whether `text` starts with a method and a target.

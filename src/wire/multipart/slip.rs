@@ -69,7 +69,7 @@ fn starts_typed_part(text: &[u8]) -> bool {
 /// Whether a line of a head goes on after a typed line end as a head would. In quotes, or before
 /// other text as in `C:\new`, those characters are the user's own.
 #[cold]
-pub(super) fn has_typed_line_end(line: &[u8]) -> bool {
+pub(crate) fn has_typed_line_end(line: &[u8]) -> bool {
     let mut is_quoted = false;
     (0..line.len()).any(|at| {
         is_quoted ^= line[at] == b'"' && !line[..at].ends_with(b"\\");
@@ -176,6 +176,37 @@ pub(super) fn part_follows(text: &[u8]) -> bool {
         }
     }
     false
+}
+
+pub(super) const SPLIT_URL: &str = "continues the request line, but the URL must be on one line";
+
+/// Returns the line of `rest` on which the URL of the request line `start` goes on, if it does.
+/// `rest` is all that follows that line.
+#[cold]
+pub(super) fn find_split_url<'a>(start: &[u8], rest: &'a [u8]) -> Option<&'a [u8]> {
+    if !request_line::starts_like_one(start) {
+        return None;
+    }
+    let mut lines = lines(rest).map(|(_, line)| line.trim_ascii()).peekable();
+    let follows_blank_line = lines.peek()?.is_empty();
+    let paragraph = lines.skip_while(|line| line.is_empty());
+    let mut paragraph = paragraph
+        .take_while(|line| !line.is_empty() && header_name(line).is_none())
+        .peekable();
+    let first = *paragraph.peek()?;
+    let is_query = matches!(first[0], b'?' | b'&');
+    let has_version = request_line::has_version(start);
+    let ends_in_version = !has_version && paragraph.any(request_line::has_version);
+    if !follows_blank_line {
+        return (is_query || ends_in_version).then_some(first);
+    }
+    // After a blank line it may be a body, so it takes more to be sure.
+    let takes_no_body = ["GET ", "HEAD ", "DELETE "]
+        .iter()
+        .any(|method| strip_prefix_ignore_case(start, method).is_some());
+    let is_url = (ends_in_version && b"?&/$(".contains(&first[0]))
+        || (is_query && takes_no_body && !has_version);
+    is_url.then_some(first)
 }
 
 /// Whether `body` starts with one of the headers that calls commonly have.

@@ -11,7 +11,7 @@ use quick_xml::events::{BytesStart, Event};
 
 use super::element::Element;
 use super::text::{find_forbidden, is_escaped_text, is_name};
-use crate::error::Refusal;
+use crate::error::{Refusal, curly_quote_hint};
 use crate::runtime::Pace;
 
 const MAX_DEPTH: usize = 64;
@@ -49,7 +49,15 @@ pub(crate) async fn parse<'a>(
         let fault = |cause: &dyn Display| unreadable(cause, start);
         let bad_tag = |cause: &'static str| match cause {
             TOO_MANY_ATTRIBUTES | NAMESPACE_TOO_LONG => over_limit(cause, start),
-            _ => fault(&cause),
+            _ => {
+                let tag = text
+                    .get(start..)
+                    .unwrap_or_default()
+                    .split('>')
+                    .next()
+                    .unwrap_or_default();
+                fault(&format!("{cause}{}", curly_quote_hint(tag.as_bytes())))
+            }
         };
         let event = reader.read_event().map_err(|error| fault(&error))?;
         let end = reader.buffer_position() as usize;

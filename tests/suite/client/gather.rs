@@ -1,6 +1,5 @@
 //! The layer that gathers single requests into batches.
 
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::Router;
@@ -17,58 +16,12 @@ use proptest::sample::select;
 use serde_json::Value;
 use tokio::time::{Instant, sleep, timeout};
 use tower::{Layer, Service, ServiceExt};
-use tower_http_batch::client::{BatchRequest, Error, Gather, GatherLayer};
-use tower_http_batch::{BatchLayer, CallInfo, RouterExt};
+use tower_http_batch::BatchLayer;
+use tower_http_batch::client::{BatchRequest, GatherLayer};
 
 use crate::support::formats::every_format;
+use crate::support::gather::{all, gathering, get, one, server};
 use crate::support::*;
-
-/// The sizes of the batches that the server has had, and 1 for each request that came alone.
-#[derive(Clone, Default)]
-pub(crate) struct Sent(Arc<Mutex<Vec<usize>>>);
-
-impl Sent {
-    pub(crate) fn sizes(&self) -> Vec<usize> {
-        let mut sizes = self.0.lock().unwrap().clone();
-        sizes.sort();
-        sizes
-    }
-}
-
-pub(crate) fn server(layer: BatchLayer) -> (Router, Sent) {
-    let sent = Sent::default();
-    let (batches, singles) = (sent.clone(), sent.clone());
-    let layer = layer.check_batch(move |batch| {
-        batches.0.lock().unwrap().push(batch.size());
-        Ok(())
-    });
-    let count = tower::util::MapRequestLayer::new(move |request: Request| {
-        if request.extensions().get::<CallInfo>().is_none() {
-            singles.0.lock().unwrap().push(1);
-        }
-        request
-    });
-    (routes().layer(count).with_batch(layer), sent)
-}
-
-pub(crate) fn gathering() -> GatherLayer {
-    GatherLayer::new(BatchRequest::multipart("/batch"))
-}
-
-pub(crate) fn get(uri: &str) -> Request {
-    http::Request::get(uri).body(Body::empty()).unwrap()
-}
-
-pub(crate) async fn one(client: &Gather<Router>, request: Request) -> Result<Answer, Error> {
-    Ok(read(client.clone().oneshot(request).await?).await)
-}
-
-pub(crate) async fn all(
-    client: &Gather<Router>,
-    requests: impl IntoIterator<Item = Request>,
-) -> Vec<Result<Answer, Error>> {
-    join_all(requests.into_iter().map(|request| one(client, request))).await
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_leaves_when_it_is_full_or_has_waited() {
@@ -116,6 +69,7 @@ async fn a_request_that_a_batch_would_change_goes_on_by_itself() {
             String::new(),
         ),
         (get("/b/../a"), String::new()),
+        (get(r"/a?text=one\r\n\r\ntwo"), String::new()),
         (marked, String::new()),
     ] {
         let (app, sent) = server(BatchLayer::new());

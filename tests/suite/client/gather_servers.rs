@@ -15,7 +15,7 @@ use tower_http_batch::client::{BatchRequest, GatherLayer, Gathered, Targets};
 use tower_http_batch::format::OData;
 use tower_http_batch::{BatchLayer, RouterExt};
 
-use super::gather::{all, gathering, get, one, server};
+use crate::support::gather::{all, gathering, get, one, server};
 use crate::support::*;
 
 /// An app whose `/batch` always answers so, and how often it has.

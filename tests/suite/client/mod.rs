@@ -3,6 +3,8 @@
 mod batches;
 mod gather;
 mod gather_servers;
+mod gather_slots;
+mod gather_users;
 #[path = "../../../examples/shop/mod.rs"]
 mod shop;
 mod through_batches;

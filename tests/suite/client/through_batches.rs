@@ -180,3 +180,40 @@ async fn nothing_passes_in_silence() {
     .await;
     answer.assert_refused(403, "NotBatchable");
 }
+
+fn app_that_panics(layer: BatchLayer) -> Router {
+    let handler = async || -> () { panic!("the handler's assertion") };
+    Router::new().fallback(handler).with_batch(layer)
+}
+
+#[tokio::test]
+async fn a_handlers_panic_fails_the_test() {
+    for (mode, layer) in modes(BatchLayer::new()).into_iter().enumerate() {
+        let app = through_batches(app_that_panics(layer), BatchRequest::multipart("/batch"));
+
+        let sent = tokio::spawn(async move { send(&app, alone("GET", "/a")).await }).await;
+
+        let payload = sent.unwrap_err().into_panic();
+        assert_eq!(
+            payload.downcast_ref(),
+            Some(&"the handler's assertion"),
+            "mode {mode}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_outer_layer_can_turn_the_panic_into_a_response() {
+    for (mode, layer) in modes(BatchLayer::new()).into_iter().enumerate() {
+        let app = app_that_panics(layer).layer(tower_http::catch_panic::CatchPanicLayer::new());
+        let app = through_batches(app, BatchRequest::multipart("/batch"));
+
+        let response = send(&app, alone("GET", "/a")).await;
+
+        assert_eq!(
+            (response.status, response.text()),
+            (500, "Service panicked"),
+            "mode {mode}"
+        );
+    }
+}

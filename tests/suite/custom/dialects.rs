@@ -175,7 +175,7 @@ async fn a_deferred_call_is_made_from_its_parents_answers_and_passes_what_any_ca
         calls.push(Call::new("POST", "/status/409"))?;
         calls.push(Call::deferred([1, 3], |_| unreachable!()))?;
         calls.push(Call::deferred([1], |_| panic!("the format fails")))?;
-        calls.push(Call::deferred([1], |_| Call::new("GET", "/a/../admin")))?;
+        calls.push(Call::deferred([1], |_| Call::new("GET", "/admin")))?;
         calls.push(Call::deferred([1], |_| {
             Call::new("POST", "/a").body(vec![0; 2000])
         }))?;

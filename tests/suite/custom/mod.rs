@@ -2,3 +2,4 @@
 
 mod adapter;
 mod dialects;
+mod safety;

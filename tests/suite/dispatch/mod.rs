@@ -4,8 +4,10 @@ mod concurrency;
 mod deadlines;
 mod dependencies;
 mod failures;
+mod fairness;
 #[cfg(all(feature = "amazon", feature = "client", feature = "odata"))]
 mod many_clients;
 mod pools;
 mod random_pools;
 mod streaming;
+mod unordered;

@@ -1,5 +1,6 @@
 //! Google's multipart format.
 
+mod misplaced;
 mod other_readers;
 mod parts;
 mod slips;

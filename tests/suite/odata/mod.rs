@@ -1,4 +1,5 @@
 //! OData's two forms.
 
 mod dialects;
+mod links;
 mod protocol;

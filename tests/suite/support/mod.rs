@@ -1,9 +1,12 @@
 //! An app that shows what it was sent, and readers that share no code with the crate.
 
 pub(crate) mod formats;
+#[cfg(all(feature = "client", feature = "odata"))]
+pub(crate) mod gather;
 pub(crate) mod heavy;
 #[cfg(all(feature = "amazon", feature = "odata"))]
 pub(crate) mod shapes;
+pub(crate) mod sockets;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -168,6 +171,20 @@ pub(crate) fn change_set(calls: &[&str]) -> String {
 
 pub(crate) fn batch<T: AsRef<str>>(uri: &str, calls: impl IntoIterator<Item = T>) -> Request {
     post(uri, MIXED, multipart_body(calls))
+}
+
+pub(crate) const ANY_ORDER: &str = "multipart/mixed; order=any, */*";
+
+/// Returns a batch of GET calls, each of which has its index as its id.
+pub(crate) fn batch_with_ids<'a>(paths: impl IntoIterator<Item = &'a str>) -> Request {
+    let part = |(id, path)| format!("--b\r\nContent-ID: {id}\r\n\r\nGET {path}\r\n");
+    let parts: String = paths.into_iter().enumerate().map(part).collect();
+    post("/batch", MIXED, parts + "--b--\r\n")
+}
+
+/// Returns a batch of GET calls that asks for its slots in any order.
+pub(crate) fn in_any_order<'a>(paths: impl IntoIterator<Item = &'a str>) -> Request {
+    with(batch_with_ids(paths), &[("accept", ANY_ORDER)])
 }
 
 /// Sends GET calls, for tests that are not about wire bytes.
@@ -363,6 +380,12 @@ pub(crate) fn frames(
     Body::from_stream(futures_util::stream::iter(frames))
 }
 
+/// With only one subscriber, tracing lets a thread that has none turn a callsite off for all threads.
+pub(crate) fn keep_callsites_enabled() {
+    static SECOND: std::sync::OnceLock<tracing::Dispatch> = std::sync::OnceLock::new();
+    SECOND.get_or_init(|| tracing::Dispatch::new(tracing_subscriber::registry()));
+}
+
 /// Collects what is logged on this thread while it lives.
 pub(crate) struct Logs(
     Arc<std::sync::Mutex<Vec<u8>>>,
@@ -375,9 +398,7 @@ impl Logs {
     }
 
     pub(crate) fn capture_at(level: tracing::Level) -> Self {
-        // With one subscriber alone, tracing lets a thread that has none turn a callsite off.
-        static SECOND: std::sync::OnceLock<tracing::Dispatch> = std::sync::OnceLock::new();
-        SECOND.get_or_init(|| tracing::Dispatch::new(tracing_subscriber::registry()));
+        keep_callsites_enabled();
         let text = Arc::default();
         let sink = Arc::clone(&text);
         let subscriber = tracing_subscriber::fmt()

@@ -16,7 +16,7 @@ use crate::model::{Order, Plan};
 use crate::wire::base64::{BodyEncoding, decode_base64};
 use crate::wire::entity::ServiceRoot;
 use crate::wire::json::odata::{ENCODING, decode_sdk_base64};
-use crate::wire::json::{Fields, ListError, read_list, string};
+use crate::wire::json::{Fields, ListError, quote_hint, read_list, string};
 use crate::wire::media::JSON;
 use crate::wire::prefer::Continuation;
 use crate::wire::text;
@@ -71,7 +71,8 @@ pub(in crate::format::odata) async fn decode(
         Err(ListError::Refused(refusal)) => return Err(refusal),
         Err(ListError::Syntax(error)) => {
             return Err(Refusal::malformed_batch(format!(
-                "the batch cannot be read: {error}"
+                "the batch cannot be read: {error}{}",
+                quote_hint(&source, &error)
             )));
         }
     }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderValue, response};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, SET_COOKIE};
+use http::{HeaderMap, HeaderValue, response};
 
 use crate::format::encode::reply;
 use crate::format::odata::rules::Rules;
@@ -13,8 +13,8 @@ use crate::format::{Encode, Finishing, Reply, Slot};
 use crate::model::Outcome;
 use crate::wire::Writer;
 use crate::wire::base64::Alphabet;
-use crate::wire::json::odata::ENCODING;
-use crate::wire::json::{put_header_object, try_put_inline, try_put_text};
+use crate::wire::json::odata::{COOKIES, ENCODING};
+use crate::wire::json::{put_header_object, put_header_value, try_put_inline, try_put_text};
 use crate::wire::media::{BINARY, JSON, MediaType};
 
 const START: &str = r#"{"responses":["#;
@@ -110,6 +110,7 @@ impl Encode for Encoder {
         }
         out.put(r#","status":"#).put(answer.status.as_str());
         put_header_object(out.put(r#","headers":"#), &answer.headers);
+        put_cookies(out, &answer.headers);
         self.put_body(out, MediaType::of(&answer.headers), &body);
         out.put("}");
     }
@@ -123,4 +124,18 @@ impl Encode for Encoder {
         out.put(if self.has_started { "" } else { START }).put("]}");
         Box::pin(async {})
     }
+}
+
+/// Lists several cookies in an annotation, because they cannot be told apart once they are joined.
+fn put_cookies(out: &mut Writer, headers: &HeaderMap) {
+    let has_repeated_names = headers.len() > headers.keys_len();
+    if !has_repeated_names || headers.get_all(SET_COOKIE).iter().count() < 2 {
+        return;
+    }
+    out.put(",").json_string(COOKIES).put(":");
+    for (at, cookie) in headers.get_all(SET_COOKIE).iter().enumerate() {
+        put_header_value(out.put(if at == 0 { "[\"" } else { ",\"" }), cookie);
+        out.put("\"");
+    }
+    out.put("]");
 }

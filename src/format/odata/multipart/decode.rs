@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::{HeaderValue, StatusCode};
 
 use super::encode::Encoder;
 use crate::error::Refusal;
-use crate::format::http_part::PartReader;
+use crate::format::http_part::{CONTENT_ID, PartReader};
 use crate::format::odata::links::{Naming, link};
 use crate::format::odata::protocol::is_version_4;
 use crate::format::odata::rules::Rules;
@@ -17,8 +17,6 @@ use crate::wire::entity::ServiceRoot;
 use crate::wire::media::MediaType;
 use crate::wire::multipart::{PartHead, Parts};
 use crate::wire::prefer::Continuation;
-
-const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");
 
 pub(in crate::format::odata) async fn decode(
     head: Head<'_>,
@@ -43,7 +41,7 @@ pub(in crate::format::odata) async fn decode(
     } else {
         Order::Sequential
     };
-    let mut reply = Encoder::reply(rules, &plan.flow.groups, reader.marked, stops)?;
+    let mut reply = Encoder::reply(rules, &plan.flow.groups, reader.echoes, stops)?;
     if let Some(preference) = preference.filter(|preference| preference.continues) {
         let name = HeaderValue::from_static(preference.name);
         reply.headers_mut().insert("preference-applied", name);

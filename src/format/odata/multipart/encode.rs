@@ -6,7 +6,7 @@ use http::{StatusCode, response};
 
 use crate::error::Refusal;
 use crate::format::encode::reply;
-use crate::format::http_part::{Marked, put_answer};
+use crate::format::http_part::{Echoes, put_answer};
 use crate::format::odata::errors::put_index;
 use crate::format::odata::rules::Rules;
 use crate::format::odata::stop::Stop;
@@ -23,7 +23,7 @@ pub(super) struct Encoder {
     sets: Vec<ChangeSet>,
     /// The slots of the current change set.
     held: Vec<Held>,
-    marked: Marked,
+    echoes: Echoes,
     stop: Stop,
     /// Whether the parts after that are still written.
     shows_all: bool,
@@ -44,7 +44,7 @@ impl Encoder {
     pub(super) fn reply(
         rules: Rules,
         sets: &[Range<usize>],
-        marked: Marked,
+        echoes: Echoes,
         stops_at_error: bool,
     ) -> Result<Reply, Refusal> {
         let sets = sets.iter().rev().map(|calls| {
@@ -58,7 +58,7 @@ impl Encoder {
             boundary: Boundary::random("batchresponse_")?,
             sets: sets.collect::<Result<_, _>>()?,
             held: Vec::new(),
-            marked,
+            echoes,
             stop: Stop::new(stops_at_error),
             shows_all: false,
         };
@@ -83,7 +83,7 @@ impl Encoder {
                     index,
                     id: id.as_deref(),
                 },
-                &answer,
+                answer,
             );
         }
         inner.close(out);
@@ -126,20 +126,21 @@ impl Encoder {
         if self.rules.nests_error {
             self.open_set(out, &inner);
             inner.open_part(out);
-            self.put_part(out, slot, &answer);
+            self.put_part(out, slot, answer);
             inner.close(out);
         } else {
             self.boundary.open_part(out);
-            self.put_part(out, slot, &answer);
+            self.put_part(out, slot, answer);
         }
     }
 
     /// Writes what follows a part's delimiter.
-    fn put_part(&self, out: &mut Writer, slot: Slot<'_>, answer: &Answer) {
+    fn put_part(&self, out: &mut Writer, slot: Slot<'_>, mut answer: Answer) {
         const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
         let id = slot.id.map(|id| [b"", id]);
-        put_part_head(out, self.marked.contains(slot.index), ENCODING, id);
-        put_answer(out, answer);
+        put_part_head(out, self.echoes.has_msgtype(slot.index), ENCODING, id);
+        self.echoes.add_own_id(slot.index, &mut answer.headers);
+        put_answer(out, &answer);
     }
 }
 
@@ -171,7 +172,7 @@ impl Encode for Encoder {
                 self.stop.note_error(outcome.status());
             }
             self.boundary.open_part(out);
-            return self.put_part(out, slot, &self.rules.errors.answer(outcome));
+            return self.put_part(out, slot, self.rules.errors.answer(outcome));
         }
         let id = slot.id.map(<[u8]>::to_vec);
         self.held.push(Held {
