@@ -4,6 +4,6 @@ import globals from "globals";
 export default [
   { ignores: ["target/"] },
   js.configs.recommended,
-  { files: ["examples/web/*.js"], languageOptions: { globals: globals.browser } },
+  { files: ["examples/web/*.js", "js/*.js"], languageOptions: { globals: globals.browser } },
   { files: ["**/*.cjs", "**/*.mjs"], languageOptions: { globals: globals.node } },
 ];

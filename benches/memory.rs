@@ -21,6 +21,7 @@ fn main() {
         ("no_batch", no_batch),
         ("uploads", uploads),
         ("streaming", streaming),
+        ("unordered", unordered),
         ("awkward", awkward),
     ]);
 }
@@ -131,6 +132,27 @@ fn streaming(runtime: &Runtime) {
         println!(
             "{format}: peak heap for 1 GiB of streamed answers: {:.1} MiB",
             peak as f64 / MIB as f64
+        );
+    }
+}
+
+/// The heap includes the server's and the clients' buffers, because both run on this thread.
+fn unordered(runtime: &Runtime) {
+    let app = Router::new().fallback(async || "x".repeat(50_000));
+    let base = runtime
+        .block_on(async { work::serve(app.with_batch(BatchLayer::new().allow_unordered())) });
+    let envelope = work::Envelope::new("multipart", 1000);
+    for (name, accept) in [
+        ("buffered", "*/*"),
+        ("unordered", "multipart/mixed; order=any"),
+    ] {
+        let batches = (0..50).map(|_| async {
+            assert!(envelope.send_to(&base, accept).await > 50_000_000);
+        });
+        let peak = heap_of(runtime, futures_util::future::join_all(batches)).bytes_max;
+        println!(
+            "{name}: peak heap for 50 batches of 1000 responses of 50 KB: {} MiB",
+            peak as usize / MIB
         );
     }
 }

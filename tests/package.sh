@@ -16,6 +16,9 @@ for baggage in "$core"/{tests,fuzz,sqlx} "$sqlx/tests"; do
   [ ! -e "$baggage" ] || { echo "a package has $baggage"; exit 1; }
 done
 
+# The example that serves the npm package's file has to find it in the packaged crate.
+cargo check --quiet --manifest-path "$core/Cargo.toml" --example web
+
 # Starts a project whose program is the file $1.
 new_project() {
   cd "$work"

@@ -1,29 +1,17 @@
 //! The rate of 1000 concurrent small requests on loopback through `GatherLayer`, over that of the
 //! same client without it. The client and the server have a thread each.
 
-use axum::serve::ListenerExt;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use http::{Request, Response};
 use http_body::Body;
 use http_body_util::{BodyExt, Empty};
-use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::TokioExecutor;
 use tokio::runtime::Runtime;
 use tower::{Layer, Service, ServiceExt};
 use tower_http_batch::client::{BatchRequest, GatherLayer};
 use tower_http_batch::{BatchLayer, RouterExt};
 
-use crate::work;
-
-fn client<B: Body<Data: Send> + Send>(is_http2: bool) -> Client<HttpConnector, B> {
-    let mut connector = HttpConnector::new();
-    connector.set_nodelay(true);
-    Client::builder(TokioExecutor::new())
-        .http2_only(is_http2)
-        .build(connector)
-}
+use crate::work::{self, client};
 
 /// Each request is a task of its own, as it would be in an app.
 async fn thousand<S, B>(client: &S, base: &str)
@@ -46,14 +34,7 @@ where
 }
 
 pub(crate) fn run(runtime: &Runtime) {
-    let server = work::runtime();
-    let socket = tokio::net::TcpSocket::new_v4().unwrap();
-    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let base = format!("http://{}", socket.local_addr().unwrap());
-    let listener = server.block_on(async { socket.listen(2048).unwrap() });
-    let listener = listener.tap_io(|stream| stream.set_nodelay(true).unwrap());
-    let serve = axum::serve(listener, work::router().with_batch(BatchLayer::new()));
-    std::thread::spawn(move || server.block_on(serve.into_future()));
+    let base = work::serve_on_own_thread(work::router().with_batch(BatchLayer::new()));
 
     for (name, is_http2) in [("HTTP/1.1", false), ("HTTP/2", true)] {
         for calls in [1000, 100] {

@@ -8,10 +8,14 @@ use std::time::{Duration, Instant};
 use axum::body::Body;
 use axum::extract::Path;
 use axum::routing::{get, post};
+use axum::serve::ListenerExt;
 use axum::{Json, Router};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Request, header};
 use http_body_util::{BodyExt, Full};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioExecutor;
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 use tower::{Layer, Service};
@@ -151,16 +155,33 @@ impl Envelope {
         request
     }
 
+    /// Sends the batch over a connection of its own, and returns the length of the response.
+    pub(crate) async fn send_to(&self, base: &str, accept: &'static str) -> usize {
+        let mut request = self.request();
+        *request.uri_mut() = format!("{base}{}", self.path).parse().unwrap();
+        request
+            .headers_mut()
+            .insert(header::ACCEPT, HeaderValue::from_static(accept));
+        length_of(client(false).request(request).await.unwrap()).await
+    }
+
     /// Sends the batch, and returns the length of its answer.
     pub(crate) async fn send(&self, service: &mut Batch<Router>) -> usize {
-        let response = service.call(self.request()).await.unwrap();
-        assert_eq!(response.status(), 200);
-        let (mut body, mut length) = (response.into_body(), 0);
-        while let Some(frame) = body.frame().await {
-            length += frame.unwrap().into_data().unwrap().len();
-        }
-        length
+        length_of(service.call(self.request()).await.unwrap()).await
     }
+}
+
+/// Reads a successful response as it arrives, and keeps none of it.
+async fn length_of<B>(response: http::Response<B>) -> usize
+where
+    B: http_body::Body<Data = Bytes, Error: std::fmt::Debug>,
+{
+    assert_eq!(response.status(), 200);
+    let (mut body, mut length) = (std::pin::pin!(response.into_body()), 0);
+    while let Some(frame) = body.frame().await {
+        length += frame.unwrap().into_data().unwrap().len();
+    }
+    length
 }
 
 pub(crate) fn paths(calls: usize) -> Vec<String> {
@@ -195,8 +216,7 @@ pub(crate) fn ratio<A, B>(
             black_box(b().await);
             ratios.push((middle - start).div_duration_f64(middle.elapsed()));
         }
-        ratios.sort_by(f64::total_cmp);
-        ratios[ratios.len() / 2]
+        median(ratios)
     })
 }
 
@@ -205,6 +225,39 @@ pub(crate) fn runtime() -> Runtime {
         .enable_all()
         .build()
         .unwrap()
+}
+
+/// Serves `app` on loopback in the current runtime, and returns its base URL.
+pub(crate) fn serve(app: Router) -> String {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let base = format!("http://{}", socket.local_addr().unwrap());
+    let listener = socket.listen(2048).unwrap();
+    let listener = listener.tap_io(|stream| stream.set_nodelay(true).unwrap());
+    tokio::spawn(axum::serve(listener, app).into_future());
+    base
+}
+
+pub(crate) fn serve_on_own_thread(app: Router) -> String {
+    let server = runtime();
+    let base = server.block_on(async { serve(app) });
+    std::thread::spawn(move || server.block_on(std::future::pending::<()>()));
+    base
+}
+
+pub(crate) fn client<B: http_body::Body<Data: Send> + Send>(
+    is_http2: bool,
+) -> Client<HttpConnector, B> {
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    Client::builder(TokioExecutor::new())
+        .http2_only(is_http2)
+        .build(connector)
+}
+
+pub(crate) fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 /// The program's arguments, without the one that cargo adds.

@@ -25,7 +25,7 @@ struct Network {
     latency: u16,
 }
 
-/// Stands for the network, so it is outside the `BatchLayer` and delays a batch once.
+/// Simulates the network, so it is outside the `BatchLayer` and delays a batch once.
 async fn network(Query(network): Query<Network>, mut request: Request, next: Next) -> Response {
     static REQUESTS: AtomicU64 = AtomicU64::new(0);
     let number = RequestNumber(REQUESTS.fetch_add(1, Ordering::Relaxed));
@@ -34,7 +34,20 @@ async fn network(Query(network): Query<Network>, mut request: Request, next: Nex
     next.run(request).await
 }
 
-async fn item(Path(id): Path<u32>, Extension(request): Extension<RequestNumber>) -> Json<Value> {
+#[derive(Deserialize)]
+struct Work {
+    #[serde(default)]
+    slow: bool,
+}
+
+async fn item(
+    Path(id): Path<u32>,
+    Query(work): Query<Work>,
+    Extension(request): Extension<RequestNumber>,
+) -> Json<Value> {
+    if work.slow {
+        tokio::time::sleep(Duration::from_millis(1500)).await;
+    }
     Json(json!({"name": format!("Item {id}"), "request": request.0}))
 }
 
@@ -49,10 +62,14 @@ async fn main() -> std::io::Result<()> {
         .route("/page.js", get(script(include_str!("page.js"))))
         .route(
             "/batch-fetch.js",
-            get(script(include_str!("batch-fetch.js"))),
+            get(script(include_str!("../../js/batch-fetch.js"))),
         )
         .route("/items/{id}", get(item))
-        .with_batch(BatchLayer::new())
+        .with_batch(
+            BatchLayer::new()
+                .allow_unordered()
+                .timeout(Duration::from_secs(30)),
+        )
         .layer(from_fn(network));
 
     let address = std::env::args().nth(1).unwrap_or("127.0.0.1:0".into());

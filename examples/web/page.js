@@ -28,19 +28,30 @@ function find(selector) {
  * @param {string[]} urls
  */
 async function load(section, get, urls) {
+  const list = find(`${section} ul`);
   const start = performance.now();
-  /** @type {Item[]} */
-  const items = await Promise.all(urls.map(async (url) => (await get(url)).json()));
-  const elapsed = performance.now() - start;
+  const elapsed = () => `${Math.round(performance.now() - start)} ms`;
+  const requests = new Set();
+  let arrived = 0;
 
-  find(`${section} .requests`).textContent = `${new Set(items.map((item) => item.request)).size}`;
-  find(`${section} .time`).textContent = `${Math.round(elapsed)} ms`;
-  const rows = items.map((item) => {
+  /** @param {string} url */
+  async function show(url) {
+    /** @type {Item} */
+    const item = await (await get(url)).json();
     const row = document.createElement("li");
     row.textContent = item.name;
-    return row;
-  });
-  find(`${section} ul`).replaceChildren(...rows);
+    row.classList.toggle("slow", url.endsWith("slow=true"));
+    list.append(row);
+    requests.add(item.request);
+    find(`${section} .requests`).textContent = `${requests.size}`;
+    arrived += 1;
+    if (arrived === Math.ceil(urls.length / 2)) {
+      find(`${section} .half`).textContent = elapsed();
+    }
+  }
+
+  await Promise.all(urls.map(show));
+  find(`${section} .time`).textContent = elapsed();
 }
 
 async function compare() {
@@ -48,7 +59,14 @@ async function compare() {
   const query = `?latency=${Number(settings.get("latency"))}`;
   const length = Number(settings.get("items"));
   const urls = Array.from({ length }, (_, index) => `/items/${index + 1}${query}`);
+  if (settings.has("slow")) {
+    urls[0] += "&slow=true";
+  }
 
+  document.querySelectorAll("ul").forEach((list) => list.replaceChildren());
+  document.querySelectorAll("dd").forEach((figure) => (figure.textContent = "–"));
+  const button = /** @type {HTMLButtonElement} */ (find("button"));
+  button.disabled = true;
   find("output").textContent = "Loading…";
   try {
     await load("#alone", fetch, urls);
@@ -57,6 +75,7 @@ async function compare() {
   } catch (error) {
     find("output").textContent = `${error}`;
   }
+  button.disabled = false;
 }
 
 form.addEventListener("submit", (event) => {

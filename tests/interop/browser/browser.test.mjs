@@ -3,40 +3,17 @@
 /* global batched, batchFetch, controllers, outcome, outcomes -- these live in the page */
 
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
-import { once } from "node:events";
-import { createInterface } from "node:readline";
 import { after, before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 
-import { chromium } from "playwright-core";
+import { startAll, takeLog } from "./setup.mjs";
 
-const servers = [];
-let browser, api, second, example;
+let browser, api, second, example, stop;
 
-async function start(name) {
-  const server = spawn(`${process.env.EXAMPLES}/${name}`, { stdio: ["ignore", "pipe", "inherit"] });
-  servers.push(server);
-  const [line] = await once(createInterface({ input: server.stdout }), "line");
-  return line;
-}
+before(async () => ({ browser, api, second, example, stop } = await startAll()));
+after(() => stop?.());
 
-before(async () => {
-  [api, second] = (await start("interop_browser")).split(" ");
-  example = await start("web");
-  const executablePath = execFileSync("which", ["chromium"], { encoding: "utf8" }).trim();
-  // The browser's own services find no host, so nothing leaves the machine.
-  const args = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
-  browser = await chromium.launch({ executablePath, args });
-});
-
-after(async () => {
-  await browser?.close();
-  servers.forEach((server) => server.kill());
-});
-
-/** What the server has seen since the last look. */
-const log = async () => (await fetch(`${api}/log`)).json();
+const log = () => takeLog(api);
 
 async function untilLogged(event) {
   while (!(await log()).includes(event)) {
@@ -70,47 +47,34 @@ test("the example's page loads the same items in 30 requests and in one", async 
   assert.equal(requests.filter((path) => path.startsWith("/items/")).length, 30);
   assert.equal(requests.filter((path) => path === "/batch").length, 1);
   const items = Array.from({ length: 30 }, (_, index) => `Item ${index + 1}`);
-  assert.deepEqual(await page.locator("#alone li").allTextContents(), items);
-  assert.deepEqual(await page.locator("#batched li").allTextContents(), items);
+  for (const section of ["#alone", "#batched"]) {
+    const shown = await page.locator(`${section} li`).allTextContents();
+    assert.deepEqual(shown.toSorted(), items.toSorted(), section);
+  }
   assert.match(await page.locator("#batched .time").textContent(), /^\d+ ms$/);
 });
 
-test("each caller gets what fetch would give it", async () => {
-  const page = await open();
-  const run = (name) =>
-    page.evaluate((name) => {
-      const everyByte = Uint8Array.from({ length: 256 }, (_, byte) => byte);
-      const form = new FormData();
-      form.set("größe", "groß ☕\r\n");
-      form.set("file", new Blob([everyByte]), "tasse ☕.bin");
-      const quoted = "--b\r\nContent-Type: application/http\r\n\r\nGET /me HTTP/1.1\r\n\r\n--b--";
-      const requests = [
-        ["/echo/thé vert?q=☕ & a#fragment"],
-        [new URL("/echo/a%2Fb?empty=", api), { headers: { "x-note": "caf\xe9 \x80: b" } }],
-        [new Request("/echo/bytes", { method: "PUT", body: everyByte })],
-        ["/echo/large", { method: "PUT", body: new Blob(Array(4096).fill(everyByte)) }],
-        ["/echo/text", { method: "POST", body: "naïve ☕ 🫖" }],
-        ["/echo/line-ends", { method: "POST", body: "\r\n\r\n" }],
-        ["/echo/quoted", { method: "POST", body: quoted }],
-        ["/echo/empty", { method: "POST" }],
-        ["/echo/params", { method: "PATCH", body: new URLSearchParams({ a: "é&" }) }],
-        ["/echo/head", { method: "HEAD" }],
-        ["/upload", { method: "POST", body: form }],
-        ...[204, 205, 304, 404, 500].map((code) => [`/status/${code}`]),
-      ];
-      const describe = async (response) => ({
-        real: response instanceof Response,
-        head: [response.url, response.status, response.statusText, response.ok],
-        headers: ["content-type", "x-line", "x-note", "x-type"].map((h) => response.headers.get(h)),
-        body: new Uint8Array(await response.arrayBuffer()).join(),
-      });
-      return Promise.all(requests.map((request) => globalThis[name](...request).then(describe)));
-    }, name);
+test("the example's slow item arrives after the others of its batch", async () => {
+  const page = await browser.newPage();
+  await page.goto(example);
+  await page.getByText("Loaded.").waitFor();
 
-  const batched = await run("batched");
-  assert.deepEqual(await log(), ["POST /batch"]);
-  assert.deepEqual(batched, await run("fetch"));
-  assert.equal(batched[2].body, [...Array(256).keys()].join());
+  await page.getByLabel("Make item 1 slow").check();
+  await page.getByRole("button").click();
+  await page.getByText("Loaded.").waitFor();
+
+  assert.equal(await page.locator("#batched .requests").textContent(), "1");
+  assert.equal(await page.locator("#batched li").last().textContent(), "Item 1");
+});
+
+test("across origins, an envelope has only Authorization of its calls' headers", async () => {
+  const page = await open(second);
+  const names = await page.evaluate(async () => {
+    const headers = { authorization: "dummy", "x-note": "common" };
+    const [response] = await Promise.all([1, 2].map(() => batched(`${api}/outer-headers`, { headers })));
+    return response.json();
+  });
+  assert.deepEqual([names.includes("authorization"), names.includes("x-note")], [true, false]);
 });
 
 test("a tick's requests are split at 1000, and a later tick has its own batch", async () => {
@@ -192,10 +156,9 @@ test("each caller learns why its batch failed", async () => {
   };
   const expectEach = async (endpoint, reason) => {
     const outcomes = await page.evaluate(three, endpoint);
-    assert.deepEqual(outcomes.map((outcome) => reason.test(outcome)), [true, true, true], outcomes[0]);
+    assert.deepEqual(outcomes.map((outcome) => reason.test(outcome)), [true, true, true], `${outcomes}`);
   };
-  await expectEach("/small/batch", /got 400 .*TooManyCalls/);
-  await expectEach("/nowhere", /got 404/);
+  await expectEach("/small/batch", /^400$/);
   await expectEach("/no-batches", /got 200 \(text\/html.*Log in/);
   await page.context().setOffline(true);
   await expectEach("/batch", /Failed to fetch/);
@@ -207,11 +170,12 @@ test("a body that cannot be read fails only its own caller", async () => {
   const outcomes = await page.evaluate(() => {
     const body = new ReadableStream({ pull: (controller) => controller.error("unreadable") });
     const broken = new Request("/write/broken", { method: "POST", body, duplex: "half" });
-    return Promise.all([batched(broken), batched("/write/a")].map(outcome));
+    const post = (path) => batched(path, { method: "POST" });
+    return Promise.all([batched(broken), post("/write/a"), post("/write/a")].map(outcome));
   });
   assert.notEqual(outcomes[0], 200);
-  assert.equal(outcomes[1], 200);
-  assert.deepEqual(await log(), ["POST /batch", "wrote a"]);
+  assert.deepEqual(outcomes.slice(1), [200, 200]);
+  assert.deepEqual(await log(), ["POST /batch", "wrote a", "wrote a"]);
 });
 
 test("a log-in's cookie reaches the calls that ask for cookies", async () => {
@@ -249,24 +213,22 @@ test("the browser stores a call's cookie only with forward_cookies", async () =>
     const page = await open();
     const stored = await page.evaluate(async (prefix) => {
       const get = batchFetch(`${prefix}/batch`);
-      await Promise.all([get(`${prefix}/theme`, { method: "POST" }), get(`${prefix}/echo/a`)]);
+      await Promise.all([get(`${prefix}/theme`, { method: "POST" }), get(`${prefix}/echo/a`, { method: "POST" })]);
       return (await fetch("/account/cookies")).text();
     }, prefix);
     assert.equal(stored, expected);
   }
 });
 
-test("redirects are not followed, and nothing is cached", async () => {
+test("a call is neither answered from the cache nor stored in it", async () => {
   const page = await open();
-  const moved = await page.evaluate(async () => {
+  await page.evaluate(async () => {
     await (await fetch("/cacheable")).text();
     await (await fetch("/cacheable")).text();
-    const both = () => Promise.all([batched("/moved"), batched("/cacheable")]);
+    const both = () => Promise.all([batched("/echo/a"), batched("/cacheable")]);
     await both();
-    const [moved] = await both();
-    return [moved.status, moved.headers.get("location")];
+    await both();
   });
-  assert.deepEqual(moved, [303, "/echo/here"]);
   assert.equal((await log()).filter((event) => event === "read").length, 3);
 });
 

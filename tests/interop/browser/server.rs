@@ -1,20 +1,27 @@
 //! An API for a browser to call, and a second origin for the page. Prints the two base URLs.
 
+use std::collections::HashMap;
+use std::io::Write;
 use std::sync::{Arc, Mutex};
 
-use axum::body::Bytes;
-use axum::extract::{Multipart, Path, Request, State};
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, COOKIE, SET_COOKIE};
+use axum::body::{Body, Bytes};
+use axum::extract::{Multipart, Path, Query, Request, State};
+use axum::http::header::{
+    AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION, RETRY_AFTER,
+    SET_COOKIE,
+};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use axum::routing::{any, get, post};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
+use flate2::write::GzEncoder;
+use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tower_http::cors::CorsLayer;
 use tower_http_batch::format::{Json as JsonFormat, Multipart as MultipartFormat};
-use tower_http_batch::{BatchLayer, RouterExt};
+use tower_http_batch::{BatchLayer, NoBatchLayer, RouterExt};
 use tower_sessions::{MemoryStore, Session, SessionManagerLayer};
 
 /// What has happened since the last look at `/log`.
@@ -31,9 +38,85 @@ async fn take_log(State(log): State<Log>) -> Json<Vec<String>> {
     Json(std::mem::take(&mut log.0.lock().unwrap()))
 }
 
-async fn note_request(State(log): State<Log>, request: Request, next: Next) -> Response {
+/// The names of the headers that came over the network, which for a call are its envelope's.
+#[derive(Clone)]
+struct OuterHeaders(Vec<String>);
+
+/// Answers a batch at `?fail=429` with that status, the first time for each query.
+async fn fail_once(
+    State(seen): State<Log>,
+    Query(query): Query<HashMap<String, String>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let uri = request.uri().to_string();
+    match query.get("fail") {
+        Some(status) if !seen.0.lock().unwrap().contains(&uri) => {
+            seen.note(uri);
+            (
+                status.parse::<StatusCode>().unwrap(),
+                [(RETRY_AFTER, "1")],
+                "not now",
+            )
+                .into_response()
+        }
+        _ => next.run(request).await,
+    }
+}
+
+/// Lets a request in only if it has this header.
+async fn require(
+    State((name, value)): State<(&'static str, &'static str)>,
+    request: Request,
+    next: Next,
+) -> Response {
+    if request.headers().get(name).is_some_and(|own| own == value) {
+        next.run(request).await
+    } else {
+        StatusCode::UNAUTHORIZED.into_response()
+    }
+}
+
+async fn redirect(
+    State(log): State<Log>,
+    Path(status): Path<u16>,
+    Query(query): Query<HashMap<String, String>>,
+) -> Response {
+    log.note("redirected".into());
+    let location = HeaderValue::from_bytes(query["to"].as_bytes()).unwrap();
+    (
+        StatusCode::from_u16(status).unwrap(),
+        [(LOCATION, location)],
+    )
+        .into_response()
+}
+
+async fn events() -> Response {
+    let first = stream::iter([Ok::<_, std::io::Error>("data: first\n\n")]);
+    (
+        [(CONTENT_TYPE, "text/event-stream")],
+        Body::from_stream(first.chain(stream::pending())),
+    )
+        .into_response()
+}
+
+async fn compressed() -> Response {
+    let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(b"tea").unwrap();
+    ([(CONTENT_ENCODING, "gzip")], encoder.finish().unwrap()).into_response()
+}
+
+async fn note_request(State(log): State<Log>, mut request: Request, next: Next) -> Response {
     log.note(format!("{} {}", request.method(), request.uri().path()));
-    next.run(request).await
+    let names = request.headers().keys().map(ToString::to_string).collect();
+    request.extensions_mut().insert(OuterHeaders(names));
+    // If a request is rejected with its body unread, hyper closes the connection, and Node.js may
+    // be using it again by then. So this reads the body first, as nginx does.
+    let (head, body) = request.into_parts();
+    let body = axum::body::to_bytes(body, usize::MAX)
+        .await
+        .unwrap_or_default();
+    next.run(Request::from_parts(head, body.into())).await
 }
 
 async fn echo(method: Method, uri: Uri, headers: HeaderMap, body: Bytes) -> Response {
@@ -41,7 +124,12 @@ async fn echo(method: Method, uri: Uri, headers: HeaderMap, body: Bytes) -> Resp
     let echoed = response.headers_mut();
     let line = format!("{method} {uri}");
     echoed.insert("x-line", line.parse().unwrap());
-    for (name, echo_name) in [("x-note", "x-note"), ("content-type", "x-type")] {
+    for (name, echo_name) in [
+        ("x-note", "x-note"),
+        ("content-type", "x-type"),
+        ("accept", "x-accept"),
+        ("authorization", "x-authorization"),
+    ] {
         if let Some(value) = headers.get(name) {
             echoed.insert(echo_name, value.clone());
         }
@@ -111,6 +199,14 @@ fn api(log: Log, second_origin: &str) -> Router {
         .route("/write/{name}", any(write))
         .route("/cacheable", get(cacheable))
         .route("/hang", get(hang))
+        .route("/redirect/{status}", any(redirect))
+        .route("/events", get(events))
+        .route("/compressed", get(compressed))
+        .route("/unbatched", any(echo).layer(NoBatchLayer::new()))
+        .route(
+            "/outer-headers",
+            any(async |Extension(OuterHeaders(names))| Json(names)),
+        )
         .with_state(log.clone());
 
     let at = |path| BatchLayer::empty().endpoint(path, MultipartFormat::new());
@@ -121,9 +217,19 @@ fn api(log: Log, second_origin: &str) -> Router {
         .allow_origin(HeaderValue::from_str(second_origin).unwrap())
         .allow_credentials(true)
         .allow_methods([Method::GET, Method::POST])
-        .allow_headers([CONTENT_TYPE]);
+        .allow_headers([AUTHORIZATION, CONTENT_TYPE]);
+    let behind = |name, value| {
+        let guard = from_fn_with_state((name, value), require);
+        app.clone().with_batch(at("/batch")).layer(guard)
+    };
+    // The limit on requests is the one that nginx has by default.
+    let layer = BatchLayer::new()
+        .allow_unordered()
+        .max_request_bytes(1 << 20);
     app.clone()
-        .with_batch(BatchLayer::new())
+        .with_batch(layer)
+        .nest("/gateway", behind("authorization", "fresh"))
+        .nest("/csrf", behind("x-csrf-token", "dummy"))
         .nest(
             "/forwarding",
             app.clone().with_batch(at("/batch").forward_cookies()),
@@ -132,17 +238,23 @@ fn api(log: Log, second_origin: &str) -> Router {
         .nest("/public", app.with_batch(public))
         .route("/no-batches", post(Html("<p>Log in")))
         .layer(SessionManagerLayer::new(MemoryStore::default()).with_secure(false))
+        .layer(from_fn_with_state(Log::default(), fail_once))
         .layer(cors)
         .layer(from_fn_with_state(log.clone(), note_request))
         .route("/log", get(take_log).with_state(log))
 }
 
 fn page() -> Router {
-    let script = include_str!("../../../examples/web/batch-fetch.js");
+    let script = include_str!("../../../js/batch-fetch.js");
+    let cases = (
+        [(CONTENT_TYPE, "text/javascript")],
+        include_str!("cases.mjs"),
+    );
     let script = ([(CONTENT_TYPE, "text/javascript")], script);
     Router::new()
         .route("/", get(Html("<link rel=icon href=data:,>")))
         .route("/batch-fetch.js", get(script))
+        .route("/cases.mjs", get(cases))
 }
 
 #[tokio::main]
@@ -151,7 +263,8 @@ async fn main() -> std::io::Result<()> {
     let second = TcpListener::bind("127.0.0.1:0").await?;
     let second_origin = format!("http://{}", second.local_addr()?);
     println!("http://{} {second_origin}", first.local_addr()?);
-    tokio::spawn(axum::serve(second, page()).into_future());
+    let elsewhere = page().route("/echo/{*rest}", any(echo).layer(CorsLayer::permissive()));
+    tokio::spawn(axum::serve(second, elsewhere).into_future());
     let app = api(Log::default(), &second_origin).merge(page());
     axum::serve(first, app).await
 }
