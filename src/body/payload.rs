@@ -9,10 +9,6 @@ use std::task::{Context, Poll};
 use bytes::{Bytes, BytesMut};
 use http_body::{Body, Frame, SizeHint};
 
-use super::compact::compact;
-#[cfg(feature = "json")]
-use super::deferred::Deferred;
-
 /// A body that is wholly in memory: a call's, as the checks see it.
 ///
 /// It may be in several pieces, so that an upload is shared by the calls that name it.
@@ -159,5 +155,49 @@ impl Body for Payload {
 
     fn size_hint(&self) -> SizeHint {
         SizeHint::with_exact(self.len() as u64)
+    }
+}
+
+/// Bytes that have another owner are copied up to this size. Longer ones are likely a cache's.
+const COPIED: usize = 64 * 1024;
+
+/// The same bytes, without the spare capacity or the larger buffer that they may be part of.
+pub(crate) fn compact(bytes: Bytes) -> Bytes {
+    if !bytes.is_unique() {
+        return match bytes.len() {
+            ..=COPIED => Bytes::copy_from_slice(&bytes),
+            _ => bytes,
+        };
+    }
+    // Only this shows the whole buffer. It copies nothing if the bytes are at its start.
+    let buffer = Vec::from(bytes);
+    if buffer.capacity() - buffer.len() > buffer.len() / 16 {
+        Bytes::copy_from_slice(&buffer)
+    } else {
+        buffer.into()
+    }
+}
+
+/// How much is expanded at once. It is a multiple of 3, so that runs of base64 can be joined.
+#[cfg(feature = "json")]
+const RUN: usize = 48 * 1024;
+
+#[cfg(feature = "json")]
+#[derive(Clone, Debug)]
+pub(crate) struct Deferred {
+    pub(crate) source: Bytes,
+    /// Expands any run of the source.
+    pub(crate) expand: fn(&[u8]) -> Bytes,
+    /// The length of all that is still to come.
+    pub(crate) len: usize,
+}
+
+#[cfg(feature = "json")]
+impl Deferred {
+    pub(super) fn next_run(&mut self) -> Bytes {
+        let run = self.source.split_to(self.source.len().min(RUN));
+        let expanded = (self.expand)(&run);
+        self.len -= expanded.len();
+        expanded
     }
 }

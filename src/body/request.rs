@@ -9,8 +9,8 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use super::frames::poll_bytes;
 use super::payload::Payload;
+use super::poll_bytes;
 
 pin_project! {
     /// The request body that the inner service takes: the original `B`, or a call's bytes.

@@ -10,8 +10,8 @@ use http_body::{Body, Frame, SizeHint};
 use http_body_util::combinators::UnsyncBoxBody;
 use pin_project_lite::pin_project;
 
-use super::frames::poll_bytes;
 use super::payload::Payload;
+use super::poll_bytes;
 use crate::error::BoxError;
 
 pin_project! {

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use memchr::memmem;
 
 use super::call::Call;
-use super::form::Abilities;
+use super::format::Abilities;
 use crate::wire::entity::{Reference, ServiceRoot, binds, in_header, xml_links};
 use crate::wire::media::MediaType;
 use crate::wire::split_once;

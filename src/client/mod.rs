@@ -16,24 +16,22 @@
 //! # Ok(()) }
 //! ```
 
-mod answer;
-mod answers;
 mod call;
 mod content;
 mod error;
-mod form;
+mod format;
 #[cfg(feature = "tokio")]
 mod gather;
 #[cfg(feature = "json")]
 mod json;
 mod links;
 mod multipart;
+mod pairing;
 mod request;
 mod response;
 #[cfg(feature = "axum")]
 mod through;
 
-pub use answer::AnswerExt;
 pub use content::Content;
 #[cfg(feature = "json")]
 pub use content::JsonBody;
@@ -41,6 +39,6 @@ pub use error::Error;
 #[cfg(feature = "tokio")]
 pub use gather::{Gather, GatherBody, GatherFuture, GatherLayer, Gathered, Targets};
 pub use request::BatchRequest;
-pub use response::BatchResponse;
+pub use response::{AnswerExt, BatchResponse};
 #[cfg(feature = "axum")]
 pub use through::through_batches;

@@ -9,12 +9,12 @@ use http_body::Body;
 use http_body_util::Full;
 use tower_service::Service;
 
-use super::answers::{Answers, Sent};
 use super::call::Call;
 use super::content::Content;
 use super::error::Error;
-use super::form::Form;
+use super::format::Form;
 use super::links;
+use super::pairing::{Answers, Sent};
 use super::response::BatchResponse;
 use crate::error::BoxError;
 use crate::wire::isolation;

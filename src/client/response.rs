@@ -1,12 +1,14 @@
 //! The answers to a batch, each matched with its call.
 
 use std::fmt;
+use std::fmt::Display;
 use std::ops::Index;
 
 use bytes::Bytes;
 use http::Response;
 
 use super::call::Call;
+use super::error::Error;
 
 /// The answers to a batch's calls, in request order.
 ///
@@ -126,4 +128,46 @@ impl fmt::Debug for Entry {
             ),
         }
     }
+}
+
+/// Reads the body of an answer from a [`BatchResponse`](super::BatchResponse).
+///
+/// An error prints the call, its status and its body, so `?` or `unwrap` in a test shows what went
+/// wrong.
+pub trait AnswerExt: sealed::Sealed {
+    /// The body as UTF-8.
+    fn text(&self) -> Result<&str, Error>;
+
+    /// The body as JSON, whatever the answer's status and type.
+    #[cfg(feature = "json")]
+    fn json<'a, T: serde::Deserialize<'a>>(&'a self) -> Result<T, Error>;
+}
+
+impl AnswerExt for Response<Bytes> {
+    fn text(&self) -> Result<&str, Error> {
+        std::str::from_utf8(self.body()).map_err(|error| misread(self, "text", error))
+    }
+
+    #[cfg(feature = "json")]
+    fn json<'a, T: serde::Deserialize<'a>>(&'a self) -> Result<T, Error> {
+        let wanted = std::any::type_name::<T>();
+        serde_json::from_slice(self.body()).map_err(|error| misread(self, wanted, error))
+    }
+}
+
+fn misread(answer: &Response<Bytes>, wanted: &str, cause: impl Display) -> Error {
+    let call = answer
+        .extensions()
+        .get()
+        .map_or("the call", |CallLine(line)| line);
+    let (status, body) = (answer.status(), String::from_utf8_lossy(answer.body()));
+    let message =
+        format!("the answer to {call} is not {wanted}: {cause}. It is {status}: {body:.2000}");
+    Error::new(message).after_sending()
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for http::Response<bytes::Bytes> {}
 }

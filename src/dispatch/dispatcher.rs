@@ -8,14 +8,14 @@ use std::time::Instant;
 use futures_util::FutureExt;
 use http::Request;
 
+use super::DispatchSettings;
 use super::gate::Gate;
 use super::group::{Groups, Step};
 use super::launch::{Job, Launched, Launcher};
-use super::quota::AnswerQuota;
+use super::reader::AnswerQuota;
 use super::reader::BodyMode;
 use super::running::{Progress, Running};
 use super::schedule::{Schedule, Verdict};
-use super::settings::DispatchSettings;
 use super::slots::Slots;
 use super::window::{Streaming, Window};
 use super::work::Work;

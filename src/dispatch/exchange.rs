@@ -8,11 +8,12 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::{Request, Response};
+use http_body::Body;
 use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
 use pin_project_lite::pin_project;
+use tower_service::Service;
 
-use super::bounds::{Inner, SendBody};
 use super::failure::Stage;
 use super::reader::Reader;
 use crate::body::{Payload, RequestBody, ResponseBody};
@@ -110,4 +111,30 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
             }
         }
     }
+}
+
+pub(crate) trait SendBody: Body<Error: Into<BoxError>> + Send + 'static {}
+
+impl<B: Body<Error: Into<BoxError>> + Send + 'static> SendBody for B {}
+
+/// The service that the layer wraps.
+pub(crate) trait Inner<ReqBody, ResBody>:
+    Service<
+        Request<RequestBody<ReqBody>>,
+        Response = Response<ResBody>,
+        Error: Into<BoxError>,
+        Future: Send,
+    > + Clone
+    + Send
+    + 'static
+{
+}
+
+impl<S, ReqBody, ResBody> Inner<ReqBody, ResBody> for S
+where
+    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>,
+    S: Clone + Send + 'static,
+    S::Future: Send,
+    S::Error: Into<BoxError>,
+{
 }

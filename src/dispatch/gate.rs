@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use http::Request;
 
+use super::DispatchSettings;
 use super::observe::{CallRecord, Observer};
-use super::settings::DispatchSettings;
 use crate::body::Payload;
 use crate::model::Outcome;
 use crate::request::Calls;

@@ -13,11 +13,11 @@ use http::Request;
 use pin_project_lite::pin_project;
 use tracing::Instrument;
 
-use super::bounds::{Inner, SendBody};
 use super::exchange::Exchange;
+use super::exchange::{Inner, SendBody};
 use super::failure;
 use super::observe::CallRecord;
-use super::quota::AnswerQuota;
+use super::reader::AnswerQuota;
 use super::reader::{BodyMode, Reader};
 use super::running::Progress;
 use crate::body::Payload;

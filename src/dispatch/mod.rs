@@ -1,6 +1,11 @@
 //! Runs the calls of one batch and yields their outcomes in request order. It knows no format.
 
-mod bounds;
+use std::time::Duration;
+
+use tracing::Level;
+
+use crate::model::{CheckCall, Hooks, OnCall};
+
 mod dispatcher;
 mod exchange;
 mod failure;
@@ -8,18 +13,38 @@ mod gate;
 mod group;
 mod launch;
 mod observe;
-mod quota;
 mod reader;
 mod running;
 mod schedule;
-mod settings;
 mod slots;
 mod window;
 mod work;
 
-pub(crate) use bounds::{Inner, SendBody};
 pub(crate) use dispatcher::Dispatcher;
+pub(crate) use exchange::{Inner, SendBody};
 pub(crate) use launch::{Launcher, launcher};
-pub(crate) use settings::DispatchSettings;
 pub(crate) use window::Streaming;
 pub(crate) use work::Work;
+
+#[derive(Clone, Debug)]
+pub(crate) struct DispatchSettings {
+    pub(crate) concurrency: usize,
+    pub(crate) call_timeout: Option<Duration>,
+    pub(crate) spawn: bool,
+    pub(crate) span_level: Level,
+    pub(crate) check_call: Hooks<CheckCall>,
+    pub(crate) on_call: Hooks<OnCall>,
+}
+
+impl Default for DispatchSettings {
+    fn default() -> Self {
+        Self {
+            concurrency: usize::MAX,
+            call_timeout: None,
+            spawn: false,
+            span_level: Level::INFO,
+            check_call: Hooks::default(),
+            on_call: Hooks::default(),
+        }
+    }
+}

@@ -7,7 +7,7 @@ use http::{Method, Request, StatusCode, Uri};
 use tracing::Span;
 use tracing::level_filters::LevelFilter;
 
-use super::settings::DispatchSettings;
+use super::DispatchSettings;
 use crate::body::Payload;
 use crate::model::{CallReport, Outcome};
 use crate::runtime::{Instant, span_at};

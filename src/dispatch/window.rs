@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::failure::{self, Stage};
-use super::quota::AnswerQuota;
+use super::reader::AnswerQuota;
 use super::reader::{BodyMode, counted_head_size};
 use super::slots::Slots;
 use crate::body::compact;

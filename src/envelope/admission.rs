@@ -1,12 +1,22 @@
 //! The bound on batches in flight. A batch counts until its answer has been sent or dropped.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::future::pending;
+use std::pin::Pin;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
+use bytes::{Buf, Bytes};
 use http::header::RETRY_AFTER;
 use http::{HeaderValue, StatusCode};
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::Empty;
 
-use crate::error::Refusal;
+use crate::body::ResponseBody;
+use crate::error::{BoxError, Refusal};
+use crate::runtime::{Deadline, Task};
 
 #[derive(Debug)]
 pub(crate) struct BatchLimit {
@@ -39,5 +49,117 @@ pub(super) struct Permit(Arc<BatchLimit>);
 impl Drop for Permit {
     fn drop(&mut self) {
         self.0.in_flight.fetch_sub(1, Relaxed);
+    }
+}
+
+/// The most that is handed to the server at once.
+const FRAME: usize = 64 * 1024;
+
+/// `answer`, which is dropped once its client has read nothing for as long as `patience`.
+pub(super) fn count_until_sent<B>(
+    answer: ResponseBody<Empty<Bytes>>,
+    permit: Permit,
+    patience: Option<Duration>,
+) -> ResponseBody<B> {
+    let unsent = Arc::new(Mutex::new(Some(Unsent {
+        answer,
+        frame: Bytes::new(),
+        permit: Some(permit),
+        stalls_at: Some(Deadline::after(patience)),
+    })));
+    // A server does not poll the body of a stalled client, so only another task can end it.
+    let watch = |patience| Task::spawn(drop_when_stalled(Arc::downgrade(&unsent), patience));
+    ResponseBody::boxed(Counted {
+        _watch: patience.map(watch),
+        unsent,
+        patience,
+    })
+}
+
+struct Counted {
+    /// `None` once the client has stalled.
+    unsent: Arc<Mutex<Option<Unsent>>>,
+    patience: Option<Duration>,
+    _watch: Option<Task<()>>,
+}
+
+struct Unsent {
+    answer: ResponseBody<Empty<Bytes>>,
+    /// The rest of a large frame.
+    frame: Bytes,
+    permit: Option<Permit>,
+    /// `None` while it is the client that waits.
+    stalls_at: Option<Deadline>,
+}
+
+async fn drop_when_stalled(unsent: Weak<Mutex<Option<Unsent>>>, patience: Duration) {
+    let next_look = || {
+        let unsent = unsent.upgrade()?;
+        let mut unsent = lock(&unsent);
+        unsent.take_if(|unsent| unsent.stalls_at.is_some_and(Deadline::has_passed));
+        let stalls_at = unsent.as_ref()?.stalls_at;
+        Some(stalls_at.unwrap_or_else(|| Deadline::after(Some(patience))))
+    };
+    while let Some(deadline) = next_look() {
+        deadline.race(pending::<()>()).await;
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Unsent {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if self.frame.is_empty() {
+            match ready!(Pin::new(&mut self.answer).poll_frame(cx)) {
+                Some(Ok(frame)) => self.frame = frame.into_data().unwrap_or_default(),
+                ended => {
+                    self.permit = None;
+                    return Poll::Ready(ended);
+                }
+            }
+        }
+        let size = self.frame.len().min(FRAME);
+        let data = Bytes::copy_from_slice(&self.frame[..size]);
+        self.frame.advance(size);
+        if self.has_ended() {
+            self.permit = None;
+        }
+        Poll::Ready(Some(Ok(Frame::data(data))))
+    }
+
+    fn has_ended(&self) -> bool {
+        self.frame.is_empty() && self.answer.is_end_stream()
+    }
+}
+
+impl Body for Counted {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let Some(unsent) = &mut *lock(&self.unsent) else {
+            let cause = "the client read nothing of the batch's answer within the timeout";
+            return Poll::Ready(Some(Err(cause.into())));
+        };
+        let polled = unsent.poll_frame(cx);
+        let waits_for_client = polled.is_ready() && unsent.permit.is_some();
+        unsent.stalls_at = waits_for_client.then(|| Deadline::after(self.patience));
+        polled
+    }
+
+    fn is_end_stream(&self) -> bool {
+        lock(&self.unsent).as_ref().is_some_and(Unsent::has_ended)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let left =
+            |unsent: &Unsent| Some(unsent.answer.size_hint().exact()? + unsent.frame.len() as u64);
+        let exact = lock(&self.unsent).as_ref().and_then(left);
+        exact.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

@@ -6,7 +6,7 @@ use http::header::{AGE, CACHE_CONTROL, EXPIRES, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::model::Outcome;
-use crate::wire::prefer::preference;
+use crate::wire::preferences::preference;
 use crate::wire::{decimal, list};
 
 /// The headers that hold directives, those for CDNs too.

@@ -1,17 +1,15 @@
 //! Takes one envelope through the steps of a batch. Start at [`serve`](fn@serve).
 
 mod admission;
+mod buffered;
 mod caching;
-mod check;
+mod checks;
 mod cookies;
-mod counted;
 mod endpoint;
-mod guard;
 mod read;
 mod serve;
 mod settings;
 mod stream;
-mod whole;
 
 pub(crate) use admission::BatchLimit;
 pub(crate) use endpoint::Match;

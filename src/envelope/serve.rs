@@ -9,12 +9,12 @@ use http_body_util::{BodyStream, StreamBody};
 use tracing::{Instrument, Span};
 
 use super::admission::BatchLimit;
+use super::buffered::{self, FromCalls};
 use super::caching::{self, Caching};
 use super::endpoint::Match;
 use super::read::Upload;
 use super::settings::Settings;
-use super::whole::{self, FromCalls};
-use super::{check, counted, guard, stream};
+use super::{admission, checks, stream};
 use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Streaming, Work, launcher};
 use crate::error::Refusal;
@@ -23,7 +23,7 @@ use crate::model::{PanicRelay, Plan, is_write};
 use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam, Surroundings};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
-use crate::wire::order::accepts_any_order;
+use crate::wire::preferences::accepts_any_order;
 
 pub(crate) enum Served<ReqBody, ResBody> {
     Batch(Response<ResponseBody<ResBody>>),
@@ -114,7 +114,7 @@ impl Envelope<'_> {
         let settings = self.settings;
 
         // 1. Read.
-        guard::admit(settings, self.found, &self.head)?;
+        checks::check_head(settings, self.found, &self.head)?;
         let surroundings = Surroundings::of(&self.head, self.seam, &settings.requests)?;
         let permit = settings
             .max_batches
@@ -139,7 +139,7 @@ impl Envelope<'_> {
 
         // 3. Check.
         let mut work = self.prepare(plan, surroundings)?;
-        check::run(&settings.check_batch, &mut work.calls, self.deadline).await?;
+        checks::run_batch_checks(&settings.check_batch, &mut work.calls, self.deadline).await?;
 
         // 4. Dispatch.
         let dispatcher = Dispatcher::new(
@@ -155,7 +155,7 @@ impl Envelope<'_> {
             Some(permit) => self
                 .encode(dispatcher, reply, streaming)
                 .await
-                .map(|body| counted::body(body, permit, settings.timeout)),
+                .map(|body| admission::count_until_sent(body, permit, settings.timeout)),
         })
     }
 
@@ -192,7 +192,7 @@ impl Envelope<'_> {
             return stream::encode(dispatcher, reply, streaming);
         }
         let caching = is_cacheable.then(Caching::default);
-        let response = whole::encode(dispatcher, reply, FromCalls { cookies, caching }).await;
+        let response = buffered::encode(dispatcher, reply, FromCalls { cookies, caching }).await;
         response.map(ResponseBody::whole)
     }
 

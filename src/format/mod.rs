@@ -7,6 +7,8 @@ mod charset;
 mod codec;
 pub mod custom;
 mod encode;
+#[cfg(feature = "json")]
+mod flags;
 mod head;
 mod http_part;
 #[cfg(feature = "json")]
@@ -16,8 +18,6 @@ mod json_call;
 mod multipart;
 #[cfg(feature = "odata")]
 mod odata;
-#[cfg(feature = "json")]
-mod switch;
 
 #[cfg(feature = "amazon")]
 pub use amazon::{Query, Soap};

@@ -1,11 +1,18 @@
 //! What goes into a slot.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use http_body::Body;
+use http_body_util::combinators::UnsyncBoxBody;
 
-use super::tail::Tail;
 use crate::body::{Payload, ResponseBody};
-use crate::error::Refusal;
+use crate::error::{BoxError, Refusal};
+use crate::runtime::CallClock;
 use crate::wire::{Writer, media};
 
 /// The header on a slot whose call the layer has kept from its handler. A client may send such a
@@ -181,3 +188,50 @@ impl Answer {
 /// slot then shows the refusal in its format's own shape.
 #[derive(Clone)]
 pub(crate) struct RefusedInside(pub(crate) Refusal);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error("it failed: {0}")]
+    Error(BoxError),
+    #[error("it panicked")]
+    Panic,
+    #[error("the deadline passed")]
+    Deadline,
+    #[error("the batch's answers are over the limit of {limit} bytes")]
+    TooLarge { limit: usize },
+    /// A `NoBatchLayer` kept it from its route.
+    #[error("{0}")]
+    Refused(Refusal),
+}
+
+impl Fault {
+    pub(crate) fn error(error: impl Into<BoxError>) -> Self {
+        Self::Error(error.into())
+    }
+}
+
+pub(crate) struct Tail {
+    pub(crate) body: UnsyncBoxBody<Bytes, BoxError>,
+    pub(crate) clock: CallClock,
+    /// Whether the call may have changed something.
+    pub(crate) is_write: bool,
+    pub(crate) on_slot: Option<OnSlot>,
+}
+
+/// Is told what the call's slot shows in the end.
+pub(crate) type OnSlot = Box<dyn FnOnce(&Outcome) + Send>;
+
+impl Tail {
+    /// The next data, which is empty for trailers, or `None` at the end. The call's time runs
+    /// from now until its clock is stopped.
+    pub(crate) fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Fault>> {
+        self.clock.resume();
+        if self.clock.timer.poll(cx).is_ready() {
+            return Poll::Ready(Err(Fault::Deadline));
+        }
+        let poll = AssertUnwindSafe(|| Pin::new(&mut self.body).poll_frame(cx));
+        let frame = ready!(catch_unwind(poll).map_err(|_| Fault::Panic)?);
+        let frame = frame.transpose().map_err(Fault::Error)?;
+        Poll::Ready(Ok(frame.map(|frame| frame.into_data().unwrap_or_default())))
+    }
+}

@@ -1,11 +1,16 @@
 //! A decoded batch: its calls, what each waits for and what it refers to.
 
-use super::budget::ExpansionBudget;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::future::BoxFuture;
+use http::Method;
+
+use super::dependencies::Flow;
 use super::draft::Draft;
-use super::flow::Flow;
-use super::ids::Ids;
-use super::references::References;
-use super::targets::TargetRules;
+use super::info::Ids;
+use super::outcome::Answer;
 use crate::error::Refusal;
 
 /// What a format may make of one envelope.
@@ -97,4 +102,104 @@ impl Drafts {
         self.ids.push(id);
         self.list.push(call);
     }
+}
+
+/// An endpoint's rules for its calls' targets.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct TargetRules {
+    pub(crate) root: Root,
+    pub(crate) paths_only: bool,
+    pub(crate) one_api: bool,
+    /// Whether a target may start with a version, in place of the one that its base ends in.
+    pub(crate) versions: bool,
+    /// The query that calls inherit, where that is not the envelope's own.
+    pub(crate) query: Option<Vec<u8>>,
+}
+
+/// Where `/a` and `a` start.
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Root {
+    /// `/a` at the host's root, `a` in the endpoint's directory.
+    #[default]
+    Standard,
+    /// Both in the endpoint's directory.
+    #[cfg(feature = "odata")]
+    Directory,
+    /// Both under this path, which starts and ends with a slash.
+    Path(Arc<str>),
+}
+
+impl Root {
+    pub(crate) fn path(path: &str) -> Self {
+        match path.trim_matches('/') {
+            "" => Self::Path("/".into()),
+            path => Self::Path(format!("/{path}/").into()),
+        }
+    }
+}
+
+/// How many more bytes a batch's shared parameters and references may expand to.
+#[derive(Debug)]
+pub(crate) struct ExpansionBudget {
+    left: AtomicUsize,
+    limit: usize,
+}
+
+impl ExpansionBudget {
+    pub(crate) fn new(limit: usize) -> Self {
+        Self {
+            left: AtomicUsize::new(limit),
+            limit,
+        }
+    }
+
+    pub(crate) fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// Takes back what was paid for bytes that are not kept.
+    #[cfg(feature = "json")]
+    pub(crate) fn refund(&self, bytes: usize) {
+        self.left.fetch_add(bytes, Relaxed);
+    }
+
+    /// Pays for `bytes` before they are made. `cause` is plural, such as "references".
+    #[inline]
+    pub(crate) fn spend(&self, bytes: usize, cause: &str) -> Result<(), Refusal> {
+        let pay = |left: usize| left.checked_sub(bytes);
+        if self.left.fetch_update(Relaxed, Relaxed, pay).is_ok() {
+            return Ok(());
+        }
+        let message = format!("{cause} expand past the limit of {} bytes", self.limit);
+        Err(Refusal::too_large(message))
+    }
+}
+
+/// A call that is being completed. That may be long work, so it can yield.
+pub(crate) type Filling = BoxFuture<'static, Result<Draft, Refusal>>;
+
+/// A format's way to complete the calls that it could not make whole when it decoded them.
+pub(crate) trait References: Send {
+    /// Whether the call still has to be [filled](Self::fill).
+    fn is_incomplete(&self, call: usize) -> bool;
+
+    /// Whether an incomplete call has a method and a target that a batch check can be shown.
+    fn has_outlines(&self) -> bool {
+        true
+    }
+
+    /// How many bytes of the call's body will be shared with other calls. Each handler may copy
+    /// them, so they cost memory for as long as the call runs.
+    fn shared_bytes(&self, _call: usize) -> usize {
+        0
+    }
+
+    /// Sees each call's method, and its path as clients know it: the `prefix` that is stripped, and the `rest`.
+    fn resolved(&mut self, _call: usize, _method: &Method, _prefix: &str, _rest: &str) {}
+
+    /// Sees each answer, and keeps what later calls need of it.
+    fn keep(&mut self, call: usize, answer: &Answer);
+
+    /// Completes a call whose parents have all succeeded.
+    fn fill(&mut self, call: usize, draft: Draft, budget: Arc<ExpansionBudget>) -> Filling;
 }

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{Extensions, Method, Request, StatusCode, Uri};
 
-use super::api::ApiRule;
+use super::RequestSettings;
+use super::context::{Mount, Surroundings};
 use super::headers::InheritedHeaders;
-use super::mount::{Mount, Surroundings};
-use super::settings::RequestSettings;
 use super::target::Resolver;
 use crate::body::Payload;
-use crate::error::Refusal;
+use crate::error::{Refusal, quote};
 use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_method_override, is_write};
 
 /// Tells a call that is itself a batch.
@@ -166,4 +165,37 @@ fn check_read(draft: &Draft) -> Result<(), Refusal> {
         return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, message));
     }
     Ok(())
+}
+
+/// The path that all calls must be under.
+#[derive(Debug)]
+pub(crate) enum ApiRule {
+    Any,
+    /// The first two segments of the first call's path.
+    OfFirstCall,
+    Under(String),
+}
+
+impl ApiRule {
+    #[inline]
+    pub(super) fn admit(&mut self, path: &str) -> Result<(), Refusal> {
+        match self {
+            Self::Any => {}
+            Self::OfFirstCall => {
+                let third_slash = path.match_indices('/').nth(2);
+                let end = third_slash.map_or(path.len(), |(at, _)| at);
+                *self = Self::Under(path[..end].to_owned());
+            }
+            Self::Under(api) => {
+                let rest = path.strip_prefix(&**api);
+                if !rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
+                    let (path, api) = (quote(path), quote(&**api));
+                    return Err(Refusal::malformed_call(format!(
+                        "{path} is not under {api}, and all calls must go to one API"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
 }

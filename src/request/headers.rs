@@ -7,14 +7,14 @@ use http::header::{ACCEPT, CONNECTION, CONTENT_LENGTH, RANGE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use super::settings::RequestSettings;
+use super::RequestSettings;
 use crate::model::{is_method_override, is_write};
 use crate::wire::head::{HeadError, is_hop_by_hop};
 use crate::wire::isolation::is_isolation;
 use crate::wire::list;
 use crate::wire::media::MediaType;
-use crate::wire::order::accepts_any_order;
-use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
+use crate::wire::preferences::accepts_any_order;
+use crate::wire::preferences::{CONTINUE_ON_ERROR, preference};
 
 /// The envelope's headers that its calls start from.
 #[derive(Debug)]

@@ -1,21 +1,24 @@
 //! Makes each decoded call into the request that the client would have sent alone.
 
-mod api;
 mod builder;
 mod calls;
+mod context;
 mod headers;
 mod hosts;
-mod mount;
 mod pinned;
-mod query;
-mod settings;
 mod target;
 
-pub(crate) use api::ApiRule;
-pub(crate) use builder::{Origin, Recognise, RequestBuilder};
+pub(crate) use builder::{ApiRule, Origin, Recognise, RequestBuilder};
 pub(crate) use calls::Calls;
+pub(crate) use context::{Mount, Seam, Surroundings};
 pub(crate) use hosts::Hosts;
-pub(crate) use mount::{Mount, Seam, Surroundings};
 #[cfg(all(feature = "client", feature = "tokio"))]
 pub(crate) use pinned::Pinned;
-pub(crate) use settings::RequestSettings;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RequestSettings {
+    pub(crate) pinned: pinned::Pinned,
+    /// Empty, or a path with a slash at its start and none at its end.
+    pub(crate) public_prefix: String,
+    pub(crate) public_hosts: Vec<String>,
+}

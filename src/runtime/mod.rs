@@ -1,21 +1,28 @@
 //! Tasks, timers, spans and yielding. This is the only code that knows whether tokio is there.
 
-#[cfg(feature = "hyper-service")]
-mod apart;
-mod clock;
-mod coop;
-mod pace;
 mod slice;
-mod span;
 mod task;
 mod time;
+mod yielding;
 
-#[cfg(feature = "hyper-service")]
-pub(crate) use apart::run_apart;
-pub(crate) use clock::{CallClock, TimeLimit};
-pub(crate) use coop::{BudgetCheck, with_own_budget};
-pub(crate) use pace::Pace;
 pub(crate) use slice::{SliceEnd, TimeSlice};
-pub(crate) use span::span_at;
 pub(crate) use task::Task;
-pub(crate) use time::{Deadline, Instant, Timer};
+#[cfg(feature = "hyper-service")]
+pub(crate) use task::run_apart;
+pub(crate) use time::{CallClock, Deadline, Instant, TimeLimit, Timer};
+pub(crate) use yielding::{BudgetCheck, Pace, with_own_budget};
+
+/// Like `tracing::span!`, whose own level must be a constant.
+macro_rules! span_at {
+    ($level:expr, $($rest:tt)*) => {
+        match $level {
+            tracing::Level::ERROR => tracing::error_span!($($rest)*),
+            tracing::Level::WARN => tracing::warn_span!($($rest)*),
+            tracing::Level::INFO => tracing::info_span!($($rest)*),
+            tracing::Level::DEBUG => tracing::debug_span!($($rest)*),
+            tracing::Level::TRACE => tracing::trace_span!($($rest)*),
+        }
+    };
+}
+
+pub(crate) use span_at;

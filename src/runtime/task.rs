@@ -1,7 +1,15 @@
 //! Work that goes on while its owner is not polled.
 
 use std::pin::Pin;
+#[cfg(feature = "hyper-service")]
+use std::pin::pin;
+#[cfg(feature = "hyper-service")]
+use std::sync::Arc;
 use std::task::{Context, Poll};
+#[cfg(feature = "hyper-service")]
+use std::task::{Wake, Waker};
+#[cfg(feature = "hyper-service")]
+use std::thread::{self, Thread};
 
 #[cfg(feature = "tokio")]
 use tracing::instrument::WithSubscriber;
@@ -50,5 +58,38 @@ impl<T> Drop for Task<T> {
             #[cfg(feature = "tokio")]
             self.handle.abort();
         }
+    }
+}
+
+/// Runs `work` to its end in a tokio task, or else in a thread of its own.
+#[cfg(feature = "hyper-service")]
+pub(crate) fn run_apart(work: impl Future<Output = ()> + Send + 'static) {
+    #[cfg(feature = "tokio")]
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(work);
+        return;
+    }
+    let spawned = thread::Builder::new().spawn(|| {
+        let (mut work, waker) = (pin!(work), Waker::from(Arc::new(Unpark(thread::current()))));
+        while work
+            .as_mut()
+            .poll(&mut Context::from_waker(&waker))
+            .is_pending()
+        {
+            thread::park();
+        }
+    });
+    if let Err(error) = spawned {
+        tracing::error!(%error, "no thread could be started");
+    }
+}
+
+#[cfg(feature = "hyper-service")]
+struct Unpark(Thread);
+
+#[cfg(feature = "hyper-service")]
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }

@@ -1,13 +1,37 @@
 //! What axum and hyper leave on a request, which the layer must know of wherever it is put.
 
+use http::{Extensions, Uri};
+
+use crate::error::Refusal;
+use crate::request::Mount;
+
 #[cfg(feature = "axum")]
 pub(crate) mod assumptions;
 #[cfg(feature = "axum")]
 pub(crate) mod captures;
-mod enter;
 mod placement;
 #[cfg(feature = "axum")]
 pub(crate) mod routing;
 
-pub(crate) use enter::enter;
 pub(crate) use placement::{Placements, Suspect};
+
+/// The layer's [`Seam`](crate::request::Seam).
+pub(crate) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
+    // Only the envelope has a connection to upgrade.
+    #[cfg(feature = "hyper")]
+    extensions.remove::<hyper::upgrade::OnUpgrade>();
+    mount(extensions, envelope)
+}
+
+#[cfg(feature = "axum")]
+fn mount(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
+    if routing::came_through_router(extensions) {
+        assumptions::check()?;
+    }
+    Ok(routing::mount(extensions, envelope))
+}
+
+#[cfg(not(feature = "axum"))]
+fn mount(_: &mut Extensions, _: &Uri) -> Result<Mount, Refusal> {
+    Ok(Mount::default())
+}

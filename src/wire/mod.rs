@@ -11,11 +11,9 @@ pub(crate) mod isolation;
 pub(crate) mod json;
 pub(crate) mod media;
 pub(crate) mod multipart;
-pub(crate) mod order;
-pub(crate) mod prefer;
+pub(crate) mod preferences;
 #[cfg(any(feature = "json", all(feature = "client", feature = "tokio")))]
 pub(crate) mod reference;
-mod scan;
 #[cfg(feature = "json")]
 pub(crate) mod text;
 pub(crate) mod uri;
@@ -23,5 +21,41 @@ mod writer;
 #[cfg(feature = "amazon")]
 pub(crate) mod xml;
 
-pub(crate) use scan::{decimal, list, split_once, strip_prefix_ignore_case};
 pub(crate) use writer::{SHARED, Writer};
+
+/// The byte-order mark that some editors put before UTF-8.
+pub(super) const BOM: &[u8] = b"\xEF\xBB\xBF";
+
+/// The text before and after the first `separator`.
+#[inline]
+pub(crate) fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    let at = memchr::memchr(separator, text)?;
+    Some((&text[..at], &text[at + 1..]))
+}
+
+#[inline]
+pub(crate) fn strip_prefix_ignore_case<'a>(text: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
+    let (start, rest) = text.split_at_checked(prefix.len())?;
+    start
+        .eq_ignore_ascii_case(prefix.as_bytes())
+        .then_some(rest)
+}
+
+/// The items of a comma-separated list, trimmed, without the empty ones.
+pub(crate) fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
+    value
+        .split(|&byte| byte == b',')
+        .map(<[u8]>::trim_ascii)
+        .filter(|item| !item.is_empty())
+}
+
+/// A number written in digits alone, if it fits.
+pub(crate) fn decimal(digits: &[u8]) -> Option<usize> {
+    if digits.is_empty() {
+        return None;
+    }
+    digits.iter().try_fold(0usize, |number, &byte| {
+        let digit = char::from(byte).to_digit(10)?;
+        number.checked_mul(10)?.checked_add(digit as usize)
+    })
+}

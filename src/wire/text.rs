@@ -6,8 +6,8 @@ use bytes::Bytes;
 use encoding_rs::{DecoderResult, Encoding, UTF_8};
 use http::StatusCode;
 
+use super::BOM;
 use super::media::MediaType;
-use super::scan::BOM;
 use crate::error::{Refusal, quote};
 
 /// Converts `text` from the encoding that its byte-order mark or its `media` type names.

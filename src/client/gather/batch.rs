@@ -15,14 +15,14 @@ use super::receive::receive;
 use super::sort::NO_ENDPOINT;
 use crate::client::call::Call;
 use crate::client::error::Error;
-use crate::client::form::Form;
+use crate::client::format::Form;
 use crate::client::request::BatchRequest;
 use crate::error::BoxError;
 use crate::model::is_write;
 use crate::runtime::Deadline;
 use crate::wire::list;
-use crate::wire::order::ACCEPT_ANY_ORDER;
-use crate::wire::prefer::{CONTINUE_ON_ERROR, preference};
+use crate::wire::preferences::ACCEPT_ANY_ORDER;
+use crate::wire::preferences::{CONTINUE_ON_ERROR, preference};
 
 const LONE: &str = "no other request came";
 

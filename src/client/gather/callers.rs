@@ -10,9 +10,9 @@ use http::header::{CONTENT_LENGTH, SET_COOKIE};
 use http::{HeaderValue, Response};
 
 use super::queue::{Caller, Reply};
-use crate::client::answers::Answers;
 use crate::client::call::Call;
 use crate::client::error::Error;
+use crate::client::pairing::Answers;
 use crate::model::BATCH_REJECTED;
 
 /// An extension on each response whose request has travelled in a batch, and on no other.

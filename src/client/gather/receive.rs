@@ -13,10 +13,10 @@ use http_body_util::Limited;
 
 use super::callers::Callers;
 use crate::body::poll_bytes;
-use crate::client::answers::Sent;
 use crate::client::call::Slot;
 use crate::client::error::Error;
 use crate::client::multipart::StreamReader;
+use crate::client::pairing::Sent;
 use crate::error::BoxError;
 use crate::runtime::Deadline;
 

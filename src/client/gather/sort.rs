@@ -5,13 +5,13 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
 use crate::client::call::{Call, accepts_events};
-use crate::client::form::Form;
+use crate::client::format::Form;
 use crate::client::links::{entity_references, service_root};
 use crate::client::request::BatchRequest;
 use crate::model::is_method_override;
 use crate::request::Pinned;
 use crate::wire::entity::ServiceRoot;
-use crate::wire::order::accepts_any_order;
+use crate::wire::preferences::accepts_any_order;
 use crate::wire::reference::may_hold_reference;
 use crate::wire::uri::dot_segments;
 

@@ -12,9 +12,9 @@ use futures_util::stream::FuturesUnordered;
 use http::Request;
 use http::request::Parts;
 
-use super::scope::Scope;
+use super::rollback::{Cause, Ran, show_failed_end, show_undone};
+use super::transaction::Scope;
 use super::transaction::Transaction;
-use super::undone::{Cause, Ran, show_failed_end, show_undone};
 use crate::body::Payload;
 use crate::dispatch::schedule::Verdict;
 use crate::error::Refusal;

@@ -1,8 +1,7 @@
 //! Calls that succeed or fail together.
 
 mod groups;
-mod scope;
+mod rollback;
 mod transaction;
-mod undone;
 
 pub(super) use groups::{Groups, Step};

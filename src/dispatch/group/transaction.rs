@@ -1,15 +1,19 @@
 //! The life of one transaction, in a task of its own so that nothing can cancel the app's hook.
 
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::task::Poll;
 
 use futures_channel::oneshot;
 use futures_util::FutureExt;
 use http::request::Parts;
 use tracing::Instrument;
 
+use crate::dispatch::launch::Launched;
+use crate::dispatch::running::Progress;
 use crate::error::{BoxError, Refusal};
-use crate::model::{AnyTransaction, AnyTransactions, Handle};
+use crate::model::{AnyTransaction, AnyTransactions, Handle, Outcome};
 use crate::runtime::Task;
 
 const UNKNOWN: &str = "the group failed and so did its rollback: its changes may remain";
@@ -93,4 +97,35 @@ async fn attempt<T>(step: &str, work: impl Future<Output = Result<T, BoxError>>)
     };
     tracing::error!(step, %error, "a transaction hook failed");
     None
+}
+
+pub(in crate::dispatch) struct Scope(pub(super) Arc<dyn Handle>);
+
+impl Scope {
+    /// Takes the call's first step, which is `launch`, and each later one within the transaction.
+    pub(in crate::dispatch) fn launch(
+        self,
+        index: usize,
+        launch: impl FnOnce() -> Launched,
+    ) -> Launched {
+        let mut call = match self.enter(launch) {
+            None => return Launched::Ended(Outcome::failed(index)),
+            Some(Launched::Ended(outcome)) => return Launched::Ended(outcome),
+            Some(Launched::Waiting(call)) => call,
+        };
+        Launched::Waiting(Box::pin(poll_fn(move |cx| {
+            let polled = self.enter(|| call.poll_unpin(cx));
+            polled.unwrap_or_else(|| Poll::Ready(Progress::Ended(index, Outcome::failed(index))))
+        })))
+    }
+
+    /// `None` if the hook panics before it has taken the `step`.
+    fn enter<R>(&self, step: impl FnOnce() -> R) -> Option<R> {
+        let (mut step, mut result) = (Some(step), None);
+        let mut once = || result = step.take().map(|step| step());
+        if catch_unwind(AssertUnwindSafe(|| self.0.scope(&mut once))).is_err() {
+            tracing::error!(step = "scope", "a transaction hook panicked");
+        }
+        result
+    }
 }

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use http::StatusCode;
 
-use super::answer::Outline;
 use super::document::{DECLARATION, Root, SOAP_END, SOAP_START, open, put_body};
-use super::operation::XML;
+use super::encode::Outline;
+use super::options::XML;
 use crate::error::Refusal;
 use crate::model::Answer;
 use crate::wire::Writer;

@@ -2,11 +2,11 @@
 
 use http::{StatusCode, response};
 
-use super::answer::{Outline, PREFACE};
 use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
+use super::encode::{Outline, PREFACE};
 use super::errors::{Failure, is_must_understand, put_refusal};
-use super::held::{Held, Room};
-use super::operation::Operation;
+use super::options::Operation;
+use super::transcode::{Held, Room};
 use crate::error::Refusal;
 use crate::format::{Encode, Finishing, Slot};
 use crate::model::Outcome;

@@ -1,11 +1,9 @@
 //! Amazon's batches, which share their paths with the app's single requests.
 
-mod answer;
 mod document;
+mod encode;
 mod errors;
-mod held;
 mod merge;
-mod operation;
 mod options;
 mod parameters;
 mod query;
@@ -13,6 +11,7 @@ mod sniff;
 mod soap;
 mod sorted;
 mod split;
+mod transcode;
 
 pub use query::Query;
 pub use soap::Soap;

@@ -7,8 +7,8 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::document::Root;
-use super::operation::{Operation, SHARED, XML, own_path};
 use super::options::Options;
+use super::options::{Operation, SHARED, XML, own_path};
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::format::Head;

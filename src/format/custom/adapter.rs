@@ -8,9 +8,9 @@ use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{Method, Response, response};
 use mime::Mime;
 
-use super::guard::guarded;
 use super::list::CallList;
 use super::traits::CustomFormat;
+use super::traits::guarded;
 use crate::body::{Payload, compact};
 use crate::error::Refusal;
 use crate::format::{

@@ -1,11 +1,11 @@
 //! One call, as a format of the user's own describes it.
 
+use std::fmt;
 use std::sync::Mutex;
 
 use bytes::Bytes;
 use http::{HeaderName, Response};
 
-use super::deferred::Deferred;
 use crate::body::Payload;
 use crate::error::Refusal;
 use crate::model::Draft;
@@ -153,4 +153,20 @@ pub(super) fn size(draft: &Draft) -> usize {
         .iter()
         .map(|(name, value)| name.as_str().len() + value.len());
     draft.target.len() + draft.body.len() + headers.sum::<usize>()
+}
+
+type Make = Box<dyn FnOnce(&[Response<Bytes>]) -> Call + Send>;
+
+/// A call that is still to be made.
+pub(super) struct Deferred {
+    /// The calls whose answers it is made from.
+    pub(super) sources: Vec<usize>,
+    /// The mutex only makes it `Sync`.
+    pub(super) make: Mutex<Make>,
+}
+
+impl fmt::Debug for Deferred {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Deferred").field(&self.sources).finish()
+    }
 }

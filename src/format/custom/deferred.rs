@@ -1,34 +1,17 @@
 //! Makes the calls that a format has deferred, once their parents have answered.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::future::ready;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, PoisonError};
 
 use bytes::Bytes;
 use http::Response;
 
-use super::call::{Call, size};
-use super::guard::guarded;
+use super::call::{Deferred, size};
+use super::traits::guarded;
 use crate::error::{Refusal, quote};
 use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
 use crate::wire::uri::{dot_segments, split_target};
-
-type Make = Box<dyn FnOnce(&[Response<Bytes>]) -> Call + Send>;
-
-/// A call that is still to be made.
-pub(super) struct Deferred {
-    /// The calls whose answers it is made from.
-    pub(super) sources: Vec<usize>,
-    /// The mutex only makes it `Sync`.
-    pub(super) make: Mutex<Make>,
-}
-
-impl fmt::Debug for Deferred {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Deferred").field(&self.sources).finish()
-    }
-}
 
 /// The deferred calls of one batch.
 #[derive(Default)]

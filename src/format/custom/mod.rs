@@ -6,7 +6,6 @@
 mod adapter;
 mod call;
 mod deferred;
-mod guard;
 mod list;
 mod traits;
 

@@ -1,5 +1,7 @@
 //! What the user implements.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use bytes::Bytes;
 use http::{Method, Response};
 use mime::Mime;
@@ -67,4 +69,12 @@ pub trait CustomFormat: Send + Sync + 'static {
     fn name(&self) -> &'static str {
         "custom"
     }
+}
+
+/// Makes a panic in `work` a 500 that says `message`.
+pub(super) fn guarded<T>(message: &str, work: impl FnOnce() -> T) -> Result<T, Refusal> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|_| {
+        tracing::error!("a custom format panicked");
+        Refusal::internal(message)
+    })
 }

@@ -3,7 +3,7 @@
 use http::header::CONTENT_TYPE;
 use percent_encoding::percent_encode_byte;
 
-use super::carrier::Upload;
+use super::fields::Upload;
 use crate::error::Refusal;
 use crate::model::{Draft, ExpansionBudget};
 use crate::wire::json::{children, string};

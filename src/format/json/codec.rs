@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
-use super::carrier::Carrier;
+use super::Rules;
 use super::encode::Encoder;
-use super::rules::Rules;
+use super::fields::Carrier;
 use super::{decode, sniff, token};
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};

@@ -4,10 +4,10 @@ use bytes::Bytes;
 use http::HeaderValue;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 
-use super::carrier::{Carrier, Options};
+use super::Rules;
+use super::fields::{Carrier, Options};
 use super::links::{CallLinks, Omitted, link};
 use super::repair::repair;
-use super::rules::Rules;
 use crate::body::Payload;
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use http::{HeaderValue, response};
 
+use super::Rules;
 use super::links::Omitted;
-use super::rules::Rules;
 use crate::format::encode::{Reply, reply};
 use crate::wire::base64::Alphabet;
 

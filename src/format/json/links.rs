@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::carrier::{UPLOAD_OVERHEAD, Upload, Uploads};
+use super::fields::{UPLOAD_OVERHEAD, Upload, Uploads};
 use super::references::{LateWork, Substitution, template};
 use crate::error::{Refusal, quote};
 use crate::format::json_call::{bad_field, each_name};

@@ -1,6 +1,6 @@
 //! Tells a batch from the app's own request at the same path.
 
-use super::carrier::{BATCH, is_form};
+use super::fields::{BATCH, is_form};
 use crate::format::Head;
 use crate::wire::form;
 use crate::wire::json::{first_item_has, is_spelling};

@@ -8,6 +8,5 @@ mod multipart;
 mod protocol;
 mod references;
 mod rules;
-mod stop;
 
 pub use codec::OData;

@@ -1,6 +1,7 @@
 //! What the envelope's head says of versions and errors, and what the response's head answers.
 
-use http::{HeaderMap, HeaderValue};
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::percent_decode_str;
 
 use super::rules::{Rules, Selector};
@@ -39,5 +40,38 @@ impl Selector {
             pair.name() == self.name.as_bytes() && pair.value() == self.value.as_bytes()
         };
         percent_decode_str(last).eq(*b"$batch") || form::pairs(head.query()).any(is_wanted)
+    }
+}
+
+pub(super) struct Stop {
+    stops_at_error: bool,
+    status: Option<StatusCode>,
+}
+
+impl Stop {
+    pub(super) fn new(stops_at_error: bool) -> Self {
+        Self {
+            stops_at_error,
+            status: None,
+        }
+    }
+
+    pub(super) fn has_stopped(&self) -> bool {
+        self.status.is_some()
+    }
+
+    pub(super) fn note_error(&mut self, status: StatusCode) {
+        // The calls that were undone stand before the error that undid them.
+        let is_open = matches!(self.status, None | Some(StatusCode::FAILED_DEPENDENCY));
+        if self.stops_at_error && is_open {
+            self.status = Some(status);
+        }
+    }
+
+    pub(super) fn put_status(&self, rules: Rules, envelope: &mut Parts) {
+        if let Some(status) = self.status.filter(|_| rules.status_of_error) {
+            // A redirect fails a change set too, and is no status for the envelope.
+            envelope.status = status.max(StatusCode::BAD_REQUEST);
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Where OData's dialects differ. A preset fills these in, and no other code knows its name.
 
-use crate::wire::prefer::Continuation;
+use crate::wire::preferences::Continuation;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Rules {

@@ -6,8 +6,6 @@ mod escape;
 #[cfg(feature = "json")]
 mod headers;
 #[cfg(feature = "json")]
-mod lexer;
-#[cfg(feature = "json")]
 mod list;
 #[cfg(feature = "odata")]
 pub(crate) mod odata;
@@ -21,9 +19,8 @@ mod write;
 #[cfg(feature = "json")]
 pub(crate) use self::{
     headers::read_headers,
-    lexer::Lexer,
     list::{Fields, ListError, quote_hint, read_list},
-    sniff::first_item_has,
+    sniff::{Lexer, first_item_has},
     walk::{children, is_spelling, is_valid, string, word},
     write::{
         put_escaped, put_header_name, put_header_object, put_header_value, try_put_inline,

@@ -1,6 +1,5 @@
 //! Tells a list of calls from an app's own JSON, however broken or cut off the rest is.
 
-use super::lexer::Lexer;
 use super::walk::is_spelling;
 
 /// Whether `json` is an array, or an object with an array under `key`, whose first item has `field`.
@@ -32,4 +31,24 @@ pub(crate) fn first_item_has(json: &[u8], key: &str, field: &str) -> bool {
         }
     }
     false
+}
+
+/// Follows, byte by byte, whether JSON text is inside a string.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Lexer {
+    #[default]
+    Outside,
+    InString,
+    AfterBackslash,
+}
+
+impl Lexer {
+    pub(crate) fn step(self, byte: u8) -> Self {
+        match (self, byte) {
+            (Self::Outside, b'"') | (Self::AfterBackslash, _) => Self::InString,
+            (Self::InString, b'"') => Self::Outside,
+            (Self::InString, b'\\') => Self::AfterBackslash,
+            _ => self,
+        }
+    }
 }

@@ -5,7 +5,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::part::Content;
-use super::{request_line, slip};
+use super::{request_line, typos};
 use crate::wire::chunked::{dechunk, is_chunked, starts_with_chunk};
 use crate::wire::head::{Fields, HeadError, header, is_framing, put_name, share, trim};
 use crate::wire::media::{FORM, MediaType};
@@ -34,8 +34,8 @@ impl<'a> Message<'a> {
         let start_line = trim(fields.line()?);
         let after_start = fields.rest();
         let split_url = || {
-            let line = slip::find_split_url(start_line, after_start)?;
-            Some(HeadError::syntax(line, slip::SPLIT_URL))
+            let line = typos::find_split_url(start_line, after_start)?;
+            Some(HeadError::syntax(line, typos::SPLIT_URL))
         };
         let mut headers = Vec::new();
         let (mut length, mut chunked) = (None, false);
@@ -98,9 +98,9 @@ impl<'a> Message<'a> {
         let values = self.headers.iter().map(|(_, value)| value.as_bytes());
         match values
             .chain([self.start_line])
-            .find(|text| slip::has_typed_line_end(text))
+            .find(|text| typos::has_typed_line_end(text))
         {
-            Some(text) => Err(HeadError::syntax(text, slip::TYPED_LINE_END)),
+            Some(text) => Err(HeadError::syntax(text, typos::TYPED_LINE_END)),
             None => Ok(()),
         }
     }
@@ -108,7 +108,7 @@ impl<'a> Message<'a> {
     /// Fails if a blank line too many has made headers into the start of the body.
     #[inline]
     pub(crate) fn check_body(&self) -> Result<(), HeadError> {
-        if self.body.is_empty() || !slip::starts_with_header(&self.body) {
+        if self.body.is_empty() || !typos::starts_with_header(&self.body) {
             return Ok(());
         }
         let value = |wanted| {

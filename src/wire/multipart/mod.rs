@@ -7,7 +7,7 @@ mod parts;
 #[cfg(all(feature = "client", feature = "tokio"))]
 mod pieces;
 mod request_line;
-mod slip;
+mod typos;
 
 pub(crate) use boundary::Boundary;
 pub(crate) use message::{Message, put_headers, put_part_head, put_status_line};
@@ -17,4 +17,4 @@ pub(crate) use parts::Parts;
 pub(crate) use pieces::Pieces;
 
 #[cfg(all(feature = "client", any(feature = "axum", feature = "tokio")))]
-pub(crate) use slip::has_typed_line_end;
+pub(crate) use typos::has_typed_line_end;

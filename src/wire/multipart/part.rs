@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 
-use super::{request_line, slip};
+use super::{request_line, typos};
 use crate::wire::head::{Fields, HeadError, header, is_hop_by_hop, share, trim};
 
 /// What stands between two delimiters.
@@ -51,8 +51,8 @@ impl PartHead<'_> {
             {
                 continue;
             }
-            if slip::has_typed_line_end(value) {
-                return Err(HeadError::syntax(value, slip::TYPED_LINE_END));
+            if typos::has_typed_line_end(value) {
+                return Err(HeadError::syntax(value, typos::TYPED_LINE_END));
             }
             headers.push((name, shared));
         }
@@ -113,8 +113,8 @@ fn check_value(name: &[u8], value: &[u8]) -> Result<(), HeadError> {
         return Err(HeadError::value(name));
     }
     // An id is the user's own text, unless the rest of a part follows it.
-    if slip::has_typed_line_end(value) && value.contains(&b'/') {
-        return Err(HeadError::syntax(value, slip::TYPED_LINE_END));
+    if typos::has_typed_line_end(value) && value.contains(&b'/') {
+        return Err(HeadError::syntax(value, typos::TYPED_LINE_END));
     }
     Ok(())
 }

@@ -7,10 +7,10 @@ use std::sync::LazyLock;
 use memchr::memmem::Finder;
 
 use super::part::{Content, Part};
-use super::slip;
+use super::typos;
 use crate::error::{Refusal, quote};
+use crate::wire::BOM;
 use crate::wire::media::MediaType;
-use crate::wire::scan::BOM;
 
 /// RFC 2046 allows 70. The limit keeps the search for a delimiter cheap.
 const MAX_BOUNDARY: usize = 256;
@@ -102,7 +102,7 @@ impl<'a> Parts<'a> {
         content: Content<'_>,
         undeclared: usize,
     ) -> Result<(), Refusal> {
-        let Some(at) = slip::find_part(content.0, content.0.len() - undeclared) else {
+        let Some(at) = typos::find_part(content.0, content.0.len() - undeclared) else {
             return Ok(());
         };
         let at = part.offset - self.offset(0) + part.padded.len() - content.0.len() + at;
@@ -134,7 +134,7 @@ impl<'a> Parts<'a> {
         let finder = self
             .finder
             .get_or_init(|| Box::new(Finder::new(&self.delimiter).into_owned()));
-        let Some(at) = slip::find_misplaced(&self.input[range.clone()], finder) else {
+        let Some(at) = typos::find_misplaced(&self.input[range.clone()], finder) else {
             return Ok(());
         };
         let at = range.start + at;
@@ -157,7 +157,7 @@ impl<'a> Parts<'a> {
 
     #[cold]
     fn check_preamble(&self, preamble: &[u8]) -> Result<(), Refusal> {
-        if let Some((at, outer)) = slip::find_outer(preamble, self.boundary()) {
+        if let Some((at, outer)) = typos::find_outer(preamble, self.boundary()) {
             let (outer, own) = (quote(&outer[2..]), quote(self.boundary()));
             let cause = format!(
                 "the body's boundary is {outer}, but its Content-Type names {own}, which is that \
@@ -165,7 +165,7 @@ impl<'a> Parts<'a> {
             );
             return Err(self.at_line(at, &cause));
         }
-        match slip::find_call(preamble) {
+        match typos::find_call(preamble) {
             Some(at) => Err(self.slip(at, "is missing before this call")),
             None => Ok(()),
         }
@@ -179,8 +179,8 @@ impl<'a> Parts<'a> {
         }
         let mut delimiters = memchr::memmem::find_iter(epilogue, &self.delimiter);
         let has_part =
-            delimiters.any(|at| slip::starts_part(&epilogue[at + self.delimiter.len()..]));
-        if has_part || slip::part_follows(epilogue) || slip::find_call(epilogue).is_some() {
+            delimiters.any(|at| typos::starts_part(&epilogue[at + self.delimiter.len()..]));
+        if has_part || typos::part_follows(epilogue) || typos::find_call(epilogue).is_some() {
             return Err(self.slip(
                 delimiter.start,
                 "closes the body here with `--`, before its last part",
@@ -226,7 +226,7 @@ impl<'a> Parts<'a> {
                 }));
             }
         }
-        if slip::is_misspelled(line, &self.delimiter) {
+        if typos::is_misspelled(line, &self.delimiter) {
             return Err(self.slip(
                 start,
                 "must be spelled just so, on a line that ends in CRLF or LF",
@@ -252,7 +252,7 @@ impl<'a> Parts<'a> {
 
     /// What an editor or a shell has done to a delimiter, which is the cause of whatever is wrong.
     fn mangled(&self) -> Option<Refusal> {
-        if let Some((at, line)) = slip::find_long_dash(self.input, self.boundary()) {
+        if let Some((at, line)) = typos::find_long_dash(self.input, self.boundary()) {
             let cause = "starts with a long dash, which a word processor has made of `--`";
             return Some(self.at_line(at, &format!("{} {cause}", quote(line))));
         }
@@ -263,7 +263,7 @@ impl<'a> Parts<'a> {
         let delimiter = quote(&self.delimiter);
         Some(self.at_line(
             at,
-            &format!("the delimiter {delimiter} {}", slip::TYPED_LINE_END),
+            &format!("the delimiter {delimiter} {}", typos::TYPED_LINE_END),
         ))
     }
 

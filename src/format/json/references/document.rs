@@ -10,10 +10,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::effort::Effort;
 use super::path::MAX_STEPS;
 use crate::body::Payload;
 use crate::error::Refusal;
+use crate::runtime::Pace;
 use crate::wire::json::{Lexer, is_valid, string};
 
 /// From this length on, what is learnt of a value is kept.
@@ -283,5 +283,36 @@ impl Scan {
             }
         }
         None
+    }
+}
+
+/// How many times references may read all that a batch has sent and been answered.
+const READINGS: usize = 64;
+
+/// Counts the work of a batch's references, in bytes read, and yields as it goes.
+pub(super) struct Effort {
+    left: usize,
+    pace: Pace,
+}
+
+impl Effort {
+    pub(super) fn new(request_limit: usize) -> Self {
+        Self {
+            left: request_limit.max(1 << 20).saturating_mul(READINGS),
+            pace: Pace::default(),
+        }
+    }
+
+    /// Allows for the reading of an answer of this length.
+    pub(super) fn allow(&mut self, bytes: usize) {
+        self.left = self.left.saturating_add(bytes.saturating_mul(READINGS));
+    }
+
+    pub(super) async fn spend(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let too_much =
+            || Refusal::too_large("references read their parents' answers too many times over");
+        self.left = self.left.checked_sub(bytes).ok_or_else(too_much)?;
+        self.pace.spend(bytes).await;
+        Ok(())
     }
 }

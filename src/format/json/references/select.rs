@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::document::Document;
-use super::effort::Effort;
+use super::document::Effort;
 use super::path::{Slice, Step};
 use crate::error::Refusal;
 

@@ -8,7 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use http::header::CONTENT_TYPE;
 
 use super::document::Document;
-use super::effort::Effort;
+use super::document::Effort;
 use super::place::Place;
 use super::select::Selection;
 use super::template::{self, Reference};

@@ -7,10 +7,10 @@ use http::header::CONTENT_TYPE;
 use super::encode::Encoder;
 use crate::body::Payload;
 use crate::error::Refusal;
+use crate::format::flags::is_atomic_member;
 use crate::format::json_call::CallReader;
 use crate::format::odata::links::{DependsOn, Naming, link};
 use crate::format::odata::rules::Rules;
-use crate::format::switch::is_atomic_member;
 use crate::format::{Head, Reply};
 use crate::model::{Order, Plan};
 use crate::wire::base64::{BodyEncoding, decode_base64};
@@ -18,7 +18,7 @@ use crate::wire::entity::ServiceRoot;
 use crate::wire::json::odata::{ENCODING, decode_sdk_base64};
 use crate::wire::json::{Fields, ListError, quote_hint, read_list, string};
 use crate::wire::media::JSON;
-use crate::wire::prefer::Continuation;
+use crate::wire::preferences::Continuation;
 use crate::wire::text;
 
 const FIELDS: [&str; 10] = [

@@ -7,8 +7,8 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, response};
 
 use crate::format::encode::reply;
+use crate::format::odata::protocol::Stop;
 use crate::format::odata::rules::Rules;
-use crate::format::odata::stop::Stop;
 use crate::format::{Encode, Finishing, Reply, Slot};
 use crate::model::Outcome;
 use crate::wire::Writer;

@@ -16,7 +16,7 @@ use crate::model::{Drafts, Order, Plan};
 use crate::wire::entity::ServiceRoot;
 use crate::wire::media::MediaType;
 use crate::wire::multipart::{PartHead, Parts};
-use crate::wire::prefer::Continuation;
+use crate::wire::preferences::Continuation;
 
 pub(in crate::format::odata) async fn decode(
     head: Head<'_>,

@@ -8,7 +8,7 @@ use futures_util::lock::Mutex;
 
 use super::substitute::{Arrival, Parents};
 use crate::format::json::attach::attach;
-use crate::format::json::carrier::Upload;
+use crate::format::json::fields::Upload;
 use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
 
 pub(in crate::format::json) struct Substitution {

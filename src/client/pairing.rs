@@ -10,10 +10,10 @@ use memchr::memmem;
 
 use super::call::{Call, Slot};
 use super::error::Error;
-use super::form::Form;
+use super::format::Form;
 use crate::error::{BoxError, Refusal};
 use crate::wire::media::{MIXED, MediaType};
-use crate::wire::prefer::Continuation;
+use crate::wire::preferences::Continuation;
 use crate::wire::{decimal, split_once};
 
 pub(super) struct Answers {

@@ -3,7 +3,7 @@
 use http::request::Parts;
 use http::{Extensions, Uri};
 
-use super::settings::RequestSettings;
+use super::RequestSettings;
 use crate::error::Refusal;
 
 /// Takes a copy of the envelope's extensions and its URI. It leaves in the copy what a call may

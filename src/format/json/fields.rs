@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::token::CREDENTIALS;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
-use crate::format::switch::{self, ATOMIC};
+use crate::format::flags::{self, ATOMIC};
 use crate::model::ExpansionBudget;
 use crate::runtime::Pace;
 use crate::wire::head::share;
@@ -108,7 +108,7 @@ impl Carrier {
     }
 
     pub(super) fn include_headers(&self) -> Result<Option<bool>, Refusal> {
-        let parse = |value: &Bytes| switch::is_on(INCLUDE_HEADERS, value);
+        let parse = |value: &Bytes| flags::is_on(INCLUDE_HEADERS, value);
         self.options.include_headers.as_ref().map(parse).transpose()
     }
 
@@ -187,7 +187,7 @@ impl Carrier {
                 ));
             }
         } else if is_spelling(name, ATOMIC) {
-            self.options.is_atomic |= switch::is_on(ATOMIC, &value())?;
+            self.options.is_atomic |= flags::is_on(ATOMIC, &value())?;
         } else if let Some(option) = self.options.named(name) {
             *option = Some(value());
         } else {
@@ -200,7 +200,7 @@ impl Carrier {
 impl Options {
     /// Takes a member of the JSON object that holds the batch.
     pub(super) fn take_member(&mut self, key: &str, json: &str) -> Result<(), Refusal> {
-        self.is_atomic |= switch::is_atomic_member(key, json)?;
+        self.is_atomic |= flags::is_atomic_member(key, json)?;
         let Some(option) = self.named(key.as_bytes()).filter(|_| json != "null") else {
             return Ok(());
         };

@@ -1,5 +1,9 @@
 //! Refusals that the envelope's head is enough for.
 
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
 use http::StatusCode;
 use http::header::{CONTENT_ENCODING, ORIGIN};
 use http::request::Parts;
@@ -7,12 +11,17 @@ use http::request::Parts;
 use super::endpoint::Match;
 use super::settings::Settings;
 use crate::error::{Refusal, quote};
-use crate::model::{CallInfo, is_write};
-use crate::request::Hosts;
+use crate::model::{CallInfo, CheckBatch, DecodedBatch, Hooks, is_write};
+use crate::request::{Calls, Hosts};
+use crate::runtime::Deadline;
 use crate::wire::media::{FORM, FORM_DATA, MediaType};
 use crate::wire::{list, split_once};
 
-pub(super) fn admit(settings: &Settings, found: Match, envelope: &Parts) -> Result<(), Refusal> {
+pub(super) fn check_head(
+    settings: &Settings,
+    found: Match,
+    envelope: &Parts,
+) -> Result<(), Refusal> {
     // Only behind a second `BatchLayer`, whose calls would multiply this one's.
     if envelope.extensions.get::<CallInfo>().is_some() {
         return Err(Refusal::nested_batch());
@@ -76,4 +85,37 @@ fn is_from_refused_origin(settings: &Settings, envelope: &Parts) -> bool {
             }),
         (None, None) => false,
     }
+}
+
+pub(super) async fn run_batch_checks(
+    checks: &Hooks<CheckBatch>,
+    calls: &mut Calls,
+    deadline: Deadline,
+) -> Result<(), Refusal> {
+    if checks.is_empty() {
+        return Ok(());
+    }
+    let batch = DecodedBatch {
+        envelope: Arc::clone(calls.builder().envelope()),
+        calls: Arc::new(calls.lend()),
+        size: calls.len(),
+    };
+    for check in checks.iter() {
+        let verdict = AssertUnwindSafe(async { check(&batch).await }).catch_unwind();
+        match deadline.race(verdict).await {
+            Some(Ok(verdict)) => verdict?,
+            Some(Err(_)) => {
+                tracing::error!("a batch's check panicked");
+                return Err(Refusal::internal(
+                    "the server failed while checking the batch",
+                ));
+            }
+            None => {
+                let message = "the deadline passed while the batch was checked";
+                return Err(Refusal::new(StatusCode::GATEWAY_TIMEOUT, message));
+            }
+        }
+    }
+    calls.restore(Arc::unwrap_or_clone(batch.calls));
+    Ok(())
 }

@@ -154,7 +154,7 @@ fn has_typed_line_end(call: &Call) -> bool {
 /// Parts run in order, so this is how a call is kept from running after its parent has failed.
 #[cfg(feature = "odata")]
 fn stop_at_first_error(headers: &mut HeaderMap) -> Result<(), Error> {
-    use crate::wire::prefer::Continuation;
+    use crate::wire::preferences::Continuation;
     match Continuation::of(headers) {
         None => {
             _ = headers.append(
