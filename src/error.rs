@@ -159,7 +159,7 @@ impl Refusal {
         Self::of(StatusCode::PAYLOAD_TOO_LARGE, "BatchTooLarge", message)
     }
 
-    pub(crate) fn answers_too_large(message: impl Into<String>) -> Self {
+    pub(crate) fn responses_too_large(message: impl Into<String>) -> Self {
         Self::of(StatusCode::INSUFFICIENT_STORAGE, "AnswersTooLarge", message)
     }
 
@@ -172,7 +172,7 @@ impl Refusal {
     }
 
     /// Says that the service had answered with `status`, before what this refusal says happened.
-    pub(crate) fn after_answer(mut self, status: StatusCode) -> Self {
+    pub(crate) fn after_response(mut self, status: StatusCode) -> Self {
         let (code, cause) = (status.as_u16(), &self.0.message);
         self.0.message = format!("the call ran and answered {code}, but {cause}");
         self.0.lost_status = Some(status);

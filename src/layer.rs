@@ -11,8 +11,8 @@ use tracing::Level;
 use crate::dispatch::DispatchSettings;
 use crate::envelope::{BatchLimit, Settings};
 use crate::format::{Format, Multipart};
+use crate::framework::LayerUses;
 use crate::request::RequestSettings;
-use crate::seam::Placements;
 use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 
 /// A layer that serves batch requests by calling the service that it wraps.
@@ -35,7 +35,7 @@ use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 #[must_use]
 pub struct BatchLayer {
     settings: Arc<Settings>,
-    placements: Arc<Placements>,
+    uses: Arc<LayerUses>,
 }
 
 impl BatchLayer {
@@ -55,7 +55,7 @@ impl BatchLayer {
     pub fn empty() -> Self {
         Self {
             settings: Arc::default(),
-            placements: Arc::default(),
+            uses: Arc::default(),
         }
     }
 
@@ -463,7 +463,7 @@ impl BatchLayer {
 
     fn settings(&mut self) -> &mut Settings {
         // A layer with other settings is another layer, whose placement is judged by itself.
-        self.placements = Arc::default();
+        self.uses = Arc::default();
         Arc::make_mut(&mut self.settings)
     }
 
@@ -487,10 +487,6 @@ impl<S> Layer<S> for BatchLayer {
     type Service = Batch<S>;
 
     fn layer(&self, inner: S) -> Batch<S> {
-        Batch::new(
-            inner,
-            Arc::clone(&self.settings),
-            self.placements.add::<S>(),
-        )
+        Batch::new(inner, Arc::clone(&self.settings), self.uses.add::<S>())
     }
 }

@@ -52,6 +52,7 @@ mod dispatch;
 mod envelope;
 mod error;
 pub mod format;
+mod framework;
 mod future;
 #[cfg(feature = "hyper-service")]
 mod hyper;
@@ -62,7 +63,6 @@ mod model;
 mod no_batch;
 mod request;
 mod runtime;
-mod seam;
 mod service;
 mod wire;
 

@@ -11,7 +11,7 @@ use tower_service::Service;
 
 use crate::body::ResponseBody;
 use crate::error::Refusal;
-use crate::model::{Answer, CallInfo, RefusedInside};
+use crate::model::{BufferedResponse, CallInfo, RejectedInside};
 
 /// A layer that answers 403 to the calls of a batch, and passes on requests that were sent alone.
 ///
@@ -105,7 +105,7 @@ impl<F> fmt::Debug for NoBatchFuture<F> {
 fn refuse<B>() -> Response<ResponseBody<B>> {
     let refusal = Refusal::forbidden("this request cannot be batched: send it alone");
     let refusal = refusal.with_kind("NotBatchable");
-    let mut response = Answer::json_error(refusal.clone()).into_response();
-    response.extensions_mut().insert(RefusedInside(refusal));
+    let mut response = BufferedResponse::json_error(refusal.clone()).into_response();
+    response.extensions_mut().insert(RejectedInside(refusal));
     response
 }

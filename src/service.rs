@@ -13,9 +13,9 @@ use crate::dispatch::{Inner, SendBody};
 use crate::envelope::{self, Match, Served, Settings};
 use crate::error::BoxError;
 use crate::format::Head;
+use crate::framework::{self, MisuseCheck};
 use crate::future::{Intercepted, ResponseFuture};
-use crate::request::Seam;
-use crate::seam::{self, Suspect};
+use crate::request::PrepareExtensions;
 
 /// A service that serves batch requests by calling `S`, and passes all others on to it.
 ///
@@ -29,15 +29,19 @@ pub struct Batch<S> {
     inner: S,
     settings: Arc<Settings>,
     /// Set if the layer may have been put on single routes.
-    suspect: Option<Arc<Suspect>>,
+    misuse_check: Option<Arc<MisuseCheck>>,
 }
 
 impl<S> Batch<S> {
-    pub(crate) fn new(inner: S, settings: Arc<Settings>, suspect: Option<Arc<Suspect>>) -> Self {
+    pub(crate) fn new(
+        inner: S,
+        settings: Arc<Settings>,
+        misuse_check: Option<Arc<MisuseCheck>>,
+    ) -> Self {
         Self {
             inner,
             settings,
-            suspect,
+            misuse_check,
         }
     }
 
@@ -79,9 +83,9 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        if let Some(suspect) = &self.suspect {
+        if let Some(misuse_check) = &self.misuse_check {
             let path = request.uri().path();
-            suspect.check(&request, || self.settings.endpoints.has_path(path));
+            misuse_check.check(&request, || self.settings.endpoints.has_path(path));
         }
         if let Some(found) = self.recognise(&request) {
             // The readied instance may hold a permit that the calls need, so it is dropped.
@@ -89,7 +93,7 @@ where
             let otherwise = self.inner.clone();
             return ResponseFuture::intercepted(self.intercept(
                 found,
-                seam::enter,
+                framework::prepare_extensions,
                 request,
                 otherwise,
             ));
@@ -112,7 +116,7 @@ impl<S> Batch<S> {
     pub(crate) fn intercept<ReqBody: SendBody, ResBody: SendBody>(
         &self,
         found: Match,
-        seam: Seam,
+        prepare: PrepareExtensions,
         request: Request<ReqBody>,
         mut otherwise: impl Inner<ReqBody, ResBody, Error = S::Error>,
     ) -> Intercepted<ResBody, S::Error>
@@ -121,7 +125,7 @@ impl<S> Batch<S> {
     {
         let (settings, inner) = (Arc::clone(&self.settings), self.inner.clone());
         Box::pin(async move {
-            let served = envelope::serve(&settings, found, seam, inner, request).await;
+            let served = envelope::serve(&settings, found, prepare, inner, request).await;
             let request = match served {
                 Served::Batch(response) => return Ok(response),
                 Served::NoBatch(request) => request,

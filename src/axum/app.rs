@@ -36,7 +36,7 @@ impl App {
     }
 
     /// Heeds a [`NestedRoot`]. The app must have a route.
-    pub(super) fn heed_nested_root(&mut self) {
+    pub(super) fn use_nested_root(&mut self) {
         let relabel = async |mut request: Request<Body>| {
             if let Some(NestedRoot(matched)) = request.extensions_mut().remove() {
                 request.extensions_mut().insert(matched);

@@ -15,14 +15,14 @@ use crate::Batch;
 use crate::body::RequestBody;
 use crate::dispatch::Inner;
 use crate::error::Refusal;
-use crate::request::{Mount, Seam};
-use crate::seam::{self, assumptions, routing};
+use crate::framework::{self, assumptions, routing};
+use crate::request::{Mount, PrepareExtensions};
 
 /// Serves the batches that arrive at a route, and hands all other requests to `otherwise`.
 #[derive(Clone)]
 pub(super) struct EndpointService<S> {
     pub(super) batch: Batch<App>,
-    pub(super) seam: Seam,
+    pub(super) prepare: PrepareExtensions,
     pub(super) otherwise: S,
 }
 
@@ -31,7 +31,7 @@ impl<S> EndpointService<S> {
     pub(super) fn in_front_of(&self, route: Route) -> EndpointService<Route> {
         EndpointService {
             batch: self.batch.clone(),
-            seam: self.seam,
+            prepare: self.prepare,
             otherwise: route,
         }
     }
@@ -55,7 +55,9 @@ where
         match self.batch.recognise(&request) {
             Some(found) if !routing::has_lost_a_slash(&request) => {
                 let otherwise = self.otherwise.clone();
-                let future = self.batch.intercept(found, self.seam, request, otherwise);
+                let future = self
+                    .batch
+                    .intercept(found, self.prepare, request, otherwise);
                 BatchRouterFuture::intercepted(future)
             }
             _ => BatchRouterFuture::passed(self.otherwise.call(request)),
@@ -64,7 +66,10 @@ where
 }
 
 /// Removes the batch route's `MatchedPath` and path parameters, so that calls are routed afresh.
-pub(super) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
+pub(super) fn prepare_extensions(
+    extensions: &mut Extensions,
+    envelope: &Uri,
+) -> Result<Mount, Refusal> {
     assumptions::check()?;
     if routing::has_masked_capture(extensions) {
         let message = "the path gives two values to one capture, so the server has to rename the \
@@ -72,24 +77,24 @@ pub(super) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount
         return Err(Refusal::forbidden(message).with_kind("MaskedCapture"));
     }
     routing::unroute(extensions);
-    seam::enter(extensions, envelope)
+    framework::prepare_extensions(extensions, envelope)
 }
 
-/// Like [`enter`], for an app that has the route `/`.
+/// Like [`prepare_extensions`], for an app that has the route `/`.
 ///
 /// `nest("/users", ..)` gives that route the path `/users`, and not `/users/`. A call that reaches
 /// the route must have that path too, because middleware may protect the route by it.
-pub(super) fn enter_with_root(
+pub(super) fn prepare_extensions_with_root(
     extensions: &mut Extensions,
     envelope: &Uri,
 ) -> Result<Mount, Refusal> {
     let Some(matched) = routing::nested_root(extensions) else {
-        return enter(extensions, envelope);
+        return prepare_extensions(extensions, envelope);
     };
     let root_has_slash = Some(matched.as_str().ends_with('/'));
     extensions.insert(NestedRoot(matched));
     Ok(Mount {
         root_has_slash,
-        ..enter(extensions, envelope)?
+        ..prepare_extensions(extensions, envelope)?
     })
 }

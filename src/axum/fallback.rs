@@ -14,8 +14,8 @@ use tower_service::Service;
 
 use super::app::response_body;
 use crate::error::{BoxError, Refusal};
-use crate::model::Answer;
-use crate::seam::routing;
+use crate::framework::routing;
+use crate::model::BufferedResponse;
 
 /// A clone of the app in which every route answers 404, so that only a fallback can serve a request.
 ///
@@ -40,8 +40,8 @@ async fn hidden_route() -> Response<Body> {
          start from `BatchLayer::empty()` and name other endpoints, or use `into_batch_service`"
     );
     let message = "this path is a batch endpoint, and the request is not a batch";
-    let answer = Answer::json_error(Refusal::new(StatusCode::NOT_FOUND, message));
-    answer.into_response().map(response_body)
+    let response = BufferedResponse::json_error(Refusal::new(StatusCode::NOT_FOUND, message));
+    response.into_response().map(response_body)
 }
 
 impl<B> Service<Request<B>> for Fallback

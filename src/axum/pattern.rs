@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use http::Method;
 
 use crate::envelope::Endpoints;
-use crate::seam::captures::fill;
+use crate::framework::captures::fill;
 
 /// A segment that only a capture matches.
 const ANY: &str = "%00any";

@@ -8,7 +8,7 @@ use http::{Method, StatusCode};
 use tower_layer::layer_fn;
 
 use crate::envelope::AppRoutes;
-use crate::seam::routing::respond_now;
+use crate::framework::routing::respond_now;
 
 /// A clone of a router in which each route only reports that it was chosen.
 #[derive(Clone, Debug)]

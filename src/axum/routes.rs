@@ -19,8 +19,8 @@ use super::fallback::Fallback;
 use super::pattern::Pattern;
 use super::probe::{Probe, Target, route_of};
 use crate::BatchLayer;
-use crate::request::Seam;
-use crate::seam::assumptions;
+use crate::framework::assumptions;
+use crate::request::PrepareExtensions;
 
 /// Returns `router` with the endpoints of `layer`, whose calls go to a clone of `router`.
 pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
@@ -29,10 +29,10 @@ pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
     let mut app = App::new(router);
     let mut router = app.router.clone();
     let probe = Probe::of(&router);
-    let mut seam: Seam = endpoint::enter;
+    let mut prepare: PrepareExtensions = endpoint::prepare_extensions;
     if probe.matches("/") {
-        app.heed_nested_root();
-        seam = endpoint::enter_with_root;
+        app.use_nested_root();
+        prepare = endpoint::prepare_extensions_with_root;
     }
 
     let patterns = Pattern::all(layer.endpoints());
@@ -43,7 +43,7 @@ pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
     }
     let service = EndpointService {
         batch: layer.layer(app),
-        seam,
+        prepare,
         otherwise: Fallback::of(&router),
     };
 

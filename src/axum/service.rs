@@ -12,7 +12,7 @@ use tower_service::Service;
 use super::app::App;
 use super::future::BatchRouterFuture;
 use super::probe::Probe;
-use crate::{Batch, BatchLayer, seam};
+use crate::{Batch, BatchLayer, framework};
 
 /// An axum router inside a [`BatchLayer`], with axum's own body types.
 ///
@@ -44,6 +44,11 @@ impl Service<Request<Body>> for BatchRouter {
             return BatchRouterFuture::passed(self.0.get_mut().router.call(request));
         };
         let otherwise = self.0.get_ref().clone();
-        BatchRouterFuture::intercepted(self.0.intercept(found, seam::enter, request, otherwise))
+        BatchRouterFuture::intercepted(self.0.intercept(
+            found,
+            framework::prepare_extensions,
+            request,
+            otherwise,
+        ))
     }
 }

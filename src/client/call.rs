@@ -66,5 +66,5 @@ pub(super) fn accepts_events(request: &http::HeaderMap) -> bool {
 pub(super) struct Slot {
     pub(super) id: Option<String>,
     /// `None` for `null`, and an error for a slot that cannot be read.
-    pub(super) answer: Result<Option<Response<Bytes>>, Refusal>,
+    pub(super) response: Result<Option<Response<Bytes>>, Refusal>,
 }

@@ -12,7 +12,7 @@ use crate::error::Refusal;
 use crate::wire::media::MediaType;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Form {
+pub(super) enum Format {
     Multipart,
     #[cfg(feature = "json")]
     Json,
@@ -33,7 +33,7 @@ pub(super) struct Abilities {
     pub(super) entity_references: bool,
 }
 
-impl Form {
+impl Format {
     pub(super) fn abilities(self) -> Abilities {
         match self {
             Self::Multipart => Abilities::default(),

@@ -33,7 +33,7 @@ pub(super) fn check(
     can: &Abilities,
     root: &ServiceRoot,
 ) -> Result<Vec<usize>, String> {
-    let ids = places(calls)?;
+    let ids = indexes(calls)?;
     let mut firsts = Vec::from_iter(0..calls.len());
     let mut groups = HashSet::new();
     for (index, call) in calls.iter().enumerate() {
@@ -109,20 +109,20 @@ pub(super) fn lengths(firsts: &[usize], max: usize) -> Result<Vec<usize>, String
     Ok(lengths)
 }
 
-fn places(calls: &[Call]) -> Result<HashMap<&[u8], usize>, String> {
-    let mut places = HashMap::new();
+fn indexes(calls: &[Call]) -> Result<HashMap<&[u8], usize>, String> {
+    let mut indexes = HashMap::new();
     for (index, call) in calls.iter().enumerate() {
         let Some(id) = &call.id else { continue };
         if id.is_empty()
             || id.contains(char::is_control)
-            || places.insert(id.as_bytes(), index).is_some()
+            || indexes.insert(id.as_bytes(), index).is_some()
         {
             return Err(format!(
                 "the id {id:?} is empty, is used twice or has a control character"
             ));
         }
     }
-    Ok(places)
+    Ok(indexes)
 }
 
 /// The ids in each `{result=id:$.path}`.

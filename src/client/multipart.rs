@@ -68,15 +68,15 @@ impl Style {
     ) -> Slot {
         let read = || {
             let message = Message::parse(source, content?)?;
-            let mut answer = Response::new(message.body.clone());
-            *answer.status_mut() = message.status()?;
-            answer.headers_mut().extend(message.headers);
-            Ok(Some(answer))
+            let mut response = Response::new(message.body.clone());
+            *response.status_mut() = message.status()?;
+            response.headers_mut().extend(message.headers);
+            Ok(Some(response))
         };
         let id = head.id.as_deref().map(String::from_utf8_lossy);
         Slot {
             id: id.map(|id| self.own_id(&id).to_owned()),
-            answer: read(),
+            response: read(),
         }
     }
 

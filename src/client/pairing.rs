@@ -10,13 +10,13 @@ use memchr::memmem;
 
 use super::call::{Call, Slot};
 use super::error::Error;
-use super::format::Form;
+use super::format::Format;
 use crate::error::{BoxError, Refusal};
 use crate::wire::media::{MIXED, MediaType};
 use crate::wire::preferences::Continuation;
 use crate::wire::{decimal, split_once};
 
-pub(super) struct Answers {
+pub(super) struct PairedSlots {
     /// For each call, `None` if nothing answers it, and an error if its slot cannot be read.
     pub(super) of_calls: Vec<Result<Option<Response<Bytes>>, Error>>,
     /// What is wrong with the rest of the response, if anything is.
@@ -25,7 +25,7 @@ pub(super) struct Answers {
 
 /// A batch that has been sent.
 pub(super) struct Sent<'a> {
-    pub(super) form: Form,
+    pub(super) format: Format,
     pub(super) headers: &'a HeaderMap,
     pub(super) calls: &'a [Call],
     pub(super) ids: Vec<String>,
@@ -37,41 +37,45 @@ impl Sent<'_> {
         &self,
         response: Response<impl Body<Error: Into<BoxError>>>,
         limit: usize,
-    ) -> Result<Answers, Error> {
+    ) -> Result<PairedSlots, Error> {
         let (head, body) = response.into_parts();
         let body = Limited::new(body, limit).collect().await;
         let body = body
             .map_err(|error| Error::while_reading(error, limit))?
             .to_bytes();
         let mut slots = Vec::new();
-        let fault = self.form.read(&head.headers, &body, &mut slots).err();
+        let fault = self.format.read(&head.headers, &body, &mut slots).err();
         // Dataverse gives the envelope the status of a call that failed.
-        if !head.status.is_success() && !self.is_answer(&head.headers, &body, &slots) {
+        if !head.status.is_success() && !self.is_batch_response(&head.headers, &body, &slots) {
             return Err(Error::refused(Response::from_parts(head, body)));
         }
         self.pair(slots, fault)
     }
 
     /// Pairs the calls with the `slots` that could be read before the `fault`, if there was one.
-    pub(super) fn pair(&self, slots: Vec<Slot>, fault: Option<Refusal>) -> Result<Answers, Error> {
+    pub(super) fn pair(
+        &self,
+        slots: Vec<Slot>,
+        fault: Option<Refusal>,
+    ) -> Result<PairedSlots, Error> {
         if let Some(error) = self.error_of_all(&slots) {
             return Err(Error::refused(error.clone()).after_sending());
         }
-        let mut answers = self.match_up(slots);
-        answers.fault = fault.map(Error::unreadable).or(answers.fault);
-        Ok(answers)
+        let mut responses = self.match_up(slots);
+        responses.fault = fault.map(Error::unreadable).or(responses.fault);
+        Ok(responses)
     }
 
     /// Whether a response is the answer to calls that have run, even one that cannot be read.
-    fn is_answer(&self, headers: &HeaderMap, body: &[u8], slots: &[Slot]) -> bool {
+    fn is_batch_response(&self, headers: &HeaderMap, body: &[u8], slots: &[Slot]) -> bool {
         if MediaType::of(headers).is(MIXED) {
             return true;
         }
-        if self.form.is_odata() {
+        if self.format.is_odata() {
             return !slots.is_empty() || body.starts_with(br#"{"responses""#);
         }
         // A list of errors may well have codes too.
-        slots.len() == self.calls.len() && slots.iter().any(|slot| slot.answer.is_ok())
+        slots.len() == self.calls.len() && slots.iter().any(|slot| slot.response.is_ok())
     }
 
     /// Azure's blob service refuses a batch by one part that is no call's. Where the first error
@@ -80,7 +84,7 @@ impl Sent<'_> {
         let [
             Slot {
                 id: None,
-                answer: Ok(Some(error)),
+                response: Ok(Some(error)),
             },
         ] = slots
         else {
@@ -95,41 +99,41 @@ impl Sent<'_> {
 
     fn may_stop(&self) -> bool {
         let goes_on = Continuation::of(self.headers).is_some_and(|wish| wish.continues);
-        self.form.is_odata() && !goes_on
+        self.format.is_odata() && !goes_on
     }
 
-    fn match_up(&self, slots: Vec<Slot>) -> Answers {
+    fn match_up(&self, slots: Vec<Slot>) -> PairedSlots {
         let mut of_calls = Vec::from_iter(self.calls.iter().map(|_| Ok(None)));
-        let (mut places, mut next, mut fault) = (None, 0, None);
-        for (position, Slot { id, answer }) in slots.into_iter().enumerate() {
-            let error = answer.as_ref().ok().and_then(Option::as_ref);
-            let error = error.filter(|answer| answer.status().as_u16() >= 400);
+        let (mut indexes, mut next, mut fault) = (None, 0, None);
+        for (position, Slot { id, response }) in slots.into_iter().enumerate() {
+            let error = response.as_ref().ok().and_then(Option::as_ref);
+            let error = error.filter(|response| response.status().as_u16() >= 400);
             // Slots usually come in order, and then need no search.
-            let place = match id {
+            let index = match id {
                 Some(id) if self.ids.get(next) == Some(&id) => Some(next),
                 Some(id) => {
                     let by_id = || HashMap::<_, _>::from_iter(self.ids.iter().zip(0..));
-                    places.get_or_insert_with(by_id).get(&id).copied()
+                    indexes.get_or_insert_with(by_id).get(&id).copied()
                 }
-                None => Some(next + error.map_or(0, |error| self.place_in_group(next, error))),
+                None => Some(next + error.map_or(0, |error| self.index_in_group(next, error))),
             };
-            let is_open = |&place: &usize| matches!(of_calls.get(place), Some(Ok(None)));
-            let Some(place) = place.filter(is_open) else {
+            let is_open = |&index: &usize| matches!(of_calls.get(index), Some(Ok(None)));
+            let Some(index) = index.filter(is_open) else {
                 let cause = format!("slot {} belongs to no open call", position + 1);
                 fault.get_or_insert_with(|| Error::unreadable(cause));
                 next = self.calls.len().min(next + 1);
                 continue;
             };
             // One error may answer a whole change set.
-            next = place
+            next = index
                 + if error.is_some() {
-                    self.rest_of_group(place)
+                    self.rest_of_group(index)
                 } else {
                     1
                 };
-            of_calls[place] = answer.map_err(Error::unreadable);
+            of_calls[index] = response.map_err(Error::unreadable);
         }
-        Answers { of_calls, fault }
+        PairedSlots { of_calls, fault }
     }
 
     /// How many calls there are from this one to the end of its group. It is 1 for one in no group.
@@ -143,7 +147,7 @@ impl Sent<'_> {
     /// Which call of the group that starts at `first` an `error` is about, where its part has no id.
     ///
     /// Azure starts the message with the call's index. Version 2 puts the id among the headers.
-    fn place_in_group(&self, first: usize, error: &Response<Bytes>) -> usize {
+    fn index_in_group(&self, first: usize, error: &Response<Bytes>) -> usize {
         let ids = self.ids.iter().skip(first).take(self.rest_of_group(first));
         let by_index = failed_index(error.body()).filter(|&index| index < ids.len());
         let id = error.headers().get("content-id");

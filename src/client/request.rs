@@ -12,9 +12,9 @@ use tower_service::Service;
 use super::call::Call;
 use super::content::Content;
 use super::error::Error;
-use super::format::Form;
+use super::format::Format;
 use super::links;
-use super::pairing::{Answers, Sent};
+use super::pairing::{PairedSlots, Sent};
 use super::response::BatchResponse;
 use crate::error::BoxError;
 use crate::wire::isolation;
@@ -26,7 +26,7 @@ use crate::wire::isolation;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BatchRequest {
-    pub(super) form: Form,
+    pub(super) format: Format,
     pub(super) uri: String,
     pub(super) headers: HeaderMap,
     pub(super) calls: Vec<Call>,
@@ -37,30 +37,30 @@ pub struct BatchRequest {
 impl BatchRequest {
     /// A batch in Google's multipart format, for the endpoint at `uri`.
     pub fn multipart(uri: impl Into<String>) -> Self {
-        Self::new(Form::Multipart, uri.into())
+        Self::new(Format::Multipart, uri.into())
     }
 
     /// A batch in Facebook's JSON format, which cannot carry bodies that are not UTF-8.
     #[cfg(feature = "json")]
     pub fn json(uri: impl Into<String>) -> Self {
-        Self::new(Form::Json, uri.into())
+        Self::new(Format::Json, uri.into())
     }
 
     /// A batch in OData's JSON format.
     #[cfg(feature = "odata")]
     pub fn odata(uri: impl Into<String>) -> Self {
-        Self::new(Form::ODataJson, uri.into())
+        Self::new(Format::ODataJson, uri.into())
     }
 
     /// A batch in OData's multipart format, whose calls run in order.
     #[cfg(feature = "odata")]
     pub fn odata_multipart(uri: impl Into<String>) -> Self {
-        Self::new(Form::ODataMultipart, uri.into())
+        Self::new(Format::ODataMultipart, uri.into())
     }
 
-    fn new(form: Form, uri: String) -> Self {
+    fn new(format: Format, uri: String) -> Self {
         Self {
-            form,
+            format,
             uri,
             headers: HeaderMap::new(),
             calls: Vec::new(),
@@ -180,7 +180,7 @@ impl BatchRequest {
     /// error.
     pub fn atomic(mut self) -> Self {
         let snapshot = HeaderValue::from_static(isolation::SNAPSHOT);
-        if self.form.is_odata() {
+        if self.format.is_odata() {
             self.headers
                 .insert(isolation::ODATA_ISOLATION, snapshot.clone());
         }
@@ -282,7 +282,7 @@ impl BatchRequest {
                 batch.read(response).await
             };
             match answered.await {
-                Ok(answers) => all.entries.extend(answers.entries),
+                Ok(responses) => all.entries.extend(responses.entries),
                 Err(error) => return Err(error.after(all)),
             }
         }
@@ -292,7 +292,7 @@ impl BatchRequest {
     /// All the calls as one request, for a client that is not a tower service.
     pub fn to_request(&self) -> Result<Request<Full<Bytes>>, Error> {
         let (ids, mut headers) = (self.wire_ids()?, self.headers.clone());
-        let body = self.form.write(&self.calls, &ids, &mut headers)?;
+        let body = self.format.write(&self.calls, &ids, &mut headers)?;
         let request = Request::post(&self.uri).body(Full::new(body));
         let mut request =
             request.map_err(|error| Error::new(format!("{:?} is not a URI: {error}", self.uri)))?;
@@ -306,15 +306,15 @@ impl BatchRequest {
         B: Body,
         B::Error: Into<BoxError>,
     {
-        let Answers { of_calls, fault } = self.sent()?.read(response, usize::MAX).await?;
-        let answers = of_calls.into_iter().collect::<Result<_, _>>()?;
-        fault.map_or_else(|| Ok(BatchResponse::new(&self.calls, answers)), Err)
+        let PairedSlots { of_calls, fault } = self.sent()?.read(response, usize::MAX).await?;
+        let responses = of_calls.into_iter().collect::<Result<_, _>>()?;
+        fault.map_or_else(|| Ok(BatchResponse::new(&self.calls, responses)), Err)
     }
 
     /// Returns what is needed to read the response to this batch.
     pub(super) fn sent(&self) -> Result<Sent<'_>, Error> {
         Ok(Sent {
-            form: self.form,
+            format: self.format,
             headers: &self.headers,
             calls: &self.calls,
             ids: self.wire_ids()?,
@@ -324,7 +324,7 @@ impl BatchRequest {
     fn check_links(&self) -> Result<Vec<usize>, String> {
         links::check(
             &self.calls,
-            &self.form.abilities(),
+            &self.format.abilities(),
             &links::service_root(&self.uri),
         )
     }

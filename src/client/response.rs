@@ -24,7 +24,7 @@ pub(super) struct Entry {
     id: Option<String>,
     /// The call's method and path.
     line: String,
-    answer: Option<Response<Bytes>>,
+    response: Option<Response<Bytes>>,
 }
 
 /// A response extension with the method and path of the call that it answers.
@@ -32,20 +32,20 @@ pub(super) struct Entry {
 pub(super) struct CallLine(pub(super) String);
 
 impl BatchResponse {
-    pub(super) fn new(calls: &[Call], answers: Vec<Option<Response<Bytes>>>) -> Self {
-        let entry = |(call, mut answer): (&Call, Option<Response<Bytes>>)| {
+    pub(super) fn new(calls: &[Call], responses: Vec<Option<Response<Bytes>>>) -> Self {
+        let entry = |(call, mut response): (&Call, Option<Response<Bytes>>)| {
             let line = call.line();
-            if let Some(answer) = &mut answer {
-                answer.extensions_mut().insert(CallLine(line.clone()));
+            if let Some(response) = &mut response {
+                response.extensions_mut().insert(CallLine(line.clone()));
             }
             Entry {
                 id: call.id.clone(),
                 line,
-                answer,
+                response,
             }
         };
         Self {
-            entries: calls.iter().zip(answers).map(entry).collect(),
+            entries: calls.iter().zip(responses).map(entry).collect(),
         }
     }
 
@@ -61,7 +61,7 @@ impl BatchResponse {
 
     /// The answer to the call at `index`, if there is such a call and it was answered.
     pub fn get(&self, index: usize) -> Option<&Response<Bytes>> {
-        self.entries.get(index)?.answer.as_ref()
+        self.entries.get(index)?.response.as_ref()
     }
 
     /// The answer to the call with this id, if there is such a call and it was answered.
@@ -75,12 +75,15 @@ impl BatchResponse {
 
     /// Each call's answer, with `None` for a call that was not answered.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&Response<Bytes>>> {
-        self.entries.iter().map(|entry| entry.answer.as_ref())
+        self.entries.iter().map(|entry| entry.response.as_ref())
     }
 
     /// Like [`iter`](Self::iter), but owned.
     pub fn into_vec(self) -> Vec<Option<Response<Bytes>>> {
-        self.entries.into_iter().map(|entry| entry.answer).collect()
+        self.entries
+            .into_iter()
+            .map(|entry| entry.response)
+            .collect()
     }
 }
 
@@ -89,10 +92,10 @@ impl Index<usize> for BatchResponse {
 
     #[track_caller]
     fn index(&self, index: usize) -> &Response<Bytes> {
-        let Some(answer) = self.get(index) else {
+        let Some(response) = self.get(index) else {
             panic!("no answer at index {index} in {self:#?}")
         };
-        answer
+        response
     }
 }
 
@@ -101,10 +104,10 @@ impl Index<&str> for BatchResponse {
 
     #[track_caller]
     fn index(&self, id: &str) -> &Response<Bytes> {
-        let Some(answer) = self.by_id(id) else {
+        let Some(response) = self.by_id(id) else {
             panic!("no answer for the id {id:?} in {self:#?}")
         };
-        answer
+        response
     }
 }
 
@@ -117,14 +120,14 @@ impl fmt::Debug for BatchResponse {
 impl fmt::Debug for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.id.iter().try_for_each(|id| write!(f, "{id}: "))?;
-        match &self.answer {
+        match &self.response {
             None => write!(f, "{} -> not answered", self.line),
-            Some(answer) => write!(
+            Some(response) => write!(
                 f,
                 "{} -> {} {:.200}",
                 self.line,
-                answer.status(),
-                String::from_utf8_lossy(answer.body())
+                response.status(),
+                String::from_utf8_lossy(response.body())
             ),
         }
     }
@@ -155,12 +158,12 @@ impl AnswerExt for Response<Bytes> {
     }
 }
 
-fn misread(answer: &Response<Bytes>, wanted: &str, cause: impl Display) -> Error {
-    let call = answer
+fn misread(response: &Response<Bytes>, wanted: &str, cause: impl Display) -> Error {
+    let call = response
         .extensions()
         .get()
         .map_or("the call", |CallLine(line)| line);
-    let (status, body) = (answer.status(), String::from_utf8_lossy(answer.body()));
+    let (status, body) = (response.status(), String::from_utf8_lossy(response.body()));
     let message =
         format!("the answer to {call} is not {wanted}: {cause}. It is {status}: {body:.2000}");
     Error::new(message).after_sending()

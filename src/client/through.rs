@@ -79,7 +79,7 @@ async fn send(
         http::Request::from_parts(head.clone(), body.to_bytes()),
         target,
     );
-    if !batch.form.keeps(&call) {
+    if !batch.format.keeps(&call) {
         return Err(
             "this format would change its body or a header, as it does where a body has no \
                     `Content-Type`. The multipart format carries them as they are"
@@ -96,8 +96,8 @@ async fn send(
         return Ok(response);
     }
     let outer = response.headers().clone();
-    let answer = match batch.read(response).await {
-        Ok(answers) => answers
+    let slot = match batch.read(response).await {
+        Ok(responses) => responses
             .into_vec()
             .pop()
             .flatten()
@@ -114,10 +114,10 @@ async fn send(
             }
         },
     };
-    check_slot(&answer)?;
-    let mut answer = answer.map(Body::from);
-    add_outer_headers(answer.headers_mut(), &outer);
-    Ok(answer)
+    check_slot(&slot)?;
+    let mut response = slot.map(Body::from);
+    add_outer_headers(response.headers_mut(), &outer);
+    Ok(response)
 }
 
 fn check(request: &Parts) -> Result<(), &'static str> {
@@ -145,7 +145,7 @@ fn target(uri: &Uri, batch: &BatchRequest) -> String {
         .count()
         .saturating_sub(1);
     // Graph's dialect reads `/a` from the service root. Every dialect reads `../a` alike.
-    if batch.form.is_odata() && depth > 0 {
+    if batch.format.is_odata() && depth > 0 {
         return "../".repeat(depth) + path.strip_prefix('/').unwrap_or(path);
     }
     path.to_owned()
@@ -173,9 +173,9 @@ fn envelope(request: Parts, batch: &BatchRequest) -> Result<Request, BoxError> {
 
 /// Fails if the layer has answered for a call that it could not make or hold. A test may be
 /// expecting that very status from the app.
-fn check_slot(answer: &http::Response<Bytes>) -> Result<(), String> {
-    let body = String::from_utf8_lossy(answer.body());
-    let signs: &[&str] = match answer.status().as_u16() {
+fn check_slot(response: &http::Response<Bytes>) -> Result<(), String> {
+    let body = String::from_utf8_lossy(response.body());
+    let signs: &[&str] = match response.status().as_u16() {
         400 => &["\"MalformedCall\"", "\"NestedBatch\""],
         404 => &["where this batch endpoint serves"],
         507 => &["\"AnswersTooLarge\""],
@@ -188,9 +188,9 @@ fn check_slot(answer: &http::Response<Bytes>) -> Result<(), String> {
 }
 
 /// Adds what layers outside have put on the envelope's response, such as a session's cookie.
-fn add_outer_headers(answer: &mut HeaderMap, outer: &HeaderMap) {
+fn add_outer_headers(response: &mut HeaderMap, outer: &HeaderMap) {
     // The router that holds this states the length of what it sends.
-    answer.remove(CONTENT_LENGTH);
+    response.remove(CONTENT_LENGTH);
     let of_format = [
         "odata-version",
         "dataserviceversion",
@@ -201,9 +201,9 @@ fn add_outer_headers(answer: &mut HeaderMap, outer: &HeaderMap) {
         .keys()
         .filter(|name| !is_of_body(name) && !of_format.contains(&name.as_str()))
     {
-        if name == SET_COOKIE || !answer.contains_key(name) {
+        if name == SET_COOKIE || !response.contains_key(name) {
             for value in outer.get_all(name) {
-                answer.append(name, value.clone());
+                response.append(name, value.clone());
             }
         }
     }

@@ -12,15 +12,15 @@ use super::DispatchSettings;
 use super::gate::Gate;
 use super::group::{Groups, Step};
 use super::launch::{Job, Launched, Launcher};
-use super::reader::AnswerQuota;
 use super::reader::BodyMode;
+use super::reader::ResponseQuota;
 use super::running::{Progress, Running};
 use super::schedule::{Schedule, Verdict};
 use super::slots::Slots;
 use super::window::{Streaming, Window};
 use super::work::Work;
 use crate::model::{BatchInfo, Filling, Outcome};
-use crate::runtime::{BudgetCheck, Deadline, Pace, TimeLimit, TimeSlice, with_own_budget};
+use crate::runtime::{BudgetCheck, Deadline, TimeLimit, TimeSlice, YieldCounter, with_own_budget};
 use crate::wire::SHARED;
 
 pub(crate) struct Dispatcher {
@@ -35,8 +35,8 @@ pub(crate) struct Dispatcher {
     window: Option<Box<Window>>,
     settings: Arc<DispatchSettings>,
     deadline: Deadline,
-    quota: AnswerQuota,
-    pace: Pace,
+    quota: ResponseQuota,
+    yield_counter: YieldCounter,
     slice: TimeSlice,
     budget: BudgetCheck,
 }
@@ -57,8 +57,8 @@ impl Dispatcher {
             slots: Slots::default(),
             settings: Arc::clone(settings),
             deadline: work.deadline,
-            quota: AnswerQuota::new(max_response_bytes),
-            pace: Pace::default(),
+            quota: ResponseQuota::new(max_response_bytes),
+            yield_counter: YieldCounter::default(),
             slice: TimeSlice::default(),
             budget: BudgetCheck::default(),
             window: None,
@@ -151,21 +151,24 @@ impl Dispatcher {
     #[inline]
     fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
         loop {
-            ready!(self.pace.poll_turn(cx));
+            ready!(self.yield_counter.poll_turn(cx));
             if let Some((index, mut outcome)) = self.slots.pop() {
                 if let Some(window) = &mut self.window {
                     window.slot_opens(index, &mut outcome);
                 }
                 outcome.mark_if_rejected();
                 // Encoding it is work too.
-                self.pace
-                    .count(outcome.answer_mut().map_or(0, |answer| answer.body.len()));
+                self.yield_counter.count(
+                    outcome
+                        .response_mut()
+                        .map_or(0, |response| response.body.len()),
+                );
                 return Poll::Ready(Some((index, outcome)));
             }
             if self.slots.sent() == self.gate.calls.len() {
                 return Poll::Ready(None);
             }
-            ready!(self.pace.poll_step(cx));
+            ready!(self.yield_counter.poll_step(cx));
             let ends_at = ready!(self.slice.poll(cx));
             ready!(with_own_budget(cx, |cx| self.poll_step(ends_at, cx)));
         }
@@ -248,7 +251,9 @@ impl Dispatcher {
             return;
         };
         let gate = &mut self.gate;
-        let malformed = group.clone().find(|&call| gate.calls.fault(call).is_some());
+        let malformed = group
+            .clone()
+            .find(|&call| gate.calls.refusal(call).is_some());
         let mut cause = failed_parent.or(malformed);
         let is_late = self.deadline.has_passed();
         let mut refused = None;
@@ -262,7 +267,7 @@ impl Dispatcher {
             return groups.begin(group, gate.calls.builder().envelope());
         }
         let outcomes = group.clone().map(|call| {
-            if let Some(refusal) = gate.calls.fault(call) {
+            if let Some(refusal) = gate.calls.refusal(call) {
                 return Outcome::Refused(refusal.clone().in_call(call));
             }
             match (refused.take_if(|_| cause == Some(call)), cause) {
@@ -280,7 +285,7 @@ impl Dispatcher {
         self.schedule.end(first, verdict);
         for (index, outcome) in (first..).zip(outcomes) {
             self.gate.discard(index, &outcome);
-            self.slots.place(index, outcome);
+            self.slots.insert(index, outcome);
         }
     }
 
@@ -372,11 +377,11 @@ impl Dispatcher {
 
     #[inline(always)]
     fn end(&mut self, index: usize, mut outcome: Outcome) {
-        if let Some(answer) = outcome.answer_mut() {
+        if let Some(response) = outcome.response_mut() {
             // Most answers are short, and are copied into their slots at once.
             let waits = index != self.slots.sent() || self.groups.is_some();
-            if waits || answer.body.len() >= SHARED || self.schedule.is_parent(index) {
-                answer.body.compact();
+            if waits || response.body.len() >= SHARED || self.schedule.is_parent(index) {
+                response.body.compact();
             }
         }
         self.gate.calls.ended(index, &outcome);
@@ -387,6 +392,6 @@ impl Dispatcher {
             return groups.record(group, index, outcome);
         }
         self.schedule.end(index, Verdict::of(index, &outcome));
-        self.slots.place(index, outcome);
+        self.slots.insert(index, outcome);
     }
 }

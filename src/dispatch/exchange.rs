@@ -18,7 +18,7 @@ use super::failure::Stage;
 use super::reader::Reader;
 use crate::body::{Payload, RequestBody, ResponseBody};
 use crate::error::BoxError;
-use crate::model::Fault;
+use crate::model::CallError;
 
 pin_project! {
     #[project = ExchangeProj]
@@ -54,7 +54,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
         request: Request<Payload>,
         reader: &mut Reader,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Fault>>
+    ) -> Poll<Result<(), CallError>>
     where
         S: Inner<ReqBody, ResBody, Future = F>,
     {
@@ -62,7 +62,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
             self.set(Self::waiting(service, request));
             return Poll::Pending;
         };
-        ready.map_err(Fault::error)?;
+        ready.map_err(CallError::error)?;
         reader.stage = Stage::Called;
         self.set(Self::Calling {
             future: service.call(request.map(RequestBody::call)),
@@ -76,7 +76,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
         mut self: Pin<&mut Self>,
         reader: &mut Reader,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Fault>>
+    ) -> Poll<Result<(), CallError>>
     where
         S: Inner<ReqBody, ResBody, Future = F>,
         F: Future<Output = Result<Response<ResBody>, S::Error>>,
@@ -86,11 +86,13 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
                 ExchangeProj::Idle => return Poll::Ready(Ok(())),
                 ExchangeProj::Readying { call } => {
                     // Only a panic in `begin` leaves it empty.
-                    let (service, request) = *call.take().ok_or(Fault::Panic)?;
+                    let (service, request) = *call.take().ok_or(CallError::Panic)?;
                     ready!(self.as_mut().begin(service, request, reader, cx))?;
                 }
                 ExchangeProj::Calling { future } => {
-                    let (head, body) = ready!(future.poll(cx)).map_err(Fault::error)?.into_parts();
+                    let (head, body) = ready!(future.poll(cx))
+                        .map_err(CallError::error)?
+                        .into_parts();
                     if !reader.head(head)? {
                         self.set(Self::Idle);
                     } else if reader.leaves_long_body() {

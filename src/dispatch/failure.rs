@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use http::StatusCode;
 
 use crate::error::Refusal;
-use crate::model::{Fault, Outcome};
+use crate::model::{CallError, Outcome};
 
 /// How far a call had come.
 #[derive(Clone, Copy, Debug, Default)]
@@ -14,33 +14,33 @@ pub(super) enum Stage {
     NotCalled,
     Called,
     /// The head of its answer has come.
-    Answered(StatusCode),
+    Responded(StatusCode),
 }
 
 /// Logs what only the server may know, and returns what the client is told.
 #[cold]
-pub(super) fn outcome(index: usize, fault: Fault, stage: Stage, is_write: bool) -> Outcome {
+pub(super) fn outcome(index: usize, fault: CallError, stage: Stage, is_write: bool) -> Outcome {
     match &fault {
-        Fault::Error(error) => tracing::error!(index, %error, "a call failed"),
-        Fault::Panic => tracing::error!(index, "a call panicked"),
+        CallError::Error(error) => tracing::error!(index, %error, "a call failed"),
+        CallError::Panic => tracing::error!(index, "a call panicked"),
         _ => {}
     }
     let (refusal, status) = match (fault, stage) {
-        (Fault::Refused(refusal), _) => return Outcome::Refused(refusal.in_call(index)),
+        (CallError::Refused(refusal), _) => return Outcome::Refused(refusal.in_call(index)),
         // Clients send a call again if it has no answer, which must not happen to a done write.
-        (Fault::Deadline, Stage::Answered(status)) if is_write && status.is_success() => (
+        (CallError::Deadline, Stage::Responded(status)) if is_write && status.is_success() => (
             Refusal::deadline("the deadline passed within its body"),
             status,
         ),
-        (Fault::Deadline, Stage::NotCalled) => return Outcome::timed_out_before_start(index),
-        (Fault::Deadline, _) => return Outcome::timed_out_while_running(index),
-        (fault @ Fault::TooLarge { .. }, Stage::Answered(status)) => {
-            (Refusal::answers_too_large(fault.to_string()), status)
+        (CallError::Deadline, Stage::NotCalled) => return Outcome::timed_out_before_start(index),
+        (CallError::Deadline, _) => return Outcome::timed_out_while_running(index),
+        (fault @ CallError::TooLarge { .. }, Stage::Responded(status)) => {
+            (Refusal::responses_too_large(fault.to_string()), status)
         }
-        (_, Stage::Answered(status)) => (Refusal::internal("its body broke off"), status),
+        (_, Stage::Responded(status)) => (Refusal::internal("its body broke off"), status),
         _ => return Outcome::failed(index),
     };
-    Outcome::Refused(refusal.after_answer(status).in_call(index))
+    Outcome::Refused(refusal.after_response(status).in_call(index))
 }
 
 /// Drops what a call holds. Destructors may panic too.

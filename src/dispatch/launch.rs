@@ -17,11 +17,11 @@ use super::exchange::Exchange;
 use super::exchange::{Inner, SendBody};
 use super::failure;
 use super::observe::CallRecord;
-use super::reader::AnswerQuota;
+use super::reader::ResponseQuota;
 use super::reader::{BodyMode, Reader};
 use super::running::Progress;
 use crate::body::Payload;
-use crate::model::{Fault, Outcome, PanicRelay};
+use crate::model::{CallError, Outcome, PanicRelay};
 use crate::runtime::{Task, TimeLimit, Timer, with_own_budget};
 
 /// How one call is to run.
@@ -30,7 +30,7 @@ pub(crate) struct Job<'a> {
     pub(super) record: CallRecord,
     pub(super) time: TimeLimit,
     pub(super) body_mode: BodyMode,
-    pub(super) quota: &'a AnswerQuota,
+    pub(super) quota: &'a ResponseQuota,
     pub(super) spawn: bool,
 }
 
@@ -77,7 +77,7 @@ where
         });
         match first {
             Poll::Ready(outcome) => {
-                spare = matches!(outcome, Outcome::Answered(_)).then_some(call);
+                spare = matches!(outcome, Outcome::Responded(_)).then_some(call);
                 Launched::Ended(outcome)
             }
             Poll::Pending => Launched::Waiting(in_turn(finish(call).map(ended))),
@@ -109,7 +109,7 @@ pin_project! {
 }
 
 impl<E: Default> Guarded<E> {
-    fn new(quota: AnswerQuota, panics: Option<PanicRelay>) -> Self {
+    fn new(quota: ResponseQuota, panics: Option<PanicRelay>) -> Self {
         Self {
             panics,
             exchange: E::default(),
@@ -135,28 +135,28 @@ impl<E: Default> Guarded<E> {
     fn guard(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        step: impl FnOnce(Pin<&mut E>, &mut Reader, &mut Context<'_>) -> Poll<Result<(), Fault>>,
+        step: impl FnOnce(Pin<&mut E>, &mut Reader, &mut Context<'_>) -> Poll<Result<(), CallError>>,
     ) -> Poll<Outcome> {
         let mut this = self.project();
         let entered = this.record.enter();
         let step = AssertUnwindSafe(|| step(this.exchange.as_mut(), this.reader, cx));
         // A late call is not polled again: it could take the permit of one that was just cancelled.
         let ended = if this.timer.has_passed() {
-            Err(Fault::Deadline)
+            Err(CallError::Deadline)
         } else {
             match catch_unwind(step) {
                 Ok(Poll::Ready(ended)) => ended,
-                Ok(Poll::Pending) => ready!(this.timer.poll(cx).map(|()| Err(Fault::Deadline))),
+                Ok(Poll::Pending) => ready!(this.timer.poll(cx).map(|()| Err(CallError::Deadline))),
                 Err(payload) => {
                     if let Some(panics) = this.panics {
                         panics.store(payload);
                     }
-                    Err(Fault::Panic)
+                    Err(CallError::Panic)
                 }
             }
         };
         let mut outcome = match ended {
-            Ok(()) => Outcome::Answered(this.reader.take()),
+            Ok(()) => Outcome::Responded(this.reader.take()),
             Err(fault) => {
                 failure::release(*this.index, || this.exchange.set(E::default()));
                 failure::outcome(*this.index, fault, this.reader.stage, this.reader.is_write)

@@ -48,16 +48,16 @@ impl Observer {
             started: Instant::now(),
             answered: None,
         });
-        let is_heard = !span.is_disabled() || metrics.is_some();
-        CallRecord(is_heard.then(|| Box::new(Heard { span, metrics })))
+        let is_observed = !span.is_disabled() || metrics.is_some();
+        CallRecord(is_observed.then(|| Box::new(Observers { span, metrics })))
     }
 }
 
 /// Follows one call from its start to its outcome.
 #[derive(Default)]
-pub(super) struct CallRecord(Option<Box<Heard>>);
+pub(super) struct CallRecord(Option<Box<Observers>>);
 
-struct Heard {
+struct Observers {
     span: Span,
     metrics: Option<Metrics>,
 }
@@ -76,7 +76,7 @@ struct Metrics {
 impl CallRecord {
     #[inline]
     pub(super) fn enter(&self) -> Option<tracing::span::Entered<'_>> {
-        self.0.as_ref().map(|heard| heard.span.enter())
+        self.0.as_ref().map(|observers| observers.span.enter())
     }
 
     #[inline]
@@ -89,14 +89,20 @@ impl CallRecord {
     /// The same, unless a long body is still to be read. That may yet fail its slot.
     #[inline]
     pub(super) fn end_with_slot(mut self, outcome: &mut Outcome) {
-        let tail = outcome.answer_mut().and_then(|answer| answer.tail.as_mut());
-        let Some(tail) = tail else {
+        let unread = outcome
+            .response_mut()
+            .and_then(|response| response.unread.as_mut());
+        let Some(unread) = unread else {
             return self.end(outcome);
         };
-        if let Some(metrics) = self.0.as_mut().and_then(|heard| heard.metrics.as_mut()) {
+        if let Some(metrics) = self
+            .0
+            .as_mut()
+            .and_then(|observers| observers.metrics.as_mut())
+        {
             metrics.answered = Some(Instant::now());
         }
-        tail.on_slot = Some(Box::new(|outcome| self.end(outcome)));
+        unread.on_slot = Some(Box::new(|outcome| self.end(outcome)));
     }
 
     fn log(self, outcome: &Outcome) {
@@ -106,10 +112,10 @@ impl CallRecord {
             let status = refusal.status().as_u16();
             tracing::info!(status, kind = refusal.kind(), "a call was refused");
         }
-        let Some(heard) = self.0 else { return };
-        heard.span.record("status", outcome.status().as_u16());
-        if let Some(metrics) = &heard.metrics {
-            heard.span.in_scope(|| metrics.report(outcome.status()));
+        let Some(observers) = self.0 else { return };
+        observers.span.record("status", outcome.status().as_u16());
+        if let Some(metrics) = &observers.metrics {
+            observers.span.in_scope(|| metrics.report(outcome.status()));
         }
     }
 }

@@ -17,8 +17,8 @@ use super::exchange::SendBody;
 use super::failure::Stage;
 use crate::body::{Payload, poll_bytes};
 use crate::error::BoxError;
-use crate::model::{Answer, Fault, RefusedInside, Tail, is_write};
-use crate::runtime::{CallClock, Pace, TimeLimit};
+use crate::model::{BufferedResponse, CallError, RejectedInside, UnreadBody, is_write};
+use crate::runtime::{CallClock, TimeLimit, YieldCounter};
 use crate::wire::Writer;
 
 /// A streamed batch reads this much of a body before it opens the slot.
@@ -51,11 +51,11 @@ pub(super) fn counted_head_size(headers: &HeaderMap) -> usize {
 
 /// Reads one response. Once its answer has been taken, it can read another.
 pub(super) struct Reader {
-    answer: Answer,
+    response: BufferedResponse,
     /// The frames after the first, which may be many and small.
     more: Writer,
-    quota: AnswerQuota,
-    pace: Pace,
+    quota: ResponseQuota,
+    yield_counter: YieldCounter,
     is_head: bool,
     pub(super) is_write: bool,
     pub(super) stage: Stage,
@@ -65,12 +65,12 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn new(quota: AnswerQuota) -> Self {
+    pub(super) fn new(quota: ResponseQuota) -> Self {
         Self {
-            answer: Answer::default(),
+            response: BufferedResponse::default(),
             more: Writer::default(),
             quota,
-            pace: Pace::default(),
+            yield_counter: YieldCounter::default(),
             is_head: false,
             is_write: false,
             stage: Stage::default(),
@@ -87,7 +87,7 @@ impl Reader {
         self.stage = Stage::default();
         self.mode = mode;
         self.time = time;
-        self.pace = Pace::default();
+        self.yield_counter = YieldCounter::default();
     }
 
     #[inline]
@@ -97,21 +97,21 @@ impl Reader {
 
     /// Takes the response's head. Returns whether HTTP lets a body follow it.
     #[inline]
-    pub(super) fn head(&mut self, head: Parts) -> Result<bool, Fault> {
+    pub(super) fn head(&mut self, head: Parts) -> Result<bool, CallError> {
         if head.status == StatusCode::FORBIDDEN {
-            if let Some(RefusedInside(refusal)) = head.extensions.get() {
-                return Err(Fault::Refused(refusal.clone()));
+            if let Some(RejectedInside(refusal)) = head.extensions.get() {
+                return Err(CallError::Refused(refusal.clone()));
             }
         }
-        self.stage = Stage::Answered(head.status);
+        self.stage = Stage::Responded(head.status);
         if self.mode != BodyMode::Start {
             match counted_head_size(&head.headers) {
                 0 => {}
                 excess => self.quota.take(excess)?,
             }
         }
-        self.answer.status = head.status;
-        self.answer.headers = head.headers;
+        self.response.status = head.status;
+        self.response.headers = head.headers;
         Ok(!self.is_head && !matches!(head.status.as_u16(), ..200 | 204 | 304))
     }
 
@@ -121,7 +121,7 @@ impl Reader {
         &mut self,
         mut body: Pin<&mut impl SendBody>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Fault>> {
+    ) -> Poll<Result<(), CallError>> {
         while let Some(data) = ready!(self.poll_data(body.as_mut(), cx))? {
             self.quota.take(data.len())?;
             self.push(data);
@@ -134,8 +134,8 @@ impl Reader {
         &mut self,
         body: &mut UnsyncBoxBody<Bytes, BoxError>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Fault>> {
-        while self.answer.body.len() + self.more.len() <= LONG {
+    ) -> Poll<Result<(), CallError>> {
+        while self.response.body.len() + self.more.len() <= LONG {
             let Some(data) = ready!(self.poll_data(Pin::new(&mut *body), cx))? else {
                 return Poll::Ready(Ok(()));
             };
@@ -148,7 +148,7 @@ impl Reader {
             let mut clock = CallClock::new(self.time);
             clock.stop();
             let (body, is_write) = (mem::take(body), self.is_write);
-            self.answer.tail = Some(Box::new(Tail {
+            self.response.unread = Some(Box::new(UnreadBody {
                 body,
                 clock,
                 is_write,
@@ -159,13 +159,13 @@ impl Reader {
     }
 
     #[inline]
-    pub(super) fn take(&mut self) -> Answer {
+    pub(super) fn take(&mut self) -> BufferedResponse {
         self.quota.keep();
         if self.more.len() > 0 {
             let more = mem::take(&mut self.more).take().into_pieces();
-            more.for_each(|piece| self.answer.body.push(piece));
+            more.for_each(|piece| self.response.body.push(piece));
         }
-        mem::take(&mut self.answer)
+        mem::take(&mut self.response)
     }
 
     /// The next data, or `None` at the end. Trailers are skipped.
@@ -174,13 +174,13 @@ impl Reader {
         &mut self,
         mut body: Pin<&mut impl SendBody>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Option<Bytes>, Fault>> {
+    ) -> Poll<Result<Option<Bytes>, CallError>> {
         while !body.is_end_stream() {
-            ready!(self.pace.poll_step(cx));
+            ready!(self.yield_counter.poll_step(cx));
             let Some(frame) = ready!(poll_bytes(body.as_mut(), cx)) else {
                 break;
             };
-            if let Ok(data) = frame.map_err(Fault::error)?.into_data() {
+            if let Ok(data) = frame.map_err(CallError::error)?.into_data() {
                 return Poll::Ready(Ok(Some(data)));
             }
         }
@@ -189,8 +189,8 @@ impl Reader {
 
     #[inline(always)]
     fn push(&mut self, data: Bytes) {
-        if self.answer.body.is_empty() {
-            self.answer.body = Payload::new(data);
+        if self.response.body.is_empty() {
+            self.response.body = Payload::new(data);
         } else {
             self.more.piece(&data);
         }
@@ -199,13 +199,13 @@ impl Reader {
 
 /// A share of the bytes that a batch's answers may take. Dropping it gives them back.
 #[derive(Debug)]
-pub(super) struct AnswerQuota {
+pub(super) struct ResponseQuota {
     used: Arc<AtomicUsize>,
     max: usize,
     own: usize,
 }
 
-impl AnswerQuota {
+impl ResponseQuota {
     pub(super) fn new(max: usize) -> Self {
         Self {
             used: Arc::default(),
@@ -225,10 +225,10 @@ impl AnswerQuota {
 
     /// Adds `bytes` to this share if they fit.
     #[inline]
-    pub(super) fn take(&mut self, bytes: usize) -> Result<(), Fault> {
+    pub(super) fn take(&mut self, bytes: usize) -> Result<(), CallError> {
         let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.max);
         if self.used.fetch_update(Relaxed, Relaxed, add).is_err() {
-            return Err(Fault::TooLarge { limit: self.max });
+            return Err(CallError::TooLarge { limit: self.max });
         }
         self.own += bytes;
         Ok(())
@@ -250,7 +250,7 @@ impl AnswerQuota {
     }
 }
 
-impl Drop for AnswerQuota {
+impl Drop for ResponseQuota {
     fn drop(&mut self) {
         if self.own > 0 {
             self.used.fetch_sub(self.own, Relaxed);

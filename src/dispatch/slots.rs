@@ -30,7 +30,7 @@ impl Slots {
     }
 
     #[inline]
-    pub(super) fn place(&mut self, index: usize, outcome: Outcome) {
+    pub(super) fn insert(&mut self, index: usize, outcome: Outcome) {
         if let Some(arrivals) = &mut self.arrivals {
             arrivals.push_back(index);
         }

@@ -8,16 +8,16 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::failure::{self, Stage};
-use super::reader::AnswerQuota;
+use super::reader::ResponseQuota;
 use super::reader::{BodyMode, counted_head_size};
 use super::slots::Slots;
 use crate::body::compact;
-use crate::model::{Answer, Fault, OnSlot, Outcome};
-use crate::runtime::{Deadline, Pace, Timer, with_own_budget};
+use crate::model::{BufferedResponse, CallError, OnSlot, Outcome};
+use crate::runtime::{Deadline, Timer, YieldCounter, with_own_budget};
 
 /// How long the next slot may stand still while bodies are parked for want of memory. It may be
 /// slow, or it may be waiting for one of them, and only time tells.
-const PATIENCE: Duration = Duration::from_secs(30);
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What a piece of a body takes beside its bytes.
 const PIECE_OVERHEAD: usize = 64;
@@ -39,7 +39,7 @@ pub(crate) struct Streaming {
 pub(super) struct Window {
     pub(super) streaming: Streaming,
     started: usize,
-    quota: AnswerQuota,
+    quota: ResponseQuota,
     /// In an unordered batch, the size of each response that waits for the client, and their sum.
     unsent: BTreeMap<usize, usize>,
     backlog: usize,
@@ -47,8 +47,8 @@ pub(super) struct Window {
     read_ahead: BTreeMap<usize, usize>,
     on_slot: BTreeMap<usize, OnSlot>,
     memory: Memory,
-    patience: Option<Timer>,
-    pace: Pace,
+    stall_timeout: Option<Timer>,
+    yield_counter: YieldCounter,
 }
 
 struct Memory {
@@ -57,7 +57,7 @@ struct Memory {
 }
 
 impl Window {
-    pub(super) fn new(streaming: Streaming, quota: AnswerQuota) -> Self {
+    pub(super) fn new(streaming: Streaming, quota: ResponseQuota) -> Self {
         let limit = quota.limit();
         Self {
             streaming,
@@ -68,8 +68,8 @@ impl Window {
             read_ahead: BTreeMap::new(),
             on_slot: BTreeMap::new(),
             memory: Memory { used: 0, limit },
-            patience: None,
-            pace: Pace::default(),
+            stall_timeout: None,
+            yield_counter: YieldCounter::default(),
         }
     }
 
@@ -91,21 +91,27 @@ impl Window {
     }
 
     pub(super) fn call_ended(&mut self, index: usize, outcome: &mut Outcome) {
-        if let Some(answer) = outcome.answer_mut().filter(|_| self.streaming.is_unordered) {
-            let size = counted_head_size(&answer.headers) + answer.body.len();
+        if let Some(response) = outcome
+            .response_mut()
+            .filter(|_| self.streaming.is_unordered)
+        {
+            let size = counted_head_size(&response.headers) + response.body.len();
             self.unsent.insert(index, size);
             self.backlog += size;
         }
-        if let Some(tail) = outcome.answer_mut().and_then(|answer| answer.tail.as_mut()) {
+        if let Some(unread) = outcome
+            .response_mut()
+            .and_then(|response| response.unread.as_mut())
+        {
             self.on_slot
-                .extend(tail.on_slot.take().map(|report| (index, report)));
+                .extend(unread.on_slot.take().map(|report| (index, report)));
             self.read_ahead.insert(index, 0);
         }
     }
 
     /// The slot is about to be opened, so this is the last moment at which it can fail alone.
     pub(super) fn slot_opens(&mut self, index: usize, outcome: &mut Outcome) {
-        self.patience = None;
+        self.stall_timeout = None;
         self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
         if let Some(size) = self.unsent.remove(&index) {
             self.backlog -= size;
@@ -113,9 +119,11 @@ impl Window {
                 self.quota.release(size);
             }
         }
-        let tail = outcome.answer_mut().and_then(|answer| answer.tail.as_ref());
-        if tail.is_some_and(|tail| tail.clock.timer.has_passed()) {
-            give_up(index, outcome, Fault::Deadline);
+        let unread = outcome
+            .response_mut()
+            .and_then(|response| response.unread.as_ref());
+        if unread.is_some_and(|unread| unread.clock.timer.has_passed()) {
+            give_up(index, outcome, CallError::Deadline);
         }
         if let Some(report) = self.on_slot.remove(&index) {
             report(outcome);
@@ -125,7 +133,7 @@ impl Window {
     /// Leaves the waiting bodies unread, as the next slot needs nothing of them. They still end
     /// with the batch's deadline.
     pub(super) fn park(&mut self, slots: &mut Slots, cx: &mut Context<'_>) {
-        self.patience = None;
+        self.stall_timeout = None;
         for &index in self.read_ahead.keys() {
             if let Some(outcome) = slots.get_mut(index) {
                 park(index, outcome, cx);
@@ -140,35 +148,35 @@ impl Window {
             let Some(outcome) = slots.get_mut(index) else {
                 continue;
             };
-            let Some(answer) = outcome.answer_mut() else {
+            let Some(response) = outcome.response_mut() else {
                 continue;
             };
             let before = self.memory.used;
             let polled = with_own_budget(cx, |cx| {
-                poll_body(answer, &mut self.memory, &mut self.pace, cx)
+                poll_body(response, &mut self.memory, &mut self.yield_counter, cx)
             });
             *read += self.memory.used - before;
             if let Poll::Ready(Err(fault)) = polled {
                 give_up(index, outcome, fault);
                 self.memory.used -= std::mem::take(read);
                 cx.waker().wake_by_ref();
-            } else if polled.is_ready() && answer.tail.is_some() {
+            } else if polled.is_ready() && response.unread.is_some() {
                 park(index, outcome, cx);
                 last_parked = Some(index);
             }
         }
         let Some(index) = last_parked else {
-            self.patience = None;
+            self.stall_timeout = None;
             return;
         };
-        let patience = self
-            .patience
-            .get_or_insert_with(|| Timer::new(Deadline::after(Some(PATIENCE))));
-        if let (Poll::Ready(()), Some(outcome)) = (patience.poll(cx), slots.get_mut(index)) {
+        let stall_timeout = self
+            .stall_timeout
+            .get_or_insert_with(|| Timer::new(Deadline::after(Some(STALL_TIMEOUT))));
+        if let (Poll::Ready(()), Some(outcome)) = (stall_timeout.poll(cx), slots.get_mut(index)) {
             let limit = self.memory.limit;
-            give_up(index, outcome, Fault::TooLarge { limit });
+            give_up(index, outcome, CallError::TooLarge { limit });
             self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
-            self.patience = None;
+            self.stall_timeout = None;
             cx.waker().wake_by_ref();
         }
     }
@@ -176,38 +184,47 @@ impl Window {
 
 /// Ready once the body has ended or memory is full.
 fn poll_body(
-    answer: &mut Answer,
+    response: &mut BufferedResponse,
     memory: &mut Memory,
-    pace: &mut Pace,
+    yield_counter: &mut YieldCounter,
     cx: &mut Context<'_>,
-) -> Poll<Result<(), Fault>> {
-    while let Some(tail) = answer.tail.as_mut().filter(|_| memory.used < memory.limit) {
-        std::task::ready!(pace.poll_step(cx));
-        match std::task::ready!(tail.poll_data(cx))? {
+) -> Poll<Result<(), CallError>> {
+    while let Some(unread) = response
+        .unread
+        .as_mut()
+        .filter(|_| memory.used < memory.limit)
+    {
+        std::task::ready!(yield_counter.poll_step(cx));
+        match std::task::ready!(unread.poll_data(cx))? {
             Some(data) => {
                 memory.used += PIECE_OVERHEAD + data.len();
-                answer.body.push(compact(data));
+                response.body.push(compact(data));
             }
-            None => answer.tail = None,
+            None => response.unread = None,
         }
     }
     Poll::Ready(Ok(()))
 }
 
 fn park(index: usize, outcome: &mut Outcome, cx: &mut Context<'_>) {
-    let Some(tail) = outcome.answer_mut().and_then(|answer| answer.tail.as_mut()) else {
+    let Some(unread) = outcome
+        .response_mut()
+        .and_then(|response| response.unread.as_mut())
+    else {
         return;
     };
-    tail.clock.stop();
-    if tail.clock.timer.poll(cx).is_ready() {
-        give_up(index, outcome, Fault::Deadline);
+    unread.clock.stop();
+    if unread.clock.timer.poll(cx).is_ready() {
+        give_up(index, outcome, CallError::Deadline);
     }
 }
 
 /// Drops a long body, and makes its slot say why.
-fn give_up(index: usize, outcome: &mut Outcome, fault: Fault) {
-    let tail = outcome.answer_mut().and_then(|answer| answer.tail.take());
-    let is_write = tail.as_ref().is_some_and(|tail| tail.is_write);
-    failure::release(index, || drop(tail));
-    *outcome = failure::outcome(index, fault, Stage::Answered(outcome.status()), is_write);
+fn give_up(index: usize, outcome: &mut Outcome, fault: CallError) {
+    let unread = outcome
+        .response_mut()
+        .and_then(|response| response.unread.take());
+    let is_write = unread.as_ref().is_some_and(|unread| unread.is_write);
+    failure::release(index, || drop(unread));
+    *outcome = failure::outcome(index, fault, Stage::Responded(outcome.status()), is_write);
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::group::Groups;
 use super::schedule::{Schedule, parents_first};
 use crate::error::Refusal;
-use crate::model::{Flow, Order, run_of};
+use crate::model::{Dependencies, Order, run_of};
 use crate::request::Calls;
 use crate::runtime::Deadline;
 
@@ -18,18 +18,33 @@ pub(crate) struct Work {
 
 impl Work {
     /// A cycle in the `flow` is refused.
-    pub(crate) fn new(calls: Calls, mut flow: Flow, deadline: Deadline) -> Result<Self, Refusal> {
+    pub(crate) fn new(
+        calls: Calls,
+        mut dependencies: Dependencies,
+        deadline: Deadline,
+    ) -> Result<Self, Refusal> {
         let mut turns = Vec::new();
-        if flow.is_atomic && calls.len() > 0 {
-            turns = atomic_order(calls.len(), std::mem::take(&mut flow.parents), &flow.groups)?;
-            flow.order = Order::Any;
-            flow.groups.clear();
-            flow.groups.push(0..calls.len());
+        if dependencies.is_atomic && calls.len() > 0 {
+            turns = atomic_order(
+                calls.len(),
+                std::mem::take(&mut dependencies.parents),
+                &dependencies.groups,
+            )?;
+            dependencies.order = Order::Any;
+            dependencies.groups.clear();
+            dependencies.groups.push(0..calls.len());
         }
-        let has_groups = !flow.groups.is_empty();
-        let groups = || Box::new(Groups::new(flow.groups, turns, flow.group_policy, deadline));
+        let has_groups = !dependencies.groups.is_empty();
+        let groups = || {
+            Box::new(Groups::new(
+                dependencies.groups,
+                turns,
+                dependencies.group_policy,
+                deadline,
+            ))
+        };
         Ok(Self {
-            schedule: Schedule::new(calls.len(), flow.order, flow.parents)?,
+            schedule: Schedule::new(calls.len(), dependencies.order, dependencies.parents)?,
             groups: has_groups.then(groups),
             calls,
             deadline,

@@ -32,7 +32,7 @@ impl BatchLimit {
         }
     }
 
-    pub(super) fn admit(self: &Arc<Self>) -> Result<Permit, Refusal> {
+    pub(super) fn try_acquire(self: &Arc<Self>) -> Result<Permit, Refusal> {
         let add = |in_flight| (in_flight < self.max).then_some(in_flight + 1);
         if self.in_flight.fetch_update(Relaxed, Relaxed, add).is_ok() {
             return Ok(Permit(Arc::clone(self)));
@@ -57,34 +57,35 @@ const FRAME: usize = 64 * 1024;
 
 /// `answer`, which is dropped once its client has read nothing for as long as `patience`.
 pub(super) fn count_until_sent<B>(
-    answer: ResponseBody<Empty<Bytes>>,
+    response: ResponseBody<Empty<Bytes>>,
     permit: Permit,
-    patience: Option<Duration>,
+    stall_timeout: Option<Duration>,
 ) -> ResponseBody<B> {
     let unsent = Arc::new(Mutex::new(Some(Unsent {
-        answer,
+        response,
         frame: Bytes::new(),
         permit: Some(permit),
-        stalls_at: Some(Deadline::after(patience)),
+        stalls_at: Some(Deadline::after(stall_timeout)),
     })));
     // A server does not poll the body of a stalled client, so only another task can end it.
-    let watch = |patience| Task::spawn(drop_when_stalled(Arc::downgrade(&unsent), patience));
-    ResponseBody::boxed(Counted {
-        _watch: patience.map(watch),
+    let watch =
+        |stall_timeout| Task::spawn(drop_when_stalled(Arc::downgrade(&unsent), stall_timeout));
+    ResponseBody::boxed(CountedBody {
+        _watch: stall_timeout.map(watch),
         unsent,
-        patience,
+        stall_timeout,
     })
 }
 
-struct Counted {
+struct CountedBody {
     /// `None` once the client has stalled.
     unsent: Arc<Mutex<Option<Unsent>>>,
-    patience: Option<Duration>,
+    stall_timeout: Option<Duration>,
     _watch: Option<Task<()>>,
 }
 
 struct Unsent {
-    answer: ResponseBody<Empty<Bytes>>,
+    response: ResponseBody<Empty<Bytes>>,
     /// The rest of a large frame.
     frame: Bytes,
     permit: Option<Permit>,
@@ -92,13 +93,13 @@ struct Unsent {
     stalls_at: Option<Deadline>,
 }
 
-async fn drop_when_stalled(unsent: Weak<Mutex<Option<Unsent>>>, patience: Duration) {
+async fn drop_when_stalled(unsent: Weak<Mutex<Option<Unsent>>>, stall_timeout: Duration) {
     let next_look = || {
         let unsent = unsent.upgrade()?;
         let mut unsent = lock(&unsent);
         unsent.take_if(|unsent| unsent.stalls_at.is_some_and(Deadline::has_passed));
         let stalls_at = unsent.as_ref()?.stalls_at;
-        Some(stalls_at.unwrap_or_else(|| Deadline::after(Some(patience))))
+        Some(stalls_at.unwrap_or_else(|| Deadline::after(Some(stall_timeout))))
     };
     while let Some(deadline) = next_look() {
         deadline.race(pending::<()>()).await;
@@ -112,7 +113,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Unsent {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if self.frame.is_empty() {
-            match ready!(Pin::new(&mut self.answer).poll_frame(cx)) {
+            match ready!(Pin::new(&mut self.response).poll_frame(cx)) {
                 Some(Ok(frame)) => self.frame = frame.into_data().unwrap_or_default(),
                 ended => {
                     self.permit = None;
@@ -130,11 +131,11 @@ impl Unsent {
     }
 
     fn has_ended(&self) -> bool {
-        self.frame.is_empty() && self.answer.is_end_stream()
+        self.frame.is_empty() && self.response.is_end_stream()
     }
 }
 
-impl Body for Counted {
+impl Body for CountedBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -148,7 +149,7 @@ impl Body for Counted {
         };
         let polled = unsent.poll_frame(cx);
         let waits_for_client = polled.is_ready() && unsent.permit.is_some();
-        unsent.stalls_at = waits_for_client.then(|| Deadline::after(self.patience));
+        unsent.stalls_at = waits_for_client.then(|| Deadline::after(self.stall_timeout));
         polled
     }
 
@@ -157,8 +158,9 @@ impl Body for Counted {
     }
 
     fn size_hint(&self) -> SizeHint {
-        let left =
-            |unsent: &Unsent| Some(unsent.answer.size_hint().exact()? + unsent.frame.len() as u64);
+        let left = |unsent: &Unsent| {
+            Some(unsent.response.size_hint().exact()? + unsent.frame.len() as u64)
+        };
         let exact = lock(&self.unsent).as_ref().and_then(left);
         exact.map_or_else(SizeHint::new, SizeHint::with_exact)
     }

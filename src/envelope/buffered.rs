@@ -13,7 +13,7 @@ use crate::format::{Reply, Slot};
 use crate::wire::Writer;
 
 /// What the response's head takes over from the calls' answers.
-pub(super) struct FromCalls {
+pub(super) struct HeadersFromCalls {
     pub(super) cookies: bool,
     pub(super) caching: Option<Caching>,
 }
@@ -22,7 +22,7 @@ pub(super) struct FromCalls {
 pub(super) async fn encode(
     mut dispatcher: Dispatcher,
     reply: Reply,
-    mut from_calls: FromCalls,
+    mut from_calls: HeadersFromCalls,
 ) -> Response<Payload> {
     let (mut head, mut encoder) = reply.into_parts();
     let batch = Arc::clone(dispatcher.batch());
@@ -34,9 +34,9 @@ pub(super) async fn encode(
         if let Some(caching) = &mut from_calls.caching {
             caching.add(&outcome);
         }
-        if let (Some(cookies), Some(answer)) = (&mut cookies, outcome.answer_mut()) {
+        if let (Some(cookies), Some(response)) = (&mut cookies, outcome.response_mut()) {
             cookies.take(
-                &mut answer.headers,
+                &mut response.headers,
                 dispatcher.turn(index),
                 dispatcher.path(index),
             );

@@ -38,14 +38,14 @@ struct Lifetimes {
 
 impl Caching {
     pub(super) fn add(&mut self, outcome: &Outcome) {
-        let Outcome::Answered(answer) = outcome else {
+        let Outcome::Responded(response) = outcome else {
             self.restrictions.insert("no-store");
             return;
         };
-        let headers = &answer.headers;
+        let headers = &response.headers;
         // The statuses that caches may store unasked. The batch's 200 would hide any other.
         let is_storable = matches!(
-            answer.status.as_u16(),
+            response.status.as_u16(),
             200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
         );
         if !is_storable || headers.contains_key(SET_COOKIE) {

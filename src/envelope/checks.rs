@@ -97,7 +97,7 @@ pub(super) async fn run_batch_checks(
     }
     let batch = DecodedBatch {
         envelope: Arc::clone(calls.builder().envelope()),
-        calls: Arc::new(calls.lend()),
+        calls: Arc::new(calls.build_all()),
         size: calls.len(),
     };
     for check in checks.iter() {
@@ -116,6 +116,6 @@ pub(super) async fn run_batch_checks(
             }
         }
     }
-    calls.restore(Arc::unwrap_or_clone(batch.calls));
+    calls.put_back_all(Arc::unwrap_or_clone(batch.calls));
     Ok(())
 }

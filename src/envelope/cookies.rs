@@ -23,15 +23,15 @@ impl Cookies {
     }
 
     /// Takes the cookies out of the `answer` of a call to `path`.
-    pub(super) fn take(&mut self, answer: &mut HeaderMap, turn: usize, path: &str) {
+    pub(super) fn take(&mut self, response: &mut HeaderMap, turn: usize, path: &str) {
         let is_elsewhere = directory(path) != directory(&self.envelope);
-        for cookie in answer.get_all(SET_COOKIE) {
+        for cookie in response.get_all(SET_COOKIE) {
             let needs_path = is_elsewhere && !has_path(cookie.as_bytes());
             let moved = needs_path.then(|| with_path(cookie, directory(path)));
             self.taken
                 .push((turn, moved.flatten().unwrap_or_else(|| cookie.clone())));
         }
-        answer.remove(SET_COOKIE);
+        response.remove(SET_COOKIE);
     }
 
     /// Of two cookies of one name, a browser keeps the last.

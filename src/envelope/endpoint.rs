@@ -9,7 +9,7 @@ use percent_encoding::{percent_decode, percent_decode_str};
 use crate::body::Payload;
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Format, Head};
-use crate::request::Recognise;
+use crate::request::RecogniseBatch;
 use crate::wire::form;
 
 #[derive(Clone, Debug, Default)]
@@ -174,7 +174,7 @@ impl Endpoints {
     }
 }
 
-impl Recognise for Endpoints {
+impl RecogniseBatch for Endpoints {
     fn is_batch(&self, call: &Request<Payload>) -> Result<bool, Refusal> {
         match self.recognise(Head::of_request(call)) {
             Some(found) if found.needs_body() => self.get(found).has_batch_in(call),

@@ -16,21 +16,21 @@ use http_body_util::LengthLimitError;
 use crate::body::{RequestBody, poll_bytes};
 use crate::dispatch::SendBody;
 use crate::error::{BoxError, Refusal};
-use crate::runtime::{Deadline, Pace};
+use crate::runtime::{Deadline, YieldCounter};
 use crate::wire::decimal;
 
 /// A request's body, and what has been read of it.
-pub(super) struct Upload<B> {
+pub(super) struct EnvelopeBody<B> {
     /// `None` once it has ended.
     unread: Option<Pin<Box<B>>>,
     buffer: Buffer,
     trailers: Option<Frame<Bytes>>,
     /// Why the rest cannot be read, if it cannot.
-    fault: Option<Refusal>,
-    pace: Pace,
+    refusal: Option<Refusal>,
+    yield_counter: YieldCounter,
 }
 
-impl<B: SendBody> Upload<B> {
+impl<B: SendBody> EnvelopeBody<B> {
     pub(super) fn new(head: &Parts, body: B, limit: usize) -> Self {
         let header = head.headers.get(CONTENT_LENGTH);
         let stated = header.and_then(|length| decimal(length.as_bytes()));
@@ -44,8 +44,8 @@ impl<B: SendBody> Upload<B> {
                 limit,
             },
             trailers: None,
-            fault: None,
-            pace: Pace::default(),
+            refusal: None,
+            yield_counter: YieldCounter::default(),
         }
     }
 
@@ -56,8 +56,8 @@ impl<B: SendBody> Upload<B> {
             let arrived = deadline.race(poll_fn(|cx| self.poll_all(cx))).await;
             arrived.ok_or_else(too_slow)?;
         }
-        if let Some(fault) = self.fault {
-            return Err(fault);
+        if let Some(refusal) = self.refusal {
+            return Err(refusal);
         }
         if self.buffer.declared.max(self.buffer.len()) > limit {
             let message = format!("the body is over the limit of {limit} bytes");
@@ -88,16 +88,16 @@ impl<B: SendBody> Upload<B> {
                 polled
             });
             let has_ended = deadline.race(read).await.is_some();
-            let is_batch = self.fault.is_some()
-                || shows_batch(self.buffer.as_slice()).unwrap_or_else(|fault| {
-                    self.fault = Some(fault);
+            let is_batch = self.refusal.is_some()
+                || shows_batch(self.buffer.as_slice()).unwrap_or_else(|refusal| {
+                    self.refusal = Some(refusal);
                     true
                 });
             if has_ended {
                 return is_batch;
             }
             if is_batch || stalls_at.has_passed() {
-                self.fault.get_or_insert_with(too_slow);
+                self.refusal.get_or_insert_with(too_slow);
                 return true;
             }
             deadline = stalls_at;
@@ -113,12 +113,12 @@ impl<B: SendBody> Upload<B> {
 
     /// Ready at the body's end, at a fault, or after the first frame that passes the limit.
     fn poll_all(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        while self.fault.is_none() && self.buffer.len() <= self.buffer.limit {
+        while self.refusal.is_none() && self.buffer.len() <= self.buffer.limit {
             let Some(body) = &mut self.unread else { break };
-            ready!(self.pace.poll_step(cx));
+            ready!(self.yield_counter.poll_step(cx));
             match ready!(poll_bytes(body.as_mut(), cx)) {
                 None => self.unread = None,
-                Some(Err(error)) => self.fault = Some(broken(error.into(), self.buffer.len())),
+                Some(Err(error)) => self.refusal = Some(broken(error.into(), self.buffer.len())),
                 Some(Ok(frame)) => match frame.into_data() {
                     Ok(data) => self.buffer.push(data),
                     Err(trailers) => self.trailers = Some(trailers),

@@ -9,10 +9,10 @@ use http_body_util::{BodyStream, StreamBody};
 use tracing::{Instrument, Span};
 
 use super::admission::BatchLimit;
-use super::buffered::{self, FromCalls};
+use super::buffered::{self, HeadersFromCalls};
 use super::caching::{self, Caching};
 use super::endpoint::Match;
-use super::read::Upload;
+use super::read::EnvelopeBody;
 use super::settings::Settings;
 use super::{admission, checks, stream};
 use crate::body::{RequestBody, ResponseBody};
@@ -20,7 +20,7 @@ use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Streaming, Work, la
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
 use crate::model::{PanicRelay, Plan, is_write};
-use crate::request::{ApiRule, Calls, Origin, RequestBuilder, Seam, Surroundings};
+use crate::request::{ApiRule, Calls, Origin, PrepareExtensions, RequestBuilder, Surroundings};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
 use crate::wire::preferences::accepts_any_order;
@@ -35,7 +35,7 @@ pub(crate) enum Served<ReqBody, ResBody> {
 pub(crate) async fn serve<S, ReqBody, ResBody>(
     settings: &Settings,
     found: Match,
-    seam: Seam,
+    prepare: PrepareExtensions,
     inner: S,
     request: Request<ReqBody>,
 ) -> Served<ReqBody, ResBody>
@@ -47,12 +47,12 @@ where
     let deadline = Deadline::after(settings.timeout);
     let codec = settings.endpoints.get(found).codec();
     let (head, body) = request.into_parts();
-    let mut upload = Upload::new(&head, body, settings.limits.request_bytes);
+    let mut envelope_body = EnvelopeBody::new(&head, body, settings.limits.request_bytes);
 
     // A body that may be the app's is read first, and no rule of the layer's applies until then.
     let shows_batch = |body: &[u8]| codec.is_batch(Head::of(&head), body);
-    if found.needs_body() && !upload.is_batch(shows_batch, settings.timeout).await {
-        return Served::NoBatch(Request::from_parts(head, upload.replay()));
+    if found.needs_body() && !envelope_body.is_batch(shows_batch, settings.timeout).await {
+        return Served::NoBatch(Request::from_parts(head, envelope_body.replay()));
     }
 
     let span = span_at!(
@@ -66,14 +66,14 @@ where
         found,
         codec,
         head: Arc::new(head),
-        seam,
+        prepare,
         deadline,
         span: span.clone(),
     };
     let panics = envelope.head.extensions.get::<PanicRelay>();
     let launch = launcher(inner, panics.cloned());
-    let answered = envelope.answer(upload, launch).instrument(span).await;
-    let mut response = answered.unwrap_or_else(|refusal| envelope.refuse(refusal));
+    let served = envelope.serve(envelope_body, launch).instrument(span).await;
+    let mut response = served.unwrap_or_else(|refusal| envelope.refuse(refusal));
     if let Some(panics) = panics {
         response = Box::pin(relay_panic(response, panics)).await;
     }
@@ -99,29 +99,29 @@ struct Envelope<'a> {
     found: Match,
     codec: &'a dyn Codec,
     head: Arc<Parts>,
-    seam: Seam,
+    prepare: PrepareExtensions,
     deadline: Deadline,
     span: Span,
 }
 
 impl Envelope<'_> {
     /// If this refuses the batch, no call has run.
-    async fn answer<B>(
+    async fn serve<B>(
         &self,
-        upload: Upload<impl SendBody>,
+        envelope_body: EnvelopeBody<impl SendBody>,
         launch: Launcher,
     ) -> Result<Response<ResponseBody<B>>, Refusal> {
         let settings = self.settings;
 
         // 1. Read.
         checks::check_head(settings, self.found, &self.head)?;
-        let surroundings = Surroundings::of(&self.head, self.seam, &settings.requests)?;
+        let surroundings = Surroundings::of(&self.head, self.prepare, &settings.requests)?;
         let permit = settings
             .max_batches
             .as_ref()
-            .map(BatchLimit::admit)
+            .map(BatchLimit::try_acquire)
             .transpose()?;
-        let body = upload.read(self.deadline).await?;
+        let body = envelope_body.read(self.deadline).await?;
 
         // 2. Decode.
         let mut head = Head::of(&self.head);
@@ -130,8 +130,8 @@ impl Envelope<'_> {
             mut plan,
             mut reply,
         } = self.codec.decode(head, body, settings.limits).await?;
-        plan.flow.is_atomic |= isolation::is_atomic(head.headers)?;
-        if plan.flow.is_atomic {
+        plan.dependencies.is_atomic |= isolation::is_atomic(head.headers)?;
+        if plan.dependencies.is_atomic {
             reply.body_mut().show_every_failure();
         }
 
@@ -167,7 +167,7 @@ impl Envelope<'_> {
         }
         let is_unordered = settings.allows_unordered
             && encoder.pairs_by_id()
-            && !plan.flow.is_atomic
+            && !plan.dependencies.is_atomic
             && accepts_any_order(&self.head.headers)
             && plan.calls.ids.are_unique();
         (is_unordered || settings.stream_window.is_some()).then(|| Streaming {
@@ -192,7 +192,8 @@ impl Envelope<'_> {
             return stream::encode(dispatcher, reply, streaming);
         }
         let caching = is_cacheable.then(Caching::default);
-        let response = buffered::encode(dispatcher, reply, FromCalls { cookies, caching }).await;
+        let response =
+            buffered::encode(dispatcher, reply, HeadersFromCalls { cookies, caching }).await;
         response.map(ResponseBody::whole)
     }
 
@@ -200,7 +201,7 @@ impl Envelope<'_> {
     fn prepare(&self, plan: Plan, surroundings: Surroundings) -> Result<Work, Refusal> {
         let Plan {
             calls: drafts,
-            mut flow,
+            mut dependencies,
             targets,
             references,
             budget,
@@ -210,8 +211,8 @@ impl Envelope<'_> {
             return Err(Refusal::malformed_batch("the batch has no calls"));
         }
         self.span.record("calls", drafts.len());
-        flow.inherit(&self.settings.group_policy);
-        flow.admit(self.codec.not_atomic_status())?;
+        dependencies.inherit(&self.settings.group_policy);
+        dependencies.check_supported(self.codec.not_atomic_status())?;
         let origin = Origin {
             envelope: Arc::clone(&self.head),
             format: self.codec.name(),
@@ -230,7 +231,7 @@ impl Envelope<'_> {
             drafts.ids,
         );
         let calls = Calls::new(drafts.list, builder, references, budget)?;
-        Work::new(calls, flow, self.deadline)
+        Work::new(calls, dependencies, self.deadline)
     }
 
     /// The API that the endpoint's parameters name, if it has any.

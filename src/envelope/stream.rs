@@ -21,8 +21,8 @@ use crate::body::{Payload, ResponseBody};
 use crate::dispatch::{Dispatcher, Streaming};
 use crate::error::BoxError;
 use crate::format::{Encode, EncodeBody, Reply, Slot};
-use crate::model::{Fault, Outcome, Tail};
-use crate::runtime::{Pace, Task, with_own_budget};
+use crate::model::{CallError, Outcome, UnreadBody};
+use crate::runtime::{Task, YieldCounter, with_own_budget};
 use crate::wire::Writer;
 
 /// Output is sent once it is this long, or sooner if the next slot is not ready.
@@ -48,7 +48,7 @@ pub(super) fn encode<B>(
     };
     let task = Task::spawn(sender.run(encoder).in_current_span());
     // Only the task can say whether the frames were the whole answer.
-    let fault = task.into_stream().filter_map(|ended| {
+    let refusal = task.into_stream().filter_map(|ended| {
         let error = ended
             .unwrap_or_else(|| Err("its task panicked".into()))
             .err();
@@ -57,7 +57,7 @@ pub(super) fn encode<B>(
         }
         std::future::ready(error.map(Err))
     });
-    let frames = received.map(|data| Ok(Frame::data(data))).chain(fault);
+    let frames = received.map(|data| Ok(Frame::data(data))).chain(refusal);
     Response::from_parts(head, ResponseBody::boxed(StreamBody::new(frames)))
 }
 
@@ -105,13 +105,13 @@ impl Sender {
         slot: Slot<'_>,
         mut outcome: Outcome,
     ) -> Result<(), BoxError> {
-        if let (Some(answer), Some(long)) = (outcome.answer_mut(), encoder.long_bodies()) {
-            if let Some(tail) = answer.tail.take() {
-                let left = tail.body.size_hint().exact();
-                let length = left.map(|left| left.saturating_add(answer.body.len() as u64));
-                let body = long.open(slot, answer, length, &mut self.out);
+        if let (Some(response), Some(long)) = (outcome.response_mut(), encoder.long_bodies()) {
+            if let Some(unread) = response.unread.take() {
+                let left = unread.body.size_hint().exact();
+                let length = left.map(|left| left.saturating_add(response.body.len() as u64));
+                let body = long.open(slot, response, length, &mut self.out);
                 return self
-                    .long_body(body, mem::take(&mut answer.body), *tail)
+                    .long_body(body, mem::take(&mut response.body), *unread)
                     .await;
             }
         }
@@ -124,19 +124,21 @@ impl Sender {
         &mut self,
         mut encoder: Box<dyn EncodeBody>,
         start: Payload,
-        mut tail: Tail,
+        mut unread: UnreadBody,
     ) -> Result<(), BoxError> {
         const MISCOUNTED: &str = "a call's body is not as long as it said";
-        let mut left = tail.body.size_hint().exact();
+        let mut left = unread.body.size_hint().exact();
         for piece in start.into_pieces() {
-            self.send_piece(&mut *encoder, piece, &mut tail).await?;
+            self.send_piece(&mut *encoder, piece, &mut unread).await?;
         }
-        let mut pace = Pace::default();
-        while let Some(piece) = poll_fn(|cx| self.poll_tail(&mut tail, &mut pace, cx)).await? {
+        let mut yield_counter = YieldCounter::default();
+        while let Some(piece) =
+            poll_fn(|cx| self.poll_unread(&mut unread, &mut yield_counter, cx)).await?
+        {
             if let Some(left) = &mut left {
                 *left = left.checked_sub(piece.len() as u64).ok_or(MISCOUNTED)?;
             }
-            self.send_piece(&mut *encoder, piece, &mut tail).await?;
+            self.send_piece(&mut *encoder, piece, &mut unread).await?;
         }
         if left.is_some_and(|left| left > 0) {
             return Err(MISCOUNTED.into());
@@ -144,15 +146,15 @@ impl Sender {
         encoder.finish(&mut self.out)
     }
 
-    fn poll_tail(
+    fn poll_unread(
         &mut self,
-        tail: &mut Tail,
-        pace: &mut Pace,
+        unread: &mut UnreadBody,
+        yield_counter: &mut YieldCounter,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Option<Bytes>, Fault>> {
-        ready!(pace.poll_step(cx));
+    ) -> Poll<Result<Option<Bytes>, CallError>> {
+        ready!(yield_counter.poll_step(cx));
         ready!(self.dispatcher.poll_time_slice(cx));
-        let data = with_own_budget(cx, |cx| tail.poll_data(cx));
+        let data = with_own_budget(cx, |cx| unread.poll_data(cx));
         self.dispatcher.poll_in_flight(data.is_pending(), cx);
         data
     }
@@ -162,17 +164,17 @@ impl Sender {
         &mut self,
         encoder: &mut dyn EncodeBody,
         piece: Bytes,
-        tail: &mut Tail,
+        unread: &mut UnreadBody,
     ) -> Result<(), BoxError> {
         encoder.piece(piece, &mut self.out)?;
-        tail.clock.stop();
+        unread.clock.stop();
         let mut flush = pin!(self.flush());
         poll_fn(|cx| match flush.as_mut().poll(cx) {
-            Poll::Pending => tail
+            Poll::Pending => unread
                 .clock
                 .timer
                 .poll(cx)
-                .map(|()| Err(Fault::Deadline.into())),
+                .map(|()| Err(CallError::Deadline.into())),
             sent => sent,
         })
         .await

@@ -10,7 +10,7 @@ use http::{Method, StatusCode};
 use super::encode::Reply;
 use super::head::Head;
 use crate::error::Refusal;
-use crate::model::{Answer, Limits, Plan};
+use crate::model::{BufferedResponse, Limits, Plan};
 
 /// Any of this module's formats. Each of them converts into it, and so does any
 /// [`CustomFormat`](super::custom::CustomFormat).
@@ -64,8 +64,8 @@ pub(crate) trait Codec: Debug + Send + Sync {
     fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal>;
 
     /// The response to an envelope that is refused.
-    fn refuse(&self, _head: Head<'_>, refusal: Refusal) -> Answer {
-        Answer::json_error(refusal)
+    fn refuse(&self, _head: Head<'_>, refusal: Refusal) -> BufferedResponse {
+        BufferedResponse::json_error(refusal)
     }
 
     /// The status for an atomic batch where there are no transactions.

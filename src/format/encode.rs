@@ -7,7 +7,7 @@ use http::response::Parts;
 use http::{HeaderValue, Response};
 
 use crate::error::BoxError;
-use crate::model::{Answer, Outcome};
+use crate::model::{BufferedResponse, Outcome};
 use crate::wire::Writer;
 
 /// A response whose body is still to be encoded.
@@ -67,7 +67,7 @@ pub(crate) trait EncodeLong: Send {
     fn open(
         &mut self,
         slot: Slot<'_>,
-        answer: &Answer,
+        response: &BufferedResponse,
         length: Option<u64>,
         out: &mut Writer,
     ) -> Box<dyn EncodeBody>;

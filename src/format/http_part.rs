@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::model::{Answer, Draft};
+use crate::model::{BufferedResponse, Draft};
 use crate::wire::Writer;
 use crate::wire::head::HeadError;
 use crate::wire::media::{MIXED, MediaType};
@@ -156,10 +156,10 @@ impl<'a> PartReader<'a> {
 }
 
 #[inline(always)]
-pub(super) fn put_answer(out: &mut Writer, answer: &Answer) {
-    put_status_line(out, answer.status);
-    put_headers(out, &answer.headers, Some(answer.body.len() as u64));
-    out.payload(&answer.body);
+pub(super) fn put_response(out: &mut Writer, response: &BufferedResponse) {
+    put_status_line(out, response.status);
+    put_headers(out, &response.headers, Some(response.body.len() as u64));
+    out.payload(&response.body);
 }
 
 /// What follows the last chunk is not body.

@@ -21,7 +21,7 @@ pub(crate) struct CallReader<'a> {
     source: &'a Bytes,
     index: usize,
     pub(super) draft: Draft,
-    fault: Option<Refusal>,
+    refusal: Option<Refusal>,
 }
 
 impl<'a> CallReader<'a> {
@@ -31,13 +31,13 @@ impl<'a> CallReader<'a> {
             source,
             index,
             draft: Draft::default(),
-            fault: None,
+            refusal: None,
         }
     }
 
     #[inline]
     pub(crate) fn finish(mut self) -> Result<Draft, Refusal> {
-        if let Some(refusal) = self.fault {
+        if let Some(refusal) = self.refusal {
             return Err(refusal);
         }
         self.draft.decode_transfer_encoding()?;
@@ -93,10 +93,10 @@ impl<'a> CallReader<'a> {
             |name, value| {
                 self.header(name, value);
                 // Nothing after a fault matters, and there may be millions more.
-                self.fault.clone().map_or(Ok(()), Err)
+                self.refusal.clone().map_or(Ok(()), Err)
             },
         );
-        if self.fault.is_some() { Ok(()) } else { read }
+        if self.refusal.is_some() { Ok(()) } else { read }
     }
 
     /// Sets a header from a field of its own, in place of any among the call's `headers`.
@@ -140,7 +140,7 @@ impl<'a> CallReader<'a> {
     }
 
     fn refuse(&mut self, refusal: Refusal) {
-        self.fault.get_or_insert(refusal);
+        self.refusal.get_or_insert(refusal);
     }
 }
 

@@ -4,11 +4,11 @@ use bytes::Bytes;
 use http::response;
 
 use super::encode::reply;
-use super::http_part::{Echoes, PartReader, may_hold_calls, put_answer};
+use super::http_part::{Echoes, PartReader, may_hold_calls, put_response};
 use super::{Claim, Codec, Decoded, Decoding, Encode, EncodeBody, EncodeLong, Format, Head, Slot};
 use crate::error::{BoxError, Refusal};
 use crate::format::Finishing;
-use crate::model::{Answer, Limits, Outcome, Plan, Root, TargetRules};
+use crate::model::{BufferedResponse, Limits, Outcome, Plan, Root, TargetRules};
 use crate::wire::Writer;
 use crate::wire::media::{BINARY, MIXED};
 use crate::wire::multipart::{
@@ -140,9 +140,9 @@ impl Encoder {
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
         self.open_part(slot, out);
-        let mut answer = outcome.into_answer();
-        self.echoes.add_own_id(slot.index, &mut answer.headers);
-        put_answer(out, &answer);
+        let mut response = outcome.into_buffered();
+        self.echoes.add_own_id(slot.index, &mut response.headers);
+        put_response(out, &response);
     }
 
     fn finish<'a>(&'a mut self, _: &'a mut response::Parts, out: &'a mut Writer) -> Finishing<'a> {
@@ -174,17 +174,17 @@ impl EncodeLong for Encoder {
     fn open(
         &mut self,
         slot: Slot<'_>,
-        answer: &Answer,
+        response: &BufferedResponse,
         length: Option<u64>,
         out: &mut Writer,
     ) -> Box<dyn EncodeBody> {
         self.open_part(slot, out);
-        put_status_line(out, answer.status);
+        put_status_line(out, response.status);
         // Some clients cannot read a head with no header in it.
-        if length.is_none() && !answer.headers.contains_key(http::header::CONTENT_TYPE) {
+        if length.is_none() && !response.headers.contains_key(http::header::CONTENT_TYPE) {
             out.put("Content-Type: ").put(BINARY).put("\r\n");
         }
-        let mut headers = answer.headers.clone();
+        let mut headers = response.headers.clone();
         self.echoes.add_own_id(slot.index, &mut headers);
         put_headers(out, &headers, length);
         Box::new(Verbatim)

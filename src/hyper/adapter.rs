@@ -11,7 +11,7 @@ use super::incoming::incoming;
 use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::SendBody;
 use crate::error::Refusal;
-use crate::model::Answer;
+use crate::model::BufferedResponse;
 
 /// Hands the service an `Incoming` in place of a body that the layer has read.
 #[derive(Debug)]
@@ -46,7 +46,7 @@ where
                 Err(error) => {
                     tracing::error!(%error, "a body could not be handed to the hyper service");
                     let refusal = Refusal::internal("the server failed while serving it");
-                    return Ok(Answer::json_error(refusal).into_response());
+                    return Ok(BufferedResponse::json_error(refusal).into_response());
                 }
             };
             let response = feed

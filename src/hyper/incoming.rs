@@ -17,7 +17,7 @@ use hyper::client::conn::http1::{Builder, Connection};
 
 use super::socket::Socket;
 use crate::body::RequestBody;
-use crate::runtime::run_apart;
+use crate::runtime::spawn_detached;
 
 /// Room for the response's head.
 const HEAD: usize = 128;
@@ -42,7 +42,7 @@ impl Feed {
     /// is dropped.
     pub(super) fn go_on(self) {
         if let Some(connection) = self.0 {
-            run_apart(connection.map(drop));
+            spawn_detached(connection.map(drop));
         }
     }
 

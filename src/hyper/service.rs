@@ -12,7 +12,7 @@ use tower_layer::Layer;
 
 use super::adapter::Adapter;
 use crate::error::BoxError;
-use crate::{Batch, BatchLayer, ResponseBody, ResponseFuture, seam};
+use crate::{Batch, BatchLayer, ResponseBody, ResponseFuture, framework};
 
 impl BatchLayer {
     /// Adds batching to a hyper service, whose handler keeps taking `Request<Incoming>`.
@@ -63,9 +63,12 @@ where
         let Some(found) = self.0.recognise(&request) else {
             return ResponseFuture::passed(adapter.0.call(request));
         };
-        let served = self
-            .0
-            .intercept(found, seam::enter, request, adapter.clone());
+        let served = self.0.intercept(
+            found,
+            framework::prepare_extensions,
+            request,
+            adapter.clone(),
+        );
         // Both the layer and the adapter have wrapped the body.
         let unwrap = |body: ResponseBody<_>| body.into_original().unwrap_or_else(identity);
         ResponseFuture::intercepted(Box::pin(

@@ -10,7 +10,7 @@ use super::transactions::AnyTransactions;
 use crate::error::Refusal;
 
 #[derive(Debug, Default)]
-pub(crate) struct Flow {
+pub(crate) struct Dependencies {
     pub(crate) order: Order,
     /// For each call, those that must succeed before it. A group's first call stands for the
     /// group. The list may end early, and is empty if no call waits.
@@ -43,7 +43,7 @@ impl GroupPolicy {
     }
 }
 
-impl Flow {
+impl Dependencies {
     /// Takes from the `layer`'s policy what the format's leaves open.
     pub(crate) fn inherit(&mut self, layer: &GroupPolicy) {
         let own = &mut self.group_policy;
@@ -56,7 +56,7 @@ impl Flow {
 
     /// Refuses a batch that asks for more than this endpoint can keep. One that is atomic is
     /// refused with `not_atomic`.
-    pub(crate) fn admit(&self, not_atomic: StatusCode) -> Result<(), Refusal> {
+    pub(crate) fn check_supported(&self, not_atomic: StatusCode) -> Result<(), Refusal> {
         let policy = &self.group_policy;
         if policy.transactions.is_some() {
             return Ok(());

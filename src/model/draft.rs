@@ -21,12 +21,12 @@ pub(crate) struct Draft {
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Payload,
     /// Few calls have this.
-    pub(crate) without: Option<Box<Without>>,
+    pub(crate) not_inherited: Option<Box<NotInherited>>,
 }
 
 /// What a call does not inherit, beside what it sets itself.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Without {
+pub(crate) struct NotInherited {
     pub(crate) parameters: &'static [&'static str],
     pub(crate) headers: Vec<HeaderName>,
 }

@@ -9,7 +9,7 @@ mod panics;
 mod plan;
 mod transactions;
 
-pub(crate) use dependencies::{Flow, GroupPolicy, Order, group_of, run_of};
+pub(crate) use dependencies::{Dependencies, GroupPolicy, Order, group_of, run_of};
 pub(crate) use draft::{Draft, is_method_override, is_write};
 pub use hooks::{CallReport, DecodedBatch};
 pub(crate) use hooks::{CheckBatch, CheckCall, Hooks, OnCall};
@@ -18,7 +18,9 @@ pub use info::CallInfo;
 pub(crate) use info::Ids;
 #[cfg(all(feature = "client", feature = "tokio"))]
 pub(crate) use outcome::BATCH_REJECTED;
-pub(crate) use outcome::{Answer, Fault, OnSlot, Outcome, RefusedInside, Tail};
+pub(crate) use outcome::{
+    BufferedResponse, CallError, OnSlot, Outcome, RejectedInside, UnreadBody,
+};
 pub(crate) use panics::PanicRelay;
 #[cfg(feature = "json")]
 pub(crate) use plan::Drafts;

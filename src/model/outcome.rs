@@ -21,28 +21,28 @@ pub(crate) const BATCH_REJECTED: HeaderName = HeaderName::from_static("batch-rej
 
 pub(crate) enum Outcome {
     /// The service answered, with any status.
-    Answered(Answer),
+    Responded(BufferedResponse),
     /// The layer answers: the call is bad, a check refused it, or the service failed.
     Refused(Refusal),
     /// A deadline cut the call off or passed before it started, or another call's failure kept
     /// it from running or undid it.
-    Unanswered(Refusal),
+    Interrupted(Refusal),
 }
 
 impl Outcome {
     pub(crate) fn timed_out_before_start(index: usize) -> Self {
         let refusal = Refusal::deadline("the deadline passed before the call started");
-        Self::Unanswered(refusal.in_call(index))
+        Self::Interrupted(refusal.in_call(index))
     }
 
     pub(crate) fn timed_out_while_running(index: usize) -> Self {
         let refusal = Refusal::deadline("the deadline passed while the call ran");
-        Self::Unanswered(refusal.in_call(index))
+        Self::Interrupted(refusal.in_call(index))
     }
 
     pub(crate) fn skipped(index: usize, parent: usize) -> Self {
         let why = format!("it depends on call {}, which failed", parent + 1);
-        Self::Unanswered(Refusal::new(StatusCode::FAILED_DEPENDENCY, why).in_call(index))
+        Self::Interrupted(Refusal::new(StatusCode::FAILED_DEPENDENCY, why).in_call(index))
     }
 
     /// In place of a redirect that has failed a group. `fate` says what became of the call's work.
@@ -63,16 +63,16 @@ impl Outcome {
     #[inline]
     pub(crate) fn status(&self) -> StatusCode {
         match self {
-            Self::Answered(answer) => answer.status,
-            Self::Refused(refusal) | Self::Unanswered(refusal) => refusal.status(),
+            Self::Responded(response) => response.status,
+            Self::Refused(refusal) | Self::Interrupted(refusal) => refusal.status(),
         }
     }
 
     /// The service's answer, if the slot shows it.
     #[inline]
-    pub(crate) fn answer_mut(&mut self) -> Option<&mut Answer> {
+    pub(crate) fn response_mut(&mut self) -> Option<&mut BufferedResponse> {
         match self {
-            Self::Answered(answer) => Some(answer),
+            Self::Responded(response) => Some(response),
             _ => None,
         }
     }
@@ -81,27 +81,27 @@ impl Outcome {
     #[inline]
     pub(crate) fn refusal(&self) -> Option<&Refusal> {
         match self {
-            Self::Answered(_) => None,
-            Self::Refused(refusal) | Self::Unanswered(refusal) => Some(refusal),
+            Self::Responded(_) => None,
+            Self::Refused(refusal) | Self::Interrupted(refusal) => Some(refusal),
         }
     }
 
     /// Whether calls that depend on this one may run.
     #[inline]
     pub(crate) fn is_success(&self) -> bool {
-        matches!(self, Self::Answered(answer) if answer.status.is_success())
+        matches!(self, Self::Responded(response) if response.status.is_success())
     }
 
     pub(crate) fn is_not_modified(&self) -> bool {
-        matches!(self, Self::Answered(answer) if answer.status == StatusCode::NOT_MODIFIED)
+        matches!(self, Self::Responded(response) if response.status == StatusCode::NOT_MODIFIED)
     }
 
     /// Whether the service answered as it does once it has done its work, even if that answer was
     /// then lost. That is 2xx or, from a form's handler, a redirect.
     pub(crate) fn took_effect(&self) -> bool {
         let answered = match self {
-            Self::Answered(answer) => Some(answer.status),
-            Self::Refused(refusal) | Self::Unanswered(refusal) => refusal.lost_status(),
+            Self::Responded(response) => Some(response.status),
+            Self::Refused(refusal) | Self::Interrupted(refusal) => refusal.lost_status(),
         };
         answered.is_some_and(|status| {
             status.is_success() || (status.is_redirection() && status != StatusCode::NOT_MODIFIED)
@@ -110,7 +110,7 @@ impl Outcome {
 
     /// A redirect or a 304 is neither a success nor an error.
     pub(crate) fn is_error(&self) -> bool {
-        !matches!(self, Self::Answered(answer) if answer.status.as_u16() < 400)
+        !matches!(self, Self::Responded(response) if response.status.as_u16() < 400)
     }
 
     /// Puts [`BATCH_REJECTED`] on the layer's own 403 and 404, and removes it from anything else.
@@ -118,9 +118,9 @@ impl Outcome {
     pub(crate) fn mark_if_rejected(&mut self) {
         match self {
             // Responses have few headers, so comparing them costs less than hashing the name.
-            Self::Answered(answer) => {
-                if answer.headers.keys().any(|name| name == BATCH_REJECTED) {
-                    answer.headers.remove(BATCH_REJECTED);
+            Self::Responded(response) => {
+                if response.headers.keys().any(|name| name == BATCH_REJECTED) {
+                    response.headers.remove(BATCH_REJECTED);
                 }
             }
             Self::Refused(refusal) if matches!(refusal.status().as_u16(), 403 | 404) => {
@@ -128,31 +128,33 @@ impl Outcome {
                     .headers_mut()
                     .insert(BATCH_REJECTED, HeaderValue::from(1));
             }
-            Self::Refused(_) | Self::Unanswered(_) => {}
+            Self::Refused(_) | Self::Interrupted(_) => {}
         }
     }
 
     /// The service's answer, or the layer's own in JSON.
     #[inline]
-    pub(crate) fn into_answer(self) -> Answer {
+    pub(crate) fn into_buffered(self) -> BufferedResponse {
         match self {
-            Self::Answered(answer) => answer,
-            Self::Refused(refusal) | Self::Unanswered(refusal) => Answer::json_error(refusal),
+            Self::Responded(response) => response,
+            Self::Refused(refusal) | Self::Interrupted(refusal) => {
+                BufferedResponse::json_error(refusal)
+            }
         }
     }
 }
 
 /// A response with its body read.
 #[derive(Default)]
-pub(crate) struct Answer {
+pub(crate) struct BufferedResponse {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Payload,
     /// In a streamed batch, the part of a long body that is still to be read.
-    pub(crate) tail: Option<Box<Tail>>,
+    pub(crate) unread: Option<Box<UnreadBody>>,
 }
 
-impl Answer {
+impl BufferedResponse {
     pub(crate) fn json_error(refusal: Refusal) -> Self {
         let mut out = Writer::default();
         out.put(r#"{"error":{"code":"#);
@@ -172,7 +174,7 @@ impl Answer {
             status,
             headers,
             body,
-            tail: None,
+            unread: None,
         }
     }
 
@@ -187,10 +189,10 @@ impl Answer {
 /// A response extension that says that the layer, and not the service, has made the response. The
 /// slot then shows the refusal in its format's own shape.
 #[derive(Clone)]
-pub(crate) struct RefusedInside(pub(crate) Refusal);
+pub(crate) struct RejectedInside(pub(crate) Refusal);
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum CallError {
     #[error("it failed: {0}")]
     Error(BoxError),
     #[error("it panicked")]
@@ -204,13 +206,13 @@ pub(crate) enum Fault {
     Refused(Refusal),
 }
 
-impl Fault {
+impl CallError {
     pub(crate) fn error(error: impl Into<BoxError>) -> Self {
         Self::Error(error.into())
     }
 }
 
-pub(crate) struct Tail {
+pub(crate) struct UnreadBody {
     pub(crate) body: UnsyncBoxBody<Bytes, BoxError>,
     pub(crate) clock: CallClock,
     /// Whether the call may have changed something.
@@ -221,17 +223,20 @@ pub(crate) struct Tail {
 /// Is told what the call's slot shows in the end.
 pub(crate) type OnSlot = Box<dyn FnOnce(&Outcome) + Send>;
 
-impl Tail {
+impl UnreadBody {
     /// The next data, which is empty for trailers, or `None` at the end. The call's time runs
     /// from now until its clock is stopped.
-    pub(crate) fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Fault>> {
+    pub(crate) fn poll_data(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, CallError>> {
         self.clock.resume();
         if self.clock.timer.poll(cx).is_ready() {
-            return Poll::Ready(Err(Fault::Deadline));
+            return Poll::Ready(Err(CallError::Deadline));
         }
         let poll = AssertUnwindSafe(|| Pin::new(&mut self.body).poll_frame(cx));
-        let frame = ready!(catch_unwind(poll).map_err(|_| Fault::Panic)?);
-        let frame = frame.transpose().map_err(Fault::Error)?;
+        let frame = ready!(catch_unwind(poll).map_err(|_| CallError::Panic)?);
+        let frame = frame.transpose().map_err(CallError::Error)?;
         Poll::Ready(Ok(frame.map(|frame| frame.into_data().unwrap_or_default())))
     }
 }

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::future::BoxFuture;
 use http::Method;
 
-use super::dependencies::Flow;
+use super::dependencies::Dependencies;
 use super::draft::Draft;
 use super::info::Ids;
-use super::outcome::Answer;
+use super::outcome::BufferedResponse;
 use crate::error::Refusal;
 
 /// What a format may make of one envelope.
@@ -24,7 +24,7 @@ pub(crate) struct Limits {
 /// What a format makes of an envelope. Each later step takes its own part.
 pub(crate) struct Plan {
     pub(crate) calls: Drafts,
-    pub(crate) flow: Flow,
+    pub(crate) dependencies: Dependencies,
     pub(crate) targets: TargetRules,
     pub(crate) references: Option<Box<dyn References>>,
     pub(crate) budget: ExpansionBudget,
@@ -36,7 +36,7 @@ impl Plan {
     pub(crate) fn new(limits: Limits) -> Self {
         Self {
             calls: Drafts::new(limits.calls),
-            flow: Flow::default(),
+            dependencies: Dependencies::default(),
             targets: TargetRules::default(),
             references: None,
             may_be_empty: false,
@@ -84,13 +84,13 @@ impl Drafts {
     /// reads no further.
     #[inline]
     pub(crate) fn next_index(&self) -> Result<usize, Refusal> {
-        self.admit(self.len() + 1)?;
+        self.check_count(self.len() + 1)?;
         Ok(self.len())
     }
 
     /// Fails if a batch of this many calls is over the limit.
     #[inline]
-    pub(crate) fn admit(&self, calls: usize) -> Result<(), Refusal> {
+    pub(crate) fn check_count(&self, calls: usize) -> Result<(), Refusal> {
         if calls > self.limit {
             return Err(Refusal::too_many_calls(self.limit));
         }
@@ -198,7 +198,7 @@ pub(crate) trait References: Send {
     fn resolved(&mut self, _call: usize, _method: &Method, _prefix: &str, _rest: &str) {}
 
     /// Sees each answer, and keeps what later calls need of it.
-    fn keep(&mut self, call: usize, answer: &Answer);
+    fn keep(&mut self, call: usize, response: &BufferedResponse);
 
     /// Completes a call whose parents have all succeeded.
     fn fill(&mut self, call: usize, draft: Draft, budget: Arc<ExpansionBudget>) -> Filling;

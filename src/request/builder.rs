@@ -14,7 +14,7 @@ use crate::error::{Refusal, quote};
 use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_method_override, is_write};
 
 /// Tells a call that is itself a batch.
-pub(crate) trait Recognise: Send + Sync {
+pub(crate) trait RecogniseBatch: Send + Sync {
     fn is_batch(&self, call: &Request<Payload>) -> Result<bool, Refusal>;
 }
 
@@ -24,7 +24,7 @@ pub(crate) struct Origin {
     /// The name of the envelope's format.
     pub(crate) format: &'static str,
     pub(crate) api: ApiRule,
-    pub(crate) endpoints: Arc<dyn Recognise>,
+    pub(crate) endpoints: Arc<dyn RecogniseBatch>,
 }
 
 /// Builds the requests of one batch.
@@ -104,18 +104,19 @@ impl RequestBuilder {
             check_read(&draft)?;
         }
         let parameters = draft
-            .without
+            .not_inherited
             .as_ref()
-            .map_or(&[][..], |without| without.parameters);
+            .map_or(&[][..], |not_inherited| not_inherited.parameters);
         let target = self
             .resolver
             .resolve(draft.target, draft.from_host, parameters)?;
         self.resolver.set(request.uri_mut(), target)?;
-        self.origin.api.admit(request.uri().path())?;
+        self.origin.api.check_path(request.uri().path())?;
         let length = draft.body.len();
         *request.headers_mut() = self.headers.merge(draft.headers, &draft.method, length)?;
-        if let Some(without) = draft.without {
-            self.headers.remove(request.headers_mut(), &without.headers);
+        if let Some(not_inherited) = draft.not_inherited {
+            self.headers
+                .remove(request.headers_mut(), &not_inherited.headers);
         }
         *request.method_mut() = draft.method;
         *request.version_mut() = self.origin.envelope.version;
@@ -178,7 +179,7 @@ pub(crate) enum ApiRule {
 
 impl ApiRule {
     #[inline]
-    pub(super) fn admit(&mut self, path: &str) -> Result<(), Refusal> {
+    pub(super) fn check_path(&mut self, path: &str) -> Result<(), Refusal> {
         match self {
             Self::Any => {}
             Self::OfFirstCall => {

@@ -16,13 +16,13 @@ use crate::model::{CallInfo, Draft, ExpansionBudget, Filling, Outcome, Reference
 pub(crate) struct Calls {
     states: Vec<State>,
     builder: RequestBuilder,
-    late: Option<LateValues>,
+    pending: Option<PendingReferences>,
     /// Empty unless they are [kept](Self::keep_paths).
     paths: Vec<String>,
 }
 
 /// What completes the calls that refer to others.
-struct LateValues {
+struct PendingReferences {
     references: Box<dyn References>,
     budget: Arc<ExpansionBudget>,
     /// The shared bytes of each running call that was filled, and their sum.
@@ -50,7 +50,7 @@ impl Calls {
             states: drafts.into_iter().map(State::Written).collect(),
             builder,
             paths: Vec::new(),
-            late: references.map(|references| LateValues {
+            pending: references.map(|references| PendingReferences {
                 references,
                 budget: Arc::new(budget),
                 shared: HashMap::new(),
@@ -81,7 +81,7 @@ impl Calls {
     }
 
     /// Why the call could not be read, if it could not.
-    pub(crate) fn fault(&self, index: usize) -> Option<&Refusal> {
+    pub(crate) fn refusal(&self, index: usize) -> Option<&Refusal> {
         match &self.states[index] {
             State::Written(Err(refusal)) => Some(refusal),
             _ => None,
@@ -91,29 +91,29 @@ impl Calls {
     /// Whether the call needs values from other calls, and so is not known yet.
     #[inline]
     pub(crate) fn is_incomplete(&self, index: usize) -> bool {
-        let late = self.late.as_ref();
-        late.is_some_and(|late| late.references.is_incomplete(index))
+        let pending = self.pending.as_ref();
+        pending.is_some_and(|pending| pending.references.is_incomplete(index))
     }
 
     /// Whether the bodies that this call and the running ones share fit in the request limit.
     #[inline]
     pub(crate) fn has_memory_for(&self, index: usize) -> bool {
-        self.late.as_ref().is_none_or(|late| {
-            late.shared_total + late.references.shared_bytes(index) <= late.budget.limit()
+        self.pending.as_ref().is_none_or(|pending| {
+            pending.shared_total + pending.references.shared_bytes(index) <= pending.budget.limit()
         })
     }
 
     /// Builds all requests now, with their references unfilled, and lends them out.
-    pub(crate) fn lend(&mut self) -> Vec<Request<Payload>> {
+    pub(crate) fn build_all(&mut self) -> Vec<Request<Payload>> {
         let mut requests = Vec::with_capacity(self.len());
         for index in 0..self.len() {
             let mut request = Request::default();
             let built = match &self.states[index] {
                 State::Written(Ok(draft)) if self.is_incomplete(index) => {
                     if self
-                        .late
+                        .pending
                         .as_ref()
-                        .is_some_and(|late| !late.references.has_outlines())
+                        .is_some_and(|pending| !pending.references.has_outlines())
                     {
                         continue;
                     }
@@ -130,8 +130,8 @@ impl Calls {
         requests
     }
 
-    /// Takes back what [`lend`](Self::lend) gave.
-    pub(crate) fn restore(&mut self, requests: Vec<Request<Payload>>) {
+    /// Takes back what [`lend`](Self::build_all) gave.
+    pub(crate) fn put_back_all(&mut self, requests: Vec<Request<Payload>>) {
         for request in requests {
             let info = request.extensions().get::<CallInfo>();
             let index = info.map(|info| info.index);
@@ -148,15 +148,15 @@ impl Calls {
         if !self.is_incomplete(index) {
             return None;
         }
-        let late = self.late.as_mut()?;
+        let pending = self.pending.as_mut()?;
         let State::Written(Ok(draft)) = &mut self.states[index] else {
             return None;
         };
-        let shared = late.references.shared_bytes(index);
-        late.shared.insert(index, shared);
-        late.shared_total += shared;
-        let budget = Arc::clone(&late.budget);
-        Some(late.references.fill(index, mem::take(draft), budget))
+        let shared = pending.references.shared_bytes(index);
+        pending.shared.insert(index, shared);
+        pending.shared_total += shared;
+        let budget = Arc::clone(&pending.budget);
+        Some(pending.references.fill(index, mem::take(draft), budget))
     }
 
     /// Takes the result of [`fill`](Self::fill).
@@ -179,9 +179,10 @@ impl Calls {
         if let Some(path) = self.paths.get_mut(index) {
             *path = [self.builder.prefix(), request.uri().path()].concat();
         }
-        if let Some(late) = &mut self.late {
+        if let Some(pending) = &mut self.pending {
             let prefix = self.builder.prefix();
-            late.references
+            pending
+                .references
                 .resolved(index, request.method(), prefix, request.uri().path());
         }
         Ok(())
@@ -201,10 +202,12 @@ impl Calls {
     /// Keeps what later calls need of an outcome.
     #[inline]
     pub(crate) fn ended(&mut self, index: usize, outcome: &Outcome) {
-        let Some(late) = &mut self.late else { return };
-        late.shared_total -= late.shared.remove(&index).unwrap_or(0);
-        if let Outcome::Answered(answer) = outcome {
-            late.references.keep(index, answer);
+        let Some(pending) = &mut self.pending else {
+            return;
+        };
+        pending.shared_total -= pending.shared.remove(&index).unwrap_or(0);
+        if let Outcome::Responded(response) = outcome {
+            pending.references.keep(index, response);
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::error::Refusal;
 
 /// Takes a copy of the envelope's extensions and its URI. It leaves in the copy what a call may
 /// inherit, and says where the layer is mounted.
-pub(crate) type Seam = fn(&mut Extensions, &Uri) -> Result<Mount, Refusal>;
+pub(crate) type PrepareExtensions = fn(&mut Extensions, &Uri) -> Result<Mount, Refusal>;
 
 /// Where outer routers have put the layer.
 #[derive(Debug, Default)]
@@ -34,12 +34,12 @@ pub(crate) struct Surroundings {
 impl Surroundings {
     pub(crate) fn of(
         envelope: &Parts,
-        seam: Seam,
+        prepare: PrepareExtensions,
         settings: &RequestSettings,
     ) -> Result<Self, Refusal> {
         let mut extensions = roomy();
         extensions.extend(envelope.extensions.clone());
-        let mount = seam(&mut extensions, &envelope.uri)?;
+        let mount = prepare(&mut extensions, &envelope.uri)?;
         Ok(Self {
             prefix: [&*settings.public_prefix, &mount.prefix].concat(),
             extensions,

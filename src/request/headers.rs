@@ -36,8 +36,8 @@ impl InheritedHeaders {
         for (name, value) in &envelope.headers {
             // A client must not be able to hide a proxy's header by naming it in `Connection`.
             let hidden = of_connection.contains(name) && !settings.pinned.contains(name);
-            let of_answer = !is_write(&envelope.method) && is_of_merged_answer(name);
-            if hidden || of_answer || is_never_sent(name) || is_of_envelope(name) {
+            let of_response = !is_write(&envelope.method) && is_of_merged_response(name);
+            if hidden || of_response || is_never_sent(name) || is_of_envelope(name) {
                 continue;
             }
             let value = if name == ACCEPT {
@@ -126,7 +126,7 @@ fn is_of_envelope(name: &HeaderName) -> bool {
 }
 
 /// In a GET batch, conditions and ranges speak of the whole answer, which a cache may hold.
-fn is_of_merged_answer(name: &HeaderName) -> bool {
+fn is_of_merged_response(name: &HeaderName) -> bool {
     name.as_str().starts_with("if-") || name == RANGE
 }
 

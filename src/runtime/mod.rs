@@ -8,9 +8,9 @@ mod yielding;
 pub(crate) use slice::{SliceEnd, TimeSlice};
 pub(crate) use task::Task;
 #[cfg(feature = "hyper-service")]
-pub(crate) use task::run_apart;
+pub(crate) use task::spawn_detached;
 pub(crate) use time::{CallClock, Deadline, Instant, TimeLimit, Timer};
-pub(crate) use yielding::{BudgetCheck, Pace, with_own_budget};
+pub(crate) use yielding::{BudgetCheck, YieldCounter, with_own_budget};
 
 /// Like `tracing::span!`, whose own level must be a constant.
 macro_rules! span_at {

@@ -63,7 +63,7 @@ impl<T> Drop for Task<T> {
 
 /// Runs `work` to its end in a tokio task, or else in a thread of its own.
 #[cfg(feature = "hyper-service")]
-pub(crate) fn run_apart(work: impl Future<Output = ()> + Send + 'static) {
+pub(crate) fn spawn_detached(work: impl Future<Output = ()> + Send + 'static) {
     #[cfg(feature = "tokio")]
     if let Ok(runtime) = tokio::runtime::Handle::try_current() {
         runtime.spawn(work);

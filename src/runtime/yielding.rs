@@ -10,11 +10,11 @@ const STEP: usize = TURN / 128;
 
 /// Makes a loop whose steps are always ready yield to the executor now and then.
 #[derive(Debug, Default)]
-pub(crate) struct Pace {
+pub(crate) struct YieldCounter {
     work: usize,
 }
 
-impl Pace {
+impl YieldCounter {
     /// Counts work on this many bytes.
     #[inline]
     pub(crate) fn count(&mut self, bytes: usize) {

@@ -15,7 +15,7 @@ use super::receive::receive;
 use super::sort::NO_ENDPOINT;
 use crate::client::call::Call;
 use crate::client::error::Error;
-use crate::client::format::Form;
+use crate::client::format::Format;
 use crate::client::request::BatchRequest;
 use crate::error::BoxError;
 use crate::model::is_write;
@@ -103,12 +103,12 @@ fn send_back(members: Vec<Member>, why: &'static str) {
 fn build(ticket: &Ticket, calls: Vec<Call>) -> BatchRequest {
     let mut batch = ticket.queue.settings.template.clone();
     ticket.credentials.put_on(&mut batch.headers);
-    if batch.form.is_odata() {
+    if batch.format.is_odata() {
         go_on_after_errors(&mut batch.headers);
     }
     // A session layer on the server saves when the head leaves, which would be too early for a write.
     let has_writes = calls.iter().any(|call| is_write(call.request.method()));
-    if batch.form == Form::Multipart && !has_writes {
+    if batch.format == Format::Multipart && !has_writes {
         let any_order = HeaderValue::from_static(ACCEPT_ANY_ORDER);
         batch.headers.entry(ACCEPT).or_insert(any_order);
     }

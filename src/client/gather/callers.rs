@@ -12,7 +12,7 @@ use http::{HeaderValue, Response};
 use super::queue::{Caller, Reply};
 use crate::client::call::Call;
 use crate::client::error::Error;
-use crate::client::pairing::Answers;
+use crate::client::pairing::PairedSlots;
 use crate::model::BATCH_REJECTED;
 
 /// An extension on each response whose request has travelled in a batch, and on no other.
@@ -68,7 +68,7 @@ impl<'a> Callers<'a> {
     }
 
     /// Gives each caller that is still waiting its slot, or an error if it has none.
-    pub(super) fn give_slots(&mut self, Answers { of_calls, fault }: Answers) {
+    pub(super) fn give_slots(&mut self, PairedSlots { of_calls, fault }: PairedSlots) {
         let empty = || Error::new("the batch's answer has nothing in its slot").after_sending();
         for (index, slot) in of_calls.into_iter().enumerate() {
             if self.waiting[index].is_some() {
@@ -102,7 +102,7 @@ impl<'a> Callers<'a> {
     fn give(&mut self, index: usize, result: Result<Response<Bytes>, Error>) {
         if let Some(caller) = self.waiting[index].take() {
             let result = result.map(|response| self.finish(response));
-            let _ = caller.reply.send(Reply::Answer(result));
+            let _ = caller.reply.send(Reply::BufferedResponse(result));
         }
     }
 

@@ -101,7 +101,7 @@ pub(super) struct Caller {
 }
 
 pub(super) enum Reply {
-    Answer(Result<Response<Bytes>, Error>),
+    BufferedResponse(Result<Response<Bytes>, Error>),
     /// The call has not run, so the caller is to send it by itself. This says why.
     Alone(Box<Call>, &'static str),
 }

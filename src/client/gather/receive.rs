@@ -31,10 +31,10 @@ pub(super) async fn receive(
     limit: usize,
     callers: &mut Callers<'_>,
 ) -> Result<(), Error> {
-    let reader = sent.form.stream_reader(response.headers());
+    let reader = sent.format.stream_reader(response.headers());
     let Some(mut reader) = reader.filter(|_| response.status().is_success()) else {
-        if let Some(answers) = callers.while_wanted(sent.read(response, limit)).await {
-            callers.give_slots(answers?);
+        if let Some(responses) = callers.while_wanted(sent.read(response, limit)).await {
+            callers.give_slots(responses?);
         }
         return Ok(());
     };
@@ -53,11 +53,11 @@ pub(super) async fn receive(
         let known = slots.len();
         reader.push(&data, &mut slots);
         // A part without an id can be paired with its call only when all parts are known.
-        for Slot { id, answer } in &mut slots[known..] {
+        for Slot { id, response } in &mut slots[known..] {
             let Some(index) = id.as_deref().and_then(|id| indexes.remove(id)) else {
                 continue;
             };
-            if let Some(slot) = mem::replace(answer, Ok(None)).transpose() {
+            if let Some(slot) = mem::replace(response, Ok(None)).transpose() {
                 callers.give_slot(index, slot.map_err(Error::unreadable));
             }
         }

@@ -75,9 +75,9 @@ impl<S> Gather<S> {
         if !endpoint.has_host_of(&head) {
             return alone(head, GatherBody::streaming(body), "it is for another host");
         }
-        let (head_size, objection) = (head_size(&head), self.objection(&head));
-        endpoint.lend_headers(&mut head.headers);
-        if let Some(why) = objection {
+        let (head_size, reason_to_go_alone) = (head_size(&head), self.reason_to_go_alone(&head));
+        endpoint.add_template_headers(&mut head.headers);
+        if let Some(why) = reason_to_go_alone {
             return alone(head, GatherBody::streaming(body), why);
         }
         let target = match settings.targets {
@@ -103,7 +103,7 @@ impl<S> Gather<S> {
         };
         let size = head_size + body.len();
         let call = Call::with_target(Request::from_parts(head, body), target);
-        if !carries(settings.template.form, &endpoint.root, &call) {
+        if !carries(settings.template.format, &endpoint.root, &call) {
             let why = "the format cannot carry it unchanged";
             return Ok(Sorted::Alone(call.request.map(GatherBody::whole), why));
         }
@@ -111,7 +111,7 @@ impl<S> Gather<S> {
     }
 
     /// Why a request for the endpoint's host goes by itself, whatever its body is.
-    fn objection(&self, request: &Parts) -> Option<&'static str> {
+    fn reason_to_go_alone(&self, request: &Parts) -> Option<&'static str> {
         if self
             .queue
             .settings
@@ -123,7 +123,7 @@ impl<S> Gather<S> {
         } else if self.queue.is_paused() {
             Some(NO_ENDPOINT)
         } else {
-            self.queue.endpoint.objection(request)
+            self.queue.endpoint.reason_to_go_alone(request)
         }
     }
 }
@@ -188,8 +188,8 @@ where
         }
         GatherFuture(Box::pin(async move {
             match replied.await {
-                Ok(Reply::Answer(answer)) => {
-                    Ok(answer?.map(|body| ResponseBody::whole(Payload::new(body))))
+                Ok(Reply::BufferedResponse(response)) => {
+                    Ok(response?.map(|body| ResponseBody::whole(Payload::new(body))))
                 }
                 Ok(Reply::Alone(call, why)) => {
                     Box::pin(send_alone(inner, call.request.map(GatherBody::whole), why)).await

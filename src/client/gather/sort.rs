@@ -5,7 +5,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
 use crate::client::call::{Call, accepts_events};
-use crate::client::format::Form;
+use crate::client::format::Format;
 use crate::client::links::{entity_references, service_root};
 use crate::client::request::BatchRequest;
 use crate::model::is_method_override;
@@ -56,7 +56,7 @@ impl Endpoint {
     }
 
     /// Why a request for this host would not be served the same as a call, if it would not.
-    pub(super) fn objection(&self, request: &Parts) -> Option<&'static str> {
+    pub(super) fn reason_to_go_alone(&self, request: &Parts) -> Option<&'static str> {
         let (method, path) = (&request.method, request.uri.path());
         // A call takes pinned headers from its envelope alone, and has no connection to speak of.
         let is_lost = |name: &HeaderName| {
@@ -87,7 +87,7 @@ impl Endpoint {
     }
 
     /// Gives a request for this host the headers that it would have inherited as a call.
-    pub(super) fn lend_headers(&self, request: &mut HeaderMap) {
+    pub(super) fn add_template_headers(&self, request: &mut HeaderMap) {
         for name in self.headers.keys() {
             let is_for_envelope = name.as_str().starts_with("content-")
                 || is_method_override(name)
@@ -116,13 +116,13 @@ pub(super) fn head_size(request: &Parts) -> usize {
 
 /// Whether `form` brings `call` to the handler as it is. Above all, no text in it may be taken for
 /// a reference to another caller's answer.
-pub(super) fn carries(form: Form, root: &ServiceRoot, call: &Call) -> bool {
-    let can = form.abilities();
+pub(super) fn carries(format: Format, root: &ServiceRoot, call: &Call) -> bool {
+    let can = format.abilities();
     if can.entity_references && !entity_references(call, root).is_empty() {
         return false;
     }
     if can.value_references && call.texts().any(may_hold_reference) {
         return false;
     }
-    form.keeps(call)
+    format.keeps(call)
 }

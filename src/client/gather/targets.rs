@@ -29,7 +29,7 @@ impl Targets {
     pub(super) fn default_for(template: &BatchRequest) -> Option<Self> {
         let path = endpoint_path(&template.uri);
         let is_at_root = path.ends_with(b"$batch") || path.ends_with(b"%24batch");
-        (template.form.is_odata() && is_at_root).then_some(Self::Relative)
+        (template.format.is_odata() && is_at_root).then_some(Self::Relative)
     }
 
     /// `None` if the request's target cannot be written in this way. `root` ends with a slash.

@@ -70,23 +70,23 @@ pub(super) fn members_or_null<'a, const N: usize>(
     Ok(values)
 }
 
-pub(super) fn answer(
+pub(super) fn response(
     index: usize,
     status: Option<&str>,
     headers: Option<&str>,
 ) -> Result<Response<Bytes>, Refusal> {
     let bad = |fault: &str| Refusal::malformed_batch(fault).in_call(index);
-    let mut answer = Response::new(Bytes::new());
+    let mut response = Response::new(Bytes::new());
     let status = StatusCode::from_bytes(status.unwrap_or_default().as_bytes());
-    *answer.status_mut() = status.map_err(|_| bad("`status` is not a status code"))?;
+    *response.status_mut() = status.map_err(|_| bad("`status` is not a status code"))?;
     let misshapen = |fault: &str| bad(&format!("`headers` {fault}"));
     read_headers(headers.unwrap_or("{}"), misshapen, |name, value| {
         let value = Bytes::copy_from_slice(trim(value.as_bytes()));
         let (name, value) = header(name.as_bytes(), value)?;
-        let added = answer.headers_mut().try_append(name, value);
+        let added = response.headers_mut().try_append(name, value);
         added.map(drop).map_err(|_| bad("it has too many headers"))
     })?;
-    Ok(answer)
+    Ok(response)
 }
 
 pub(super) fn body_encoding(

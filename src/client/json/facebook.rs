@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::common::{answer, as_text, bad_base64, body_encoding, members, open, put_parents};
+use super::common::{as_text, bad_base64, body_encoding, members, open, put_parents, response};
 use crate::client::call::{Call, Slot};
 use crate::client::error::Error;
 use crate::error::Refusal;
@@ -65,10 +65,10 @@ pub(in crate::client) fn read(source: &Bytes, slots: &mut Vec<Slot>) -> Result<(
                 }
                 _ => body.into_owned().into(),
             };
-            Ok::<_, Refusal>(answer(index, code, headers)?.map(|_| body))
+            Ok::<_, Refusal>(response(index, code, headers)?.map(|_| body))
         };
-        let answer = (json != "null").then(read).transpose();
-        slots.push(Slot { id: None, answer });
+        let response = (json != "null").then(read).transpose();
+        slots.push(Slot { id: None, response });
         Ok(())
     })
 }

@@ -5,8 +5,8 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Response};
 
 use super::common::{
-    answer, as_text, bad_base64, body_encoding, keeps_head, members, members_or_null, not_null,
-    open, put_parents,
+    as_text, bad_base64, body_encoding, keeps_head, members, members_or_null, not_null, open,
+    put_parents, response,
 };
 use crate::client::call::{Call, Slot};
 use crate::client::error::Error;
@@ -76,32 +76,34 @@ pub(in crate::client) fn read(source: &Bytes, slots: &mut Vec<Slot>) -> Result<(
     children(responses, |_, json| {
         let fields = members_or_null(json, ["id", "status", "headers", "body", ENCODING, COOKIES]);
         let id = fields.as_ref().ok().and_then(|[id, ..]| word((*id)?));
-        let answer = fields.and_then(|fields| read_answer(source, slots.len(), fields));
+        let response = fields.and_then(|fields| read_response(source, slots.len(), fields));
         slots.push(Slot {
             id: id.map(Into::into),
-            answer: answer.map(Some),
+            response: response.map(Some),
         });
         Ok(())
     })
 }
 
-fn read_answer(
+fn read_response(
     source: &Bytes,
     index: usize,
     [_, status, headers, body, encoding, cookies]: [Option<&str>; 6],
 ) -> Result<Response<Bytes>, Refusal> {
-    let mut answer = answer(index, status, not_null(headers))?;
+    let mut response = response(index, status, not_null(headers))?;
     if let Some(cookies) = not_null(cookies) {
-        let separate = self::answer(
+        let separate = self::response(
             index,
             status,
             Some(&format!(r#"{{"set-cookie":{cookies}}}"#)),
         )?;
-        answer.headers_mut().extend(separate.into_parts().0.headers);
+        response
+            .headers_mut()
+            .extend(separate.into_parts().0.headers);
     }
-    let media = MediaType::of(answer.headers());
+    let media = MediaType::of(response.headers());
     // `null` also means that there is no body, but such a response has no type.
-    let may_be_null = media.is_json() && !matches!(answer.status().as_u16(), 204 | 304);
+    let may_be_null = media.is_json() && !matches!(response.status().as_u16(), 204 | 304);
     let body = if may_be_null { body } else { not_null(body) };
     let encoding = body_encoding(index, not_null(encoding))?;
     let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
@@ -111,7 +113,7 @@ fn read_answer(
         Some(text) if is_text => text.into_owned().into(),
         Some(text) => decode_base64(&text).ok_or_else(|| bad_base64(index))?,
     };
-    Ok(answer.map(|_| body))
+    Ok(response.map(|_| body))
 }
 
 /// Repeated headers would be joined, blanks around JSON dropped, and `null` taken for no body.

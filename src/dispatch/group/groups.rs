@@ -12,7 +12,7 @@ use futures_util::stream::FuturesUnordered;
 use http::Request;
 use http::request::Parts;
 
-use super::rollback::{Cause, Ran, show_failed_end, show_undone};
+use super::rollback::{Cause, FinishedCall, show_failed_end, show_undone};
 use super::transaction::Scope;
 use super::transaction::Transaction;
 use crate::body::Payload;
@@ -47,7 +47,7 @@ enum Event {
 /// A group between its `begin` and its last outcome.
 #[derive(Default)]
 struct Open {
-    ran: Vec<Ran>,
+    finished: Vec<FinishedCall>,
     /// Whether the current call has become a request that may change something.
     is_writing: bool,
     /// Whether one of its calls has.
@@ -182,7 +182,7 @@ impl Groups {
         let took_part = open.transaction.as_ref().is_none_or(Transaction::took_part);
         let passed = outcome.is_success() || (outcome.is_not_modified() && !is_write);
         open.has_failed = !passed;
-        open.ran.push(Ran {
+        open.finished.push(FinishedCall {
             call,
             outcome,
             is_outside: is_write && !took_part,
@@ -205,7 +205,7 @@ impl Groups {
     fn proceed(&mut self, group: Range<usize>, trouble: Option<Cause>) {
         let open = self.open.entry(group.start).or_default();
         let failure = open.has_failed.then_some(Cause::Call).or(trouble);
-        let next = group.start + open.ran.len();
+        let next = group.start + open.finished.len();
         if failure.is_none() && next < group.end {
             return self.take_turn(next);
         }
@@ -258,14 +258,14 @@ impl Groups {
     }
 
     fn rolled_back(&mut self, group: Range<usize>, cause: Cause) {
-        let ran = &mut self.open.entry(group.start).or_default().ran;
+        let finished = &mut self.open.entry(group.start).or_default().finished;
         let unusable =
             || Refusal::internal("the group's transaction failed, so it was rolled back");
         // Some slot has to show the error. It is that of the calls that did not run, if there are any.
-        if cause == Cause::Transaction && ran.len() == group.len() {
+        if cause == Cause::Transaction && finished.len() == group.len() {
             return self.fail_all(group, &unusable());
         }
-        show_undone(ran, cause);
+        show_undone(finished, cause);
         self.fail(group, |call, last| match cause {
             Cause::Call => Outcome::skipped(call, last),
             Cause::Deadline => Outcome::timed_out_before_start(call),
@@ -299,14 +299,20 @@ impl Groups {
 
     /// Ends the group with `refusal` in the slot of each call that depends on its transaction.
     fn fail_all(&mut self, group: Range<usize>, refusal: &Refusal) {
-        show_failed_end(&mut self.open.entry(group.start).or_default().ran, refusal);
+        show_failed_end(
+            &mut self.open.entry(group.start).or_default().finished,
+            refusal,
+        );
         self.fail(group, |_, _| Outcome::Refused(refusal.clone()));
     }
 
     /// Ends the group as failed. Calls that depend on it are told of the last call that ran.
     fn fail(&mut self, group: Range<usize>, not_run: impl Fn(usize, usize) -> Outcome) {
-        let last = self.open.get(&group.start).and_then(|open| open.ran.last());
-        let cause = last.map_or(group.start, |ran| ran.call);
+        let last = self
+            .open
+            .get(&group.start)
+            .and_then(|open| open.finished.last());
+        let cause = last.map_or(group.start, |finished| finished.call);
         self.settle(group, Verdict::Error { cause }, not_run);
     }
 
@@ -318,10 +324,17 @@ impl Groups {
         not_run: impl Fn(usize, usize) -> Outcome,
     ) {
         let first = group.start;
-        let ran = self.open.remove(&first).unwrap_or_default().ran;
-        let last = ran.last().map_or(first, |ran| ran.call);
-        let mut ran: HashMap<_, _> = ran.into_iter().map(|ran| (ran.call, ran.outcome)).collect();
-        let outcome = |call| ran.remove(&call).unwrap_or_else(|| not_run(call, last));
+        let finished = self.open.remove(&first).unwrap_or_default().finished;
+        let last = finished.last().map_or(first, |finished| finished.call);
+        let mut finished: HashMap<_, _> = finished
+            .into_iter()
+            .map(|finished| (finished.call, finished.outcome))
+            .collect();
+        let outcome = |call| {
+            finished
+                .remove(&call)
+                .unwrap_or_else(|| not_run(call, last))
+        };
         self.steps.push_back(Step::Settle {
             first,
             outcomes: group.map(outcome).collect(),

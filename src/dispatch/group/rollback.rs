@@ -6,7 +6,7 @@ use crate::error::Refusal;
 use crate::model::Outcome;
 
 /// A call of a group, which has had its turn.
-pub(super) struct Ran {
+pub(super) struct FinishedCall {
     pub(super) call: usize,
     pub(super) outcome: Outcome,
     /// Whether it is a write that took no part in the group's transaction.
@@ -24,17 +24,19 @@ pub(super) enum Cause {
 }
 
 /// Replaces each outcome that reports work which has been rolled back.
-pub(super) fn show_undone(calls: &mut [Ran], cause: Cause) {
+pub(super) fn show_undone(calls: &mut [FinishedCall], cause: Cause) {
     let failed = calls
         .last()
-        .map(|ran| ran.call)
+        .map(|finished| finished.call)
         .filter(|_| cause == Cause::Call);
     let (status, cause) = match cause {
         Cause::Deadline => (StatusCode::GATEWAY_TIMEOUT, "the deadline passed"),
         Cause::Call | Cause::Transaction => (StatusCode::FAILED_DEPENDENCY, "its group failed"),
     };
     warn_of_outsiders(calls);
-    for Ran { call, outcome, .. } in calls.iter_mut().filter(|ran| !ran.is_outside) {
+    for FinishedCall { call, outcome, .. } in
+        calls.iter_mut().filter(|finished| !finished.is_outside)
+    {
         *outcome = match outcome.refusal() {
             Some(lost) if outcome.took_effect() => {
                 let message = format!("{}, so it was rolled back", lost.message());
@@ -46,25 +48,25 @@ pub(super) fn show_undone(calls: &mut [Ran], cause: Cause) {
             }
             _ => {
                 let message = format!("it was rolled back, as {cause}");
-                Outcome::Unanswered(Refusal::new(status, message).in_call(*call))
+                Outcome::Interrupted(Refusal::new(status, message).in_call(*call))
             }
         };
     }
 }
 
 /// Shows that the transaction could not be ended, to each call whose fate hangs on it.
-pub(super) fn show_failed_end(calls: &mut [Ran], refusal: &Refusal) {
+pub(super) fn show_failed_end(calls: &mut [FinishedCall], refusal: &Refusal) {
     warn_of_outsiders(calls);
-    for ran in calls.iter_mut().filter(|ran| !ran.is_outside) {
-        ran.outcome = Outcome::Refused(refusal.clone());
+    for finished in calls.iter_mut().filter(|finished| !finished.is_outside) {
+        finished.outcome = Outcome::Refused(refusal.clone());
     }
 }
 
-fn warn_of_outsiders(calls: &[Ran]) {
-    for ran in calls {
-        if ran.is_outside && ran.outcome.took_effect() {
+fn warn_of_outsiders(calls: &[FinishedCall]) {
+    for finished in calls {
+        if finished.is_outside && finished.outcome.took_effect() {
             tracing::warn!(
-                index = ran.call,
+                index = finished.call,
                 "a write took no part in its group's transaction, so it was not rolled back: its \
                  handler may use another pool than the hook's, or write from a spawned task"
             );

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::Writer;
 use crate::wire::base64::Alphabet;
 use crate::wire::xml::{Element, Scope, declare, missing, try_put_body};
@@ -75,7 +75,7 @@ pub(super) async fn open_soap<'a>(
     documents: &[&'a Element<'a>],
 ) -> Scope<'static> {
     let (scope, mut seen) = (Scope::from([("soap", SOAP)]), HashSet::new());
-    let mut pace = Pace::default();
+    let mut yield_counter = YieldCounter::default();
     out.put(SOAP_START);
     for envelope in documents {
         let ("Envelope", Some(header)) = (envelope.local_name(), envelope.child("Header")) else {
@@ -86,7 +86,7 @@ pub(super) async fn open_soap<'a>(
             let mut text = Writer::default();
             block.copy(&mut text, &moved);
             let text = text.take().into_bytes();
-            pace.spend(text.len()).await;
+            yield_counter.spend(text.len()).await;
             if seen.is_empty() {
                 out.put("<soap:Header>");
             }

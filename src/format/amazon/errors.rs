@@ -7,19 +7,19 @@ use super::document::{DECLARATION, Root, SOAP_END, SOAP_START, open, put_body};
 use super::encode::Outline;
 use super::options::XML;
 use crate::error::Refusal;
-use crate::model::Answer;
+use crate::model::BufferedResponse;
 use crate::wire::Writer;
 use crate::wire::xml::{Scope, missing, put_text};
 
 /// The answer to a query batch that is refused whole.
-pub(super) fn refusal(refusal: Refusal) -> Answer {
+pub(super) fn refusal(refusal: Refusal) -> BufferedResponse {
     let mut out = Writer::default();
     put_refusal(out.put(DECLARATION), &refusal, "", &Scope::new());
-    Answer::refusing(refusal, XML, out.take())
+    BufferedResponse::refusing(refusal, XML, out.take())
 }
 
 /// The answer to a SOAP batch that is refused whole.
-pub(super) fn fault(refusal: Refusal) -> Answer {
+pub(super) fn fault(refusal: Refusal) -> BufferedResponse {
     let mut out = Writer::default();
     out.put(DECLARATION)
         .put(SOAP_START)
@@ -39,11 +39,11 @@ pub(super) fn fault(refusal: Refusal) -> Answer {
     out.put("</detail></soap:Fault>").put(SOAP_END);
     // SOAP 1.1 has 500 for every fault in an envelope. Other statuses speak of HTTP.
     let is_in_envelope = refusal.status() == StatusCode::BAD_REQUEST && !refusal.is_unreadable();
-    let mut answer = Answer::refusing(refusal, XML, out.take());
+    let mut response = BufferedResponse::refusing(refusal, XML, out.take());
     if is_in_envelope {
-        answer.status = StatusCode::INTERNAL_SERVER_ERROR;
+        response.status = StatusCode::INTERNAL_SERVER_ERROR;
     }
-    answer
+    response
 }
 
 /// Whether `root` is the Fault that says that a header block, which all calls share, is not known.

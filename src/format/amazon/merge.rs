@@ -6,11 +6,11 @@ use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
 use super::encode::{Outline, PREFACE};
 use super::errors::{Failure, is_must_understand, put_refusal};
 use super::options::Operation;
-use super::transcode::{Held, Room};
+use super::transcode::{TranscodeBudget, TranscodedResponse};
 use crate::error::Refusal;
 use crate::format::{Encode, Finishing, Slot};
 use crate::model::Outcome;
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::Writer;
 use crate::wire::xml::{Scope, missing};
 
@@ -18,12 +18,12 @@ use crate::wire::xml::{Scope, missing};
 pub(super) struct Encoder {
     operations: Vec<Operation>,
     is_soap: bool,
-    results: Vec<Result<Held, Refusal>>,
-    room: Room,
+    results: Vec<Result<TranscodedResponse, Refusal>>,
+    room: TranscodeBudget,
 }
 
 struct Call<'a> {
-    result: &'a Result<Held, Refusal>,
+    result: &'a Result<TranscodedResponse, Refusal>,
     outline: Option<Outline<'a>>,
 }
 
@@ -45,12 +45,15 @@ impl Encoder {
             operations,
             is_soap,
             results: Vec::new(),
-            room: Room::new(limit),
+            room: TranscodeBudget::new(limit),
         }
     }
 
     async fn outline(&self) -> Vec<Call<'_>> {
-        let (mut calls, mut pace) = (Vec::with_capacity(self.results.len()), Pace::default());
+        let (mut calls, mut yield_counter) = (
+            Vec::with_capacity(self.results.len()),
+            YieldCounter::default(),
+        );
         for result in &self.results {
             let body = result.as_ref().ok().map(|held| &held.body);
             let outline = match body {
@@ -58,7 +61,9 @@ impl Encoder {
                 None => None,
             };
             calls.push(Call { result, outline });
-            pace.spend(body.map_or(0, |body| 16 * body.len())).await;
+            yield_counter
+                .spend(body.map_or(0, |body| 16 * body.len()))
+                .await;
         }
         calls
     }
@@ -127,8 +132,8 @@ impl Encoder {
 impl Encode for Encoder {
     fn slot(&mut self, _: Slot<'_>, outcome: Outcome, _: &mut Writer) {
         self.results.push(match outcome {
-            Outcome::Answered(answer) => self.room.hold(answer),
-            Outcome::Refused(refusal) | Outcome::Unanswered(refusal) => Err(refusal),
+            Outcome::Responded(response) => self.room.hold(response),
+            Outcome::Refused(refusal) | Outcome::Interrupted(refusal) => Err(refusal),
         });
     }
 
@@ -183,7 +188,7 @@ async fn put_operation<'a>(
             .copy_children(out, root.element, &Scope::new(), |name| name == PREFACE)
             .await;
     }
-    let mut pace = Pace::default();
+    let mut yield_counter = YieldCounter::default();
     for call in calls {
         let before = out.len();
         match (call.data(), call.result) {
@@ -202,7 +207,7 @@ async fn put_operation<'a>(
                 put_body(out, &held.body);
                 out.put("</Text>");
             }
-            (None, Ok(Held { status, body, .. })) => {
+            (None, Ok(TranscodedResponse { status, body, .. })) => {
                 let failure = Failure {
                     status: *status,
                     body,
@@ -212,7 +217,7 @@ async fn put_operation<'a>(
             }
             (None, Err(refusal)) => put_refusal(out, refusal, namespace, &scope),
         }
-        pace.spend(out.len() - before).await;
+        yield_counter.spend(out.len() - before).await;
     }
     out.put("</").put(name).put(">");
 }

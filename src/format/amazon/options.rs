@@ -29,7 +29,7 @@ impl Options {
         json: false,
     };
 
-    pub(super) fn admit_operations(self, count: usize) -> Result<(), Refusal> {
+    pub(super) fn check_operations(self, count: usize) -> Result<(), Refusal> {
         if count <= self.operations {
             return Ok(());
         }

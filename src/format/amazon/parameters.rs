@@ -12,7 +12,7 @@ use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
 use crate::model::{Draft, ExpansionBudget, Plan};
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::form::{self, Pair};
 use crate::wire::list;
 use crate::wire::media::FORM;
@@ -56,17 +56,20 @@ pub(super) async fn split(
 ) -> Result<Vec<Operation>, Refusal> {
     let not_once = || Refusal::malformed_batch(format!("`{key}` must be given once"));
     let (key_place, names) = find_key(key, head.query(), body).ok_or_else(not_once)?;
-    let (mut sorted, mut pace) = (Sorted::new(key, options, &names.value())?, Pace::default());
+    let (mut sorted, mut yield_counter) = (
+        Sorted::new(key, options, &names.value())?,
+        YieldCounter::default(),
+    );
     for (place, text) in [(Place::Query, head.query()), (Place::Form, body)] {
         for pair in form::pairs(text) {
             let name = pair.name();
             if name != key.as_bytes() {
                 sorted.add(place, pair, &name)?;
-                plan.calls.admit(sorted.calls)?;
+                plan.calls.check_count(sorted.calls)?;
             } else if !std::ptr::eq(pair.0, names.0) {
                 return Err(not_once());
             }
-            pace.spend(PARAMETER_COST + pair.0.len()).await;
+            yield_counter.spend(PARAMETER_COST + pair.0.len()).await;
         }
     }
 
@@ -93,7 +96,8 @@ pub(super) async fn split(
                 &own,
             ];
             plan.calls.push(None, Ok(call(head, sets, &plan.budget)?));
-            pace.spend(PARAMETER_COST * sets.map(<[_]>::len).iter().sum::<usize>())
+            yield_counter
+                .spend(PARAMETER_COST * sets.map(<[_]>::len).iter().sum::<usize>())
                 .await;
         }
         operations.push(Operation {

@@ -8,7 +8,7 @@ use super::options::Options;
 use super::parameters::{self, has_form};
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
-use crate::model::{Answer, Limits, Plan};
+use crate::model::{BufferedResponse, Limits, Plan};
 use crate::wire::media::FORM;
 use crate::wire::text::trim_form;
 
@@ -123,9 +123,9 @@ impl Codec for Query {
         })
     }
 
-    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> Answer {
+    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> BufferedResponse {
         if self.options.json {
-            Answer::json_error(refusal)
+            BufferedResponse::json_error(refusal)
         } else {
             errors::refusal(refusal)
         }

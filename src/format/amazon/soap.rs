@@ -8,7 +8,7 @@ use super::sniff::shows_batch;
 use super::split::split;
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
-use crate::model::{Answer, Limits, Plan};
+use crate::model::{BufferedResponse, Limits, Plan};
 
 const MEDIA_TYPES: [&str; 2] = ["text/xml", "application/xml"];
 
@@ -104,7 +104,7 @@ impl Codec for Soap {
         })
     }
 
-    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> Answer {
+    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> BufferedResponse {
         errors::fault(refusal)
     }
 }

@@ -81,7 +81,7 @@ impl<'a> Sorted<'a> {
             calls: 0,
         };
         for name in list(names) {
-            options.admit_operations(sorted.operations.len() + 1)?;
+            options.check_operations(sorted.operations.len() + 1)?;
             let text = std::str::from_utf8(name).unwrap_or_default();
             if !xml::is_name(text) || sorted.find(name).is_some() {
                 let message = format!("{} in `{key}` is repeated or not a name", quote(name));

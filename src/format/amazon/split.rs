@@ -13,7 +13,7 @@ use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
 use crate::model::{Draft, Drafts, ExpansionBudget, Plan};
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::xml::{Element, Scope, missing};
 use crate::wire::{Writer, text, xml};
 
@@ -31,9 +31,9 @@ pub(super) async fn split(
     let source = xml::to_utf8(body, head.media_type(), usize::MAX)?;
     let envelope = read(text::as_str(&source)?, options, &plan.calls).await?;
     let document = Document::new(&envelope)?;
-    options.admit_operations(document.operations.len())?;
+    options.check_operations(document.operations.len())?;
     let target = own_path(head, b"");
-    let (mut operations, mut pace) = (Vec::new(), Pace::default());
+    let (mut operations, mut yield_counter) = (Vec::new(), YieldCounter::default());
     for operation in &document.operations {
         let template = Template::new(&document, operation, shares_credentials)?;
         let headers = headers(head, operation.local_name(), &document.operations);
@@ -50,7 +50,7 @@ pub(super) async fn split(
                 .iter()
                 .map(|source| source.children.len())
                 .sum();
-            pace.spend(draft.body.len() + 64 * shared).await;
+            yield_counter.spend(draft.body.len() + 64 * shared).await;
             plan.calls.push(None, Ok(draft));
         }
         operations.push(Operation {
@@ -78,7 +78,7 @@ async fn read<'a>(text: &'a str, options: Options, calls: &Drafts) -> Result<Ele
                 if in_operation > options.calls {
                     return Err(options.too_many_calls(operation.local_name()));
                 }
-                calls.admit(in_all)?;
+                calls.check_count(in_all)?;
             }
             _ => {}
         }

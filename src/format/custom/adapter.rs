@@ -16,7 +16,7 @@ use crate::error::Refusal;
 use crate::format::{
     Claim, Codec, Decoded, Decoding, Encode, Finishing, Format, Head, Reply, Slot,
 };
-use crate::model::{Answer, Limits, Outcome, is_write};
+use crate::model::{BufferedResponse, Limits, Outcome, is_write};
 use crate::wire::Writer;
 use crate::wire::media::MediaType;
 
@@ -91,13 +91,13 @@ impl<F: CustomFormat> Codec for Adapter<F> {
         })
     }
 
-    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> Answer {
+    fn refuse(&self, _: Head<'_>, refusal: Refusal) -> BufferedResponse {
         let (head, body) = shape(&*self.format, refusal).into_parts();
-        Answer {
+        BufferedResponse {
             status: head.status,
             headers: head.headers,
             body: Payload::new(body),
-            tail: None,
+            unread: None,
         }
     }
 }
@@ -129,8 +129,8 @@ struct Encoder<F: CustomFormat> {
 impl<F: CustomFormat> Encode for Encoder<F> {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, _: &mut Writer) {
         self.slots.push(match outcome {
-            Outcome::Answered(answer) => in_one_piece(answer),
-            Outcome::Refused(refusal) | Outcome::Unanswered(refusal) => {
+            Outcome::Responded(response) => in_one_piece(response),
+            Outcome::Refused(refusal) | Outcome::Interrupted(refusal) => {
                 let refusal = refusal.about(slot.index);
                 let mut response = shape(&*self.format, refusal.clone());
                 response.extensions_mut().insert(refusal);
@@ -171,8 +171,8 @@ fn shape(format: &impl CustomFormat, refusal: Refusal) -> Response<Bytes> {
             response.headers_mut().extend(refusal.into_headers());
             with_true_length(response)
         }
-        Ok(None) => in_one_piece(Answer::json_error(refusal)),
-        Err(failure) => in_one_piece(Answer::json_error(failure)),
+        Ok(None) => in_one_piece(BufferedResponse::json_error(refusal)),
+        Err(failure) => in_one_piece(BufferedResponse::json_error(failure)),
     }
 }
 
@@ -187,10 +187,10 @@ fn with_true_length(mut response: Response<Bytes>) -> Response<Bytes> {
     response
 }
 
-fn in_one_piece(answer: Answer) -> Response<Bytes> {
-    let mut response = Response::new(compact(answer.body.into_bytes()));
-    *response.status_mut() = answer.status;
-    *response.headers_mut() = answer.headers;
+fn in_one_piece(buffered: BufferedResponse) -> Response<Bytes> {
+    let mut response = Response::new(compact(buffered.body.into_bytes()));
+    *response.status_mut() = buffered.status;
+    *response.headers_mut() = buffered.headers;
     response
 }
 

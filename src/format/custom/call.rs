@@ -78,8 +78,8 @@ impl Call {
     pub fn header(self, name: &str, value: &str) -> Self {
         let value = Bytes::copy_from_slice(trim(value.as_bytes()));
         self.change(|draft| {
-            if let Some(without) = &mut draft.without {
-                without.headers.retain(|other| other != name);
+            if let Some(not_inherited) = &mut draft.not_inherited {
+                not_inherited.headers.retain(|other| other != name);
             }
             Ok(draft.add_header(name.as_bytes(), value)?)
         })
@@ -91,7 +91,11 @@ impl Call {
         // No request has a header whose name is not valid.
         if let (Ok(draft), Ok(name)) = (&mut self.draft, HeaderName::try_from(name)) {
             draft.headers.retain(|(other, _)| *other != name);
-            draft.without.get_or_insert_default().headers.push(name);
+            draft
+                .not_inherited
+                .get_or_insert_default()
+                .headers
+                .push(name);
         }
         self
     }

@@ -10,7 +10,7 @@ use http::Response;
 use super::call::{Deferred, size};
 use super::traits::guarded;
 use crate::error::{Refusal, quote};
-use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
+use crate::model::{BufferedResponse, Draft, ExpansionBudget, Filling, References};
 use crate::wire::uri::{dot_segments, split_target};
 
 /// The deferred calls of one batch.
@@ -19,13 +19,13 @@ pub(super) struct DeferredCalls {
     /// Each with the name of its group.
     calls: HashMap<usize, (Deferred, Option<String>)>,
     /// It has an entry for each call whose answer is wanted.
-    answers: HashMap<usize, Response<Bytes>>,
+    responses: HashMap<usize, Response<Bytes>>,
 }
 
 impl DeferredCalls {
     pub(super) fn add(&mut self, call: usize, deferred: Deferred, group: Option<String>) {
         for &source in &deferred.sources {
-            self.answers.entry(source).or_default();
+            self.responses.entry(source).or_default();
         }
         self.calls.insert(call, (deferred, group));
     }
@@ -37,9 +37,9 @@ impl DeferredCalls {
     fn make(&mut self, call: usize) -> Result<Draft, Refusal> {
         let twice = || Refusal::internal("it was made twice");
         let (Deferred { sources, make }, group) = self.calls.remove(&call).ok_or_else(twice)?;
-        let answers = Vec::from_iter(sources.iter().map(|source| self.answers[source].clone()));
+        let responses = Vec::from_iter(sources.iter().map(|source| self.responses[source].clone()));
         let make = make.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let made = guarded(FAILED, || make(&answers))?;
+        let made = guarded(FAILED, || make(&responses))?;
         // It is too late for these, and to ignore them would hide that.
         let is_tied_anew = made.deferred.is_some()
             || made.group.is_some_and(|own| Some(own) != group)
@@ -63,11 +63,11 @@ impl References for DeferredCalls {
         false
     }
 
-    fn keep(&mut self, call: usize, answer: &Answer) {
-        if let Some(kept) = self.answers.get_mut(&call) {
-            *kept.status_mut() = answer.status;
-            *kept.headers_mut() = answer.headers.clone();
-            *kept.body_mut() = answer.body.to_bytes();
+    fn keep(&mut self, call: usize, response: &BufferedResponse) {
+        if let Some(kept) = self.responses.get_mut(&call) {
+            *kept.status_mut() = response.status;
+            *kept.headers_mut() = response.headers.clone();
+            *kept.body_mut() = response.body.to_bytes();
         }
     }
 
@@ -95,10 +95,10 @@ fn add_early(made: &mut Draft, early: Draft) {
     if !early.body.is_empty() {
         made.body = early.body;
     }
-    if let Some(without) = early.without {
-        made.without
+    if let Some(not_inherited) = early.not_inherited {
+        made.not_inherited
             .get_or_insert_default()
             .headers
-            .extend(without.headers);
+            .extend(not_inherited.headers);
     }
 }

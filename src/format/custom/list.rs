@@ -21,7 +21,7 @@ pub struct CallList {
     /// How much more the calls may hold before they are larger than the envelope.
     unexpanded: usize,
     /// The first error of `push`. It stands even if the format goes on.
-    fault: Option<Refusal>,
+    refusal: Option<Refusal>,
 }
 
 impl CallList {
@@ -34,7 +34,7 @@ impl CallList {
             group_names: HashSet::new(),
             open_group: None,
             unexpanded: envelope_len,
-            fault: None,
+            refusal: None,
         }
     }
 
@@ -43,11 +43,11 @@ impl CallList {
     /// This fails once the batch is over a limit, or if a group is taken up again after other
     /// calls. The batch is then refused, so there is no need to read on.
     pub fn push(&mut self, call: Call) -> Result<usize, Refusal> {
-        if let Some(fault) = &self.fault {
-            return Err(fault.clone());
+        if let Some(refusal) = &self.refusal {
+            return Err(refusal.clone());
         }
         self.add(call)
-            .inspect_err(|fault| self.fault = Some(fault.clone()))
+            .inspect_err(|refusal| self.refusal = Some(refusal.clone()))
     }
 
     /// Resolves both `/a` and `a` under `path`, as
@@ -58,13 +58,13 @@ impl CallList {
 
     /// Runs the calls one after another, and goes on past one that fails.
     pub fn in_order(&mut self) {
-        self.plan.flow.order = Order::Sequential;
+        self.plan.dependencies.order = Order::Sequential;
     }
 
     /// Makes the whole batch one [transaction](crate::manual::transactions). Its calls run in order,
     /// except that a call's parents come before it. With no transactions, it is refused.
     pub fn atomic(&mut self) {
-        self.plan.flow.is_atomic = true;
+        self.plan.dependencies.is_atomic = true;
     }
 
     /// Names a parameter of the envelope's query that is the format's, so that calls do not inherit it.
@@ -76,14 +76,14 @@ impl CallList {
     /// [layer's](crate::BatchLayer::transactions).
     #[cfg(feature = "tokio")]
     pub fn transactions(&mut self, hook: impl crate::format::Transactions) {
-        self.plan.flow.group_policy.transactions = Some(std::sync::Arc::new(hook));
+        self.plan.dependencies.group_policy.transactions = Some(std::sync::Arc::new(hook));
     }
 
     /// Gives a group's calls this long in all, and its `begin` as long again. After that the group
     /// rolls back and shows 504. The default is 60 seconds.
     #[cfg(feature = "tokio")]
     pub fn group_timeout(&mut self, timeout: std::time::Duration) {
-        self.plan.flow.group_policy.timeout = Some(timeout);
+        self.plan.dependencies.group_policy.timeout = Some(timeout);
     }
 
     fn add(&mut self, mut call: Call) -> Result<usize, Refusal> {
@@ -108,7 +108,7 @@ impl CallList {
     }
 
     fn join(&mut self, call: usize, group: Option<String>) -> Result<(), Refusal> {
-        let groups = &mut self.plan.flow.groups;
+        let groups = &mut self.plan.dependencies.groups;
         match (&group, groups.last_mut()) {
             (None, _) => {}
             (Some(_), Some(open)) if group == self.open_group => open.end += 1,
@@ -123,10 +123,10 @@ impl CallList {
     }
 
     pub(super) fn into_plan(mut self, head: Head<'_>) -> Result<Plan, Refusal> {
-        if let Some(fault) = self.fault {
-            return Err(fault);
+        if let Some(refusal) = self.refusal {
+            return Err(refusal);
         }
-        let groups = self.plan.flow.groups.clone();
+        let groups = self.plan.dependencies.groups.clone();
         let mut waits = BTreeSet::new();
         for (call, parents) in self.parents.iter().enumerate() {
             let own = run_of(&groups, call);
@@ -142,7 +142,7 @@ impl CallList {
             }
             if own.end == call + 1 && !waits.is_empty() {
                 self.plan
-                    .flow
+                    .dependencies
                     .set_parents(own.start, std::mem::take(&mut waits));
             }
         }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::Rules;
 use super::encode::Encoder;
-use super::fields::Carrier;
+use super::fields::EnvelopeFields;
 use super::{decode, sniff, token};
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
@@ -102,22 +102,22 @@ impl Codec for Json {
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
         Box::pin(async move {
             let mut plan = Plan::new(limits);
-            let mut carrier = Carrier::read(head, &body, &plan.budget).await?;
-            let omitted = decode::decode(&mut carrier, self.rules, &mut plan).await?;
-            if self.require_token && !carrier.has_token() {
+            let mut envelope = EnvelopeFields::read(head, &body, &plan.budget).await?;
+            let omitted = decode::decode(&mut envelope, self.rules, &mut plan).await?;
+            if self.require_token && !envelope.has_token() {
                 let message = "the batch needs a top-level `access_token`";
                 return Err(Refusal::malformed_batch(message).with_kind("MissingAccessToken"));
             }
-            let headers = carrier
+            let headers = envelope
                 .include_headers()?
                 .unwrap_or(!self.rules.headers_on_request);
-            if carrier.has_credentials() {
+            if envelope.has_credentials() {
                 token::keep_own(&mut plan.calls.list).await;
             }
-            plan.flow.is_atomic = carrier.options.is_atomic;
+            plan.dependencies.is_atomic = envelope.options.is_atomic;
             plan.targets.root = self.root.clone();
             plan.targets.versions = true;
-            plan.targets.query = Some(carrier.inherited_query());
+            plan.targets.query = Some(envelope.inherited_query());
             let reply = Encoder::reply(self.rules, headers, omitted);
             Ok(Decoded { plan, reply })
         })

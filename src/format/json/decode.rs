@@ -5,14 +5,14 @@ use http::HeaderValue;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 
 use super::Rules;
-use super::fields::{Carrier, Options};
+use super::fields::{EnvelopeFields, Options};
 use super::links::{CallLinks, Omitted, link};
 use super::repair::repair;
 use crate::body::Payload;
 use crate::error::Refusal;
 use crate::format::json_call::CallReader;
 use crate::model::{Drafts, Plan};
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::base64::{BodyEncoding, decode_base64};
 use crate::wire::json::{Fields, ListError, is_valid, quote_hint, read_list};
 use crate::wire::media::{BINARY, FORM, JSON};
@@ -39,30 +39,30 @@ const ONLY_WHOLE: &str =
     "is not supported in a call: for all or nothing, put `atomic` beside `batch`";
 
 pub(super) async fn decode(
-    carrier: &mut Carrier,
+    envelope: &mut EnvelopeFields,
     rules: Rules,
     plan: &mut Plan,
 ) -> Result<Omitted, Refusal> {
-    let source = carrier.batch.take().ok_or_else(no_batch)?;
-    let mut pace = Pace::default();
+    let source = envelope.batch.take().ok_or_else(no_batch)?;
+    let mut yield_counter = YieldCounter::default();
     let repaired: Bytes;
     plan.calls.reserve(source.len() / 32);
     let read = match Reader::read(&source, rules, &mut plan.calls) {
         Err(ListError::Syntax(error)) if error.is_syntax() => {
             plan.calls.clear();
-            pace.spend(source.len()).await;
+            yield_counter.spend(source.len()).await;
             let (text, moved) = repair(&source);
             repaired = text.into();
-            pace.spend(source.len()).await;
+            yield_counter.spend(source.len()).await;
             Reader::read(&repaired, rules, &mut plan.calls)
-                .map_err(|error| explain(error, &repaired, moved, carrier))
+                .map_err(|error| explain(error, &repaired, moved, envelope))
         }
-        strict => strict.map_err(|error| explain(error, &source, 0, carrier)),
+        strict => strict.map_err(|error| explain(error, &source, 0, envelope)),
     };
     let (links, options) = read?;
-    carrier.options.extend(options);
-    pace.spend(source.len()).await;
-    link(links, &carrier.uploads, plan).await
+    envelope.options.extend(options);
+    yield_counter.spend(source.len()).await;
+    link(links, &envelope.uploads, plan).await
 }
 
 fn no_batch() -> Refusal {
@@ -71,7 +71,7 @@ fn no_batch() -> Refusal {
     )
 }
 
-fn explain(error: ListError, json: &[u8], moved: usize, carrier: &Carrier) -> Refusal {
+fn explain(error: ListError, json: &[u8], moved: usize, envelope: &EnvelopeFields) -> Refusal {
     let error = match error {
         ListError::Refused(refusal) => return refusal,
         ListError::Syntax(error) => error,
@@ -83,7 +83,7 @@ fn explain(error: ListError, json: &[u8], moved: usize, carrier: &Carrier) -> Re
     let column = error
         .column()
         .saturating_sub(if line == 1 { moved } else { 0 });
-    let hint = if error.is_eof() && carrier.ends_at_ampersand {
+    let hint = if error.is_eof() && envelope.ends_at_ampersand {
         ". An `&` ends the `batch` field there: form-encode its value, as curl's --data-urlencode does"
     } else {
         quote_hint(json, &error)

@@ -13,7 +13,7 @@ use crate::error::BoxError;
 use crate::format::Finishing;
 use crate::format::{Encode, Slot};
 use crate::format::{EncodeBody, EncodeLong};
-use crate::model::{Answer, Outcome};
+use crate::model::{BufferedResponse, Outcome};
 use crate::wire::Writer;
 use crate::wire::head::is_hop_by_hop;
 use crate::wire::json::{
@@ -47,19 +47,20 @@ impl Encoder {
 
     /// Writes a result up to its body's value, or `null`. Returns whether a body follows.
     #[inline]
-    fn begin(&self, slot: Slot<'_>, answer: Option<&Answer>, out: &mut Writer) -> bool {
+    fn begin(&self, slot: Slot<'_>, response: Option<&BufferedResponse>, out: &mut Writer) -> bool {
         out.put(if slot.index == 0 { b"[" } else { b"," });
         let omitted = self.omitted.contains(slot.index);
-        let Some(answer) = answer.filter(|answer| !(omitted && answer.status.is_success())) else {
+        let Some(response) = response.filter(|response| !(omitted && response.status.is_success()))
+        else {
             out.put("null");
             return false;
         };
-        out.put(r#"{"code":"#).put(answer.status.as_str());
+        out.put(r#"{"code":"#).put(response.status.as_str());
         if self.headers && self.rules.header_object {
-            put_header_object(out.put(r#","headers":"#), &answer.headers);
+            put_header_object(out.put(r#","headers":"#), &response.headers);
         } else if self.headers {
             out.put(r#","headers":["#);
-            let headers = answer
+            let headers = response
                 .headers
                 .iter()
                 .filter(|(name, _)| !is_hop_by_hop(name));
@@ -78,16 +79,16 @@ impl Encoder {
 
 impl Encode for Encoder {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer) {
-        if matches!(outcome, Outcome::Unanswered(_)) && self.has_null_failures {
+        if matches!(outcome, Outcome::Interrupted(_)) && self.has_null_failures {
             self.begin(slot, None, out);
             return;
         }
-        let answer = outcome.into_answer();
-        if !self.begin(slot, Some(&answer), out) {
+        let response = outcome.into_buffered();
+        if !self.begin(slot, Some(&response), out) {
             return;
         }
-        let body = answer.body.into_bytes();
-        let may_inline = self.rules.inline_json && MediaType::of(&answer.headers).is_json();
+        let body = response.body.into_bytes();
+        let may_inline = self.rules.inline_json && MediaType::of(&response.headers).is_json();
         if (may_inline && try_put_inline(out, &body)) || try_put_text(out, &body) {
             out.put("}");
         } else {
@@ -124,14 +125,14 @@ impl EncodeLong for Encoder {
     fn open(
         &mut self,
         slot: Slot<'_>,
-        answer: &Answer,
+        response: &BufferedResponse,
         _: Option<u64>,
         out: &mut Writer,
     ) -> Box<dyn EncodeBody> {
-        let media = MediaType::of(&answer.headers);
+        let media = MediaType::of(&response.headers);
         let is_text = (media.is_text() || media.is_json() || media.is_xml())
-            && whole_characters(&first_bytes(&answer.body)).is_some();
-        let encoding = if self.begin(slot, Some(answer), out) {
+            && whole_characters(&first_bytes(&response.body)).is_some();
+        let encoding = if self.begin(slot, Some(response), out) {
             out.put("\"");
             if is_text {
                 Encoding::Text

@@ -9,7 +9,7 @@ use crate::error::{Refusal, quote};
 use crate::format::Head;
 use crate::format::flags::{self, ATOMIC};
 use crate::model::ExpansionBudget;
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::head::share;
 use crate::wire::json::{is_spelling, string};
 use crate::wire::media::{FORM, FORM_DATA, MediaType};
@@ -23,7 +23,7 @@ const INCLUDE_HEADERS: &str = "include_headers";
 pub(super) const UPLOAD_OVERHEAD: usize = 256;
 
 #[derive(Debug, Default)]
-pub(super) struct Carrier {
+pub(super) struct EnvelopeFields {
     /// In UTF-8.
     pub(super) batch: Option<Bytes>,
     pub(super) options: Options,
@@ -61,13 +61,13 @@ pub(super) fn is_form(media: MediaType<'_>, body: &[u8]) -> bool {
     media.is(FORM) && !matches!(first(), Some(b'[' | b'{' | 0xFE | 0xFF))
 }
 
-impl Carrier {
+impl EnvelopeFields {
     pub(super) async fn read(
         head: Head<'_>,
         body: &Bytes,
         budget: &ExpansionBudget,
     ) -> Result<Self, Refusal> {
-        let mut carrier = Self::default();
+        let mut envelope = Self::default();
         for pair in form::pairs(head.query()) {
             // The rest of the query is the app's, which may have its own `accessToken` or `Batch`.
             let name = pair.name();
@@ -76,26 +76,26 @@ impl Carrier {
                 .chain([&BATCH])
                 .any(|own| own.as_bytes() == &*name);
             if is_exact || is_spelling(&name, INCLUDE_HEADERS) || is_spelling(&name, ATOMIC) {
-                carrier.take_pair(pair, MediaType::default())?;
+                envelope.take_pair(pair, MediaType::default())?;
             } else {
-                carrier.ends_at_ampersand |= carrier.batch.is_some();
-                form::append(&mut carrier.query, pair.0);
+                envelope.ends_at_ampersand |= envelope.batch.is_some();
+                form::append(&mut envelope.query, pair.0);
             }
         }
         let media = head.media_type();
         let trimmed = text::trim_form(body);
         if media.is(FORM_DATA) {
-            carrier.read_form_data(media, body, budget).await?;
+            envelope.read_form_data(media, body, budget).await?;
         } else if is_form(media, body) {
-            let mut pace = Pace::default();
+            let mut yield_counter = YieldCounter::default();
             for pair in form::pairs(trimmed) {
-                carrier.take_pair(pair, media)?;
-                pace.spend(64 + pair.0.len()).await;
+                envelope.take_pair(pair, media)?;
+                yield_counter.spend(64 + pair.0.len()).await;
             }
         } else if !trimmed.trim_ascii_start().is_empty() {
-            carrier.take(BATCH.as_bytes(), media, || body.clone())?;
+            envelope.take(BATCH.as_bytes(), media, || body.clone())?;
         }
-        Ok(carrier)
+        Ok(envelope)
     }
 
     pub(super) fn has_credentials(&self) -> bool {
@@ -129,7 +129,8 @@ impl Carrier {
         body: &Bytes,
         budget: &ExpansionBudget,
     ) -> Result<(), Refusal> {
-        let (mut parts, mut pace) = (Parts::new(media, body, body)?, Pace::default());
+        let (mut parts, mut yield_counter) =
+            (Parts::new(media, body, body)?, YieldCounter::default());
         while let Some(part) = parts.next()? {
             let malformed = |cause: &dyn std::fmt::Display| {
                 Refusal::malformed_batch(format!(
@@ -159,7 +160,7 @@ impl Carrier {
                     content,
                 });
             }
-            pace.spend(UPLOAD_OVERHEAD).await;
+            yield_counter.spend(UPLOAD_OVERHEAD).await;
         }
         Ok(())
     }

@@ -3,11 +3,11 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::fields::{UPLOAD_OVERHEAD, Upload, Uploads};
-use super::references::{LateWork, Substitution, template};
+use super::references::{PendingSubstitution, Substitution, template};
 use crate::error::{Refusal, quote};
 use crate::format::json_call::{bad_field, each_name};
 use crate::model::{ExpansionBudget, Ids, Plan};
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::list;
 use crate::wire::uri::split_target;
 
@@ -68,16 +68,17 @@ pub(super) async fn link(
         return Ok(Omitted::default());
     }
     let calls = plan.calls.len();
-    let (mut omit, mut pace) = (vec![None; calls], Pace::default());
+    let (mut omit, mut yield_counter) = (vec![None; calls], YieldCounter::default());
     let mut substitution = Substitution::new(plan.budget.limit());
     for links in all {
-        let (index, mut parents, mut late) = (links.index, BTreeSet::new(), LateWork::default());
+        let (index, mut parents, mut pending) =
+            (links.index, BTreeSet::new(), PendingSubstitution::default());
         if let Some(json) = links.depends_on {
             let work = each_name(index, "depends_on", json, calls, |name| {
                 parents.insert(names.find(index, "`depends_on`", name.as_bytes())?);
                 Ok(())
             })?;
-            pace.spend(work).await;
+            yield_counter.spend(work).await;
         }
         let draft = plan.calls.list[index]
             .as_ref()
@@ -89,29 +90,29 @@ pub(super) async fn link(
             true => vec![draft.target.slice_ref(split_target(&draft.target).0)],
             false => template::texts(draft, links.is_binary).collect(),
         });
-        late.is_binary = links.is_binary;
+        pending.is_binary = links.is_binary;
         for text in texts.into_iter().flatten() {
             for candidate in template::candidates(&text) {
-                pace.spend(template::COST).await;
+                yield_counter.spend(template::COST).await;
                 let Some(reference) = candidate else { continue };
                 let parent = names.find(index, "a reference", &reference.name)?;
                 substitution.want(reference.name, parent);
                 parents.insert(parent);
-                late.refers = true;
+                pending.refers = true;
             }
         }
         if let Some(json) = links.files {
-            late.files = attached_files(index, json, uploads, &plan.budget)?;
-            pace.spend(json.len()).await;
+            pending.files = attached_files(index, json, uploads, &plan.budget)?;
+            yield_counter.spend(json.len()).await;
         }
         omit[index] = links.omit.or(omit[index]);
         for &parent in &parents {
             omit[parent].get_or_insert(true);
         }
         if !parents.is_empty() {
-            plan.flow.set_parents(index, parents);
+            plan.dependencies.set_parents(index, parents);
         }
-        substitution.add(index, late);
+        substitution.add(index, pending);
     }
     plan.references = Some(Box::new(substitution));
     Ok(Omitted(omit))

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::error::Refusal;
 use crate::model::Draft;
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::form;
 use crate::wire::media::FORM;
 use crate::wire::uri::split_target;
@@ -17,7 +17,7 @@ pub(super) const CREDENTIALS: [&str; 3] = [TOKEN, PROOF, "appsecret_time"];
 
 /// Keeps the top-level credentials from the calls that have their own. A proof is for one token.
 pub(super) async fn keep_own(calls: &mut [Result<Draft, Refusal>]) {
-    let mut pace = Pace::default();
+    let mut yield_counter = YieldCounter::default();
     for draft in calls.iter_mut().flatten() {
         let query = split_target(&draft.target).1.unwrap_or_default();
         let body = if draft.media_type().is(FORM) {
@@ -28,12 +28,12 @@ pub(super) async fn keep_own(calls: &mut [Result<Draft, Refusal>]) {
         for pair in form::pairs(query).chain(form::pairs(&body)) {
             let name = pair.name();
             if name == TOKEN.as_bytes() {
-                draft.without.get_or_insert_default().parameters = &CREDENTIALS;
+                draft.not_inherited.get_or_insert_default().parameters = &CREDENTIALS;
                 break;
             } else if name == PROOF.as_bytes() {
-                draft.without.get_or_insert_default().parameters = &CREDENTIALS[1..];
+                draft.not_inherited.get_or_insert_default().parameters = &CREDENTIALS[1..];
             }
-            pace.spend(16 + pair.0.len()).await;
+            yield_counter.spend(16 + pair.0.len()).await;
         }
     }
 }

@@ -11,7 +11,7 @@ use super::{json, multipart, protocol};
 use crate::error::Refusal;
 use crate::format::http_part::may_hold_calls;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
-use crate::model::{Answer, GroupPolicy, Limits, Plan, Root, Transactions};
+use crate::model::{BufferedResponse, GroupPolicy, Limits, Plan, Root, Transactions};
 use crate::wire::entity::ServiceRoot;
 use crate::wire::json::first_item_has;
 use crate::wire::media::{JSON, MIXED};
@@ -225,7 +225,7 @@ impl Codec for OData {
                 .rules
                 .selector
                 .map(|selector| head.query_without(selector.own));
-            plan.flow.group_policy = self.groups.clone();
+            plan.dependencies.group_policy = self.groups.clone();
             plan.calls.reserve(body.len() / 32);
             plan.may_be_empty = true;
             let root = self.service_root(head);
@@ -239,9 +239,9 @@ impl Codec for OData {
         })
     }
 
-    fn refuse(&self, head: Head<'_>, refusal: Refusal) -> Answer {
-        let mut answer = self.rules.errors.refusal(refusal);
-        protocol::put_version(self.rules, head.headers, &mut answer.headers);
-        answer
+    fn refuse(&self, head: Head<'_>, refusal: Refusal) -> BufferedResponse {
+        let mut response = self.rules.errors.refusal(refusal);
+        protocol::put_version(self.rules, head.headers, &mut response.headers);
+        response
     }
 }

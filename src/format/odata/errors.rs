@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::rules::ErrorShape;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::model::{Answer, Outcome};
+use crate::model::{BufferedResponse, Outcome};
 use crate::wire::Writer;
 use crate::wire::media::JSON;
 
@@ -17,19 +17,19 @@ const MAX_ERROR: usize = 64 * 1024;
 impl ErrorShape {
     /// The service's answer, or the layer's own in this shape.
     #[inline]
-    pub(super) fn answer(self, outcome: Outcome) -> Answer {
+    pub(super) fn response(self, outcome: Outcome) -> BufferedResponse {
         match outcome {
-            Outcome::Answered(answer) => answer,
-            Outcome::Refused(refusal) | Outcome::Unanswered(refusal) => self.refusal(refusal),
+            Outcome::Responded(response) => response,
+            Outcome::Refused(refusal) | Outcome::Interrupted(refusal) => self.refusal(refusal),
         }
     }
 
-    pub(super) fn refusal(self, mut refusal: Refusal) -> Answer {
+    pub(super) fn refusal(self, mut refusal: Refusal) -> BufferedResponse {
         let body = self.body(refusal.kind(), refusal.message());
         if let (Self::Storage, Ok(code)) = (self, HeaderValue::from_str(refusal.kind())) {
             refusal = refusal.with_header(http::HeaderName::from_static("x-ms-error-code"), code);
         }
-        Answer::refusing(refusal, JSON, body)
+        BufferedResponse::refusing(refusal, JSON, body)
     }
 
     fn body(self, code: &str, message: &str) -> Payload {
@@ -56,26 +56,26 @@ impl ErrorShape {
 
 /// Starts the message of a failed call's answer with its `index`. An answer that is not in the
 /// storage shape is put into it.
-pub(super) fn put_index(answer: &mut Answer, index: usize) {
-    let mut body = std::mem::take(&mut answer.body).into_bytes();
+pub(super) fn put_index(response: &mut BufferedResponse, index: usize) {
+    let mut body = std::mem::take(&mut response.body).into_bytes();
     body.truncate(MAX_ERROR);
     let mut json: Value = serde_json::from_slice(&body).unwrap_or_default();
     if let Some(Value::String(message)) = json.pointer_mut("/odata.error/message/value") {
         message.insert_str(0, &format!("{index}:"));
-        answer.body = Payload::new(json.to_string().into());
+        response.body = Payload::new(json.to_string().into());
         return;
     }
     let text = |path| json.pointer(path).and_then(Value::as_str);
     let (whole, by_status) = (
         String::from_utf8_lossy(&body),
-        Refusal::new(answer.status, ""),
+        Refusal::new(response.status, ""),
     );
     let code = text("/error/code").unwrap_or(by_status.kind());
     let message = text("/error/message")
         .or(text("/error/message/value"))
         .unwrap_or(&whole);
-    answer.body = ErrorShape::Storage.body(code, &format!("{index}:{message}"));
-    let _ = answer
+    response.body = ErrorShape::Storage.body(code, &format!("{index}:{message}"));
+    let _ = response
         .headers
         .try_insert(CONTENT_TYPE, HeaderValue::from_static(JSON));
 }

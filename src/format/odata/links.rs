@@ -11,7 +11,7 @@ use super::rules::Rules;
 use crate::error::{Refusal, quote};
 use crate::format::json_call::each_name;
 use crate::model::{Ids, Plan, group_of, run_of};
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::entity::{ServiceRoot, binds, in_header, xml_links};
 
 /// What an id is unique in.
@@ -38,23 +38,24 @@ pub(super) async fn link(
     rules: Rules,
     root: ServiceRoot,
 ) -> Result<(), Refusal> {
-    let groups = plan.flow.groups.clone();
+    let groups = plan.dependencies.groups.clone();
     let mut linker = Linker::new(&plan.calls.ids, &groups, naming, rules)?;
-    let (mut references, mut pace) = (IdReferences::new(root), Pace::default());
+    let (mut references, mut yield_counter) = (IdReferences::new(root), YieldCounter::default());
     let mut depends_on = depends_on.iter().peekable();
     let mut with_xml_links = Vec::new();
     for (call, draft) in plan.calls.list.iter().enumerate() {
         linker.enter(call)?;
         if let Some(list) = depends_on.next_if(|list| list.call == call) {
             let wait = |name: Cow<'_, str>| linker.wait(call, name.as_bytes()).map(drop);
-            pace.spend(each_name(
-                call,
-                "dependsOn",
-                list.json,
-                plan.calls.len(),
-                wait,
-            )?)
-            .await;
+            yield_counter
+                .spend(each_name(
+                    call,
+                    "dependsOn",
+                    list.json,
+                    plan.calls.len(),
+                    wait,
+                )?)
+                .await;
         }
         if let Ok(draft) = draft {
             let tags = draft
@@ -69,7 +70,7 @@ pub(super) async fn link(
             if !draft.body.is_empty() && draft.media_type().is_json() {
                 let body = draft.body.to_bytes();
                 for bind in binds(&body, &draft.target) {
-                    pace.spend(128).await;
+                    yield_counter.spend(128).await;
                     let link = bind.url(&body);
                     let Some(found) = references.root().in_link(&link) else {
                         continue;
@@ -80,7 +81,7 @@ pub(super) async fn link(
                 }
             } else if !draft.body.is_empty() && draft.media_type().is_xml() {
                 let body = draft.body.to_bytes();
-                pace.spend(body.len()).await;
+                yield_counter.spend(body.len()).await;
                 let mut links = xml_links(&body).filter_map(|link| references.root().in_link(link));
                 if let Some(link) = links.find(|link| linker.knows(link.id)) {
                     with_xml_links.push((call, unresolved_xml_link(link.id)));
@@ -90,7 +91,7 @@ pub(super) async fn link(
         // A group waits as one, once the parents of all its calls are known.
         let group = run_of(&groups, call);
         if group.end == call + 1 && !linker.parents.is_empty() {
-            plan.flow
+            plan.dependencies
                 .set_parents(group.start, std::mem::take(&mut linker.parents));
         }
     }

@@ -9,8 +9,8 @@ use http::{HeaderValue, Method};
 
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
-use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
-use crate::runtime::Pace;
+use crate::model::{BufferedResponse, Draft, ExpansionBudget, Filling, References};
+use crate::runtime::YieldCounter;
 use crate::wire::entity::{Reference, ServiceRoot, binds, in_header};
 use crate::wire::uri::{directory_len, split_origin, split_target};
 use crate::wire::{Writer, form};
@@ -71,10 +71,10 @@ impl References for IdReferences {
         }
     }
 
-    fn keep(&mut self, call: usize, answer: &Answer) {
+    fn keep(&mut self, call: usize, response: &BufferedResponse) {
         if let Some(parent) = self.parents.get_mut(&call) {
-            parent.location = answer.headers.get(LOCATION).cloned();
-            parent.etag = answer.headers.get(ETAG).cloned();
+            parent.location = response.headers.get(LOCATION).cloned();
+            parent.etag = response.headers.get(ETAG).cloned();
         }
     }
 
@@ -143,9 +143,9 @@ impl Parents {
             return Ok(());
         }
         let (body, mut done) = (draft.body.to_bytes(), 0);
-        let (mut out, mut pace) = (Writer::default(), Pace::default());
+        let (mut out, mut yield_counter) = (Writer::default(), YieldCounter::default());
         for bind in binds(&body, &draft.target) {
-            pace.spend(128).await;
+            yield_counter.spend(128).await;
             let link = bind.url(&body);
             let found = self.root.in_link(&link);
             let Some(Reference { id, rest, .. }) = found.filter(|found| self.has(found)) else {

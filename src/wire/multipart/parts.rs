@@ -108,7 +108,7 @@ impl<'a> Parts<'a> {
         let at = part.offset - self.offset(0) + part.padded.len() - content.0.len() + at;
         let fault = "is missing or has another name before this part, unless the call that it \
                      stands in lacks its Content-Length";
-        Err(self.slip(at, fault))
+        Err(self.typo(at, fault))
     }
 
     /// The next part, for a reader that knows which parts need no [check](Self::check_part).
@@ -142,7 +142,7 @@ impl<'a> Parts<'a> {
             b'\r' => "follows a CR with no LF",
             _ => "is not at the start of its line",
         };
-        Err(self.slip(at, fault))
+        Err(self.typo(at, fault))
     }
 
     /// Moves on to what follows `delimiter`.
@@ -166,7 +166,7 @@ impl<'a> Parts<'a> {
             return Err(self.at_line(at, &cause));
         }
         match typos::find_call(preamble) {
-            Some(at) => Err(self.slip(at, "is missing before this call")),
+            Some(at) => Err(self.typo(at, "is missing before this call")),
             None => Ok(()),
         }
     }
@@ -181,7 +181,7 @@ impl<'a> Parts<'a> {
         let has_part =
             delimiters.any(|at| typos::starts_part(&epilogue[at + self.delimiter.len()..]));
         if has_part || typos::part_follows(epilogue) || typos::find_call(epilogue).is_some() {
-            return Err(self.slip(
+            return Err(self.typo(
                 delimiter.start,
                 "closes the body here with `--`, before its last part",
             ));
@@ -227,7 +227,7 @@ impl<'a> Parts<'a> {
             }
         }
         if typos::is_misspelled(line, &self.delimiter) {
-            return Err(self.slip(
+            return Err(self.typo(
                 start,
                 "must be spelled just so, on a line that ends in CRLF or LF",
             ));
@@ -268,7 +268,7 @@ impl<'a> Parts<'a> {
     }
 
     #[cold]
-    fn slip(&self, at: usize, fault: &str) -> Refusal {
+    fn typo(&self, at: usize, fault: &str) -> Refusal {
         let delimiter = quote(&self.delimiter);
         let cause = format!("the delimiter {delimiter} {fault}, so a part would be lost");
         self.mangled().unwrap_or_else(|| self.at_line(at, &cause))

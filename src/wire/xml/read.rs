@@ -12,7 +12,7 @@ use quick_xml::events::{BytesStart, Event};
 use super::element::Element;
 use super::text::{find_forbidden, is_escaped_text, is_name};
 use crate::error::{Refusal, curly_quote_hint};
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 
 const MAX_DEPTH: usize = 64;
 const MAX_ATTRIBUTES: usize = 128;
@@ -43,7 +43,7 @@ pub(crate) async fn parse<'a>(
     reader.config_mut().check_comments = true;
     // An open element's `content` runs to the end of the text.
     let (mut open, mut root, mut kept) = (Vec::<Element<'a>>::new(), None, 0);
-    let mut pace = Pace::default();
+    let mut yield_counter = YieldCounter::default();
     loop {
         let start = reader.buffer_position() as usize;
         let fault = |cause: &dyn Display| unreadable(cause, start);
@@ -62,7 +62,7 @@ pub(crate) async fn parse<'a>(
         let event = reader.read_event().map_err(|error| fault(&error))?;
         let end = reader.buffer_position() as usize;
         let raw = text.get(start..end).unwrap_or_default();
-        pace.spend(EVENT_COST + raw.len()).await;
+        yield_counter.spend(EVENT_COST + raw.len()).await;
         if let Some(at) = find_forbidden(raw) {
             return Err(unreadable(&"a character that XML forbids", start + at));
         }

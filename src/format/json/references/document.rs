@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::path::MAX_STEPS;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::runtime::Pace;
+use crate::runtime::YieldCounter;
 use crate::wire::json::{Lexer, is_valid, string};
 
 /// From this length on, what is learnt of a value is kept.
@@ -53,12 +53,12 @@ pub(super) struct Entry {
 
 impl Document {
     /// `None` if `body` is not JSON.
-    pub(super) async fn parse(body: Payload, effort: &mut Effort) -> Option<Self> {
-        effort.allow(body.len());
+    pub(super) async fn parse(body: Payload, scan_budget: &mut ScanBudget) -> Option<Self> {
+        scan_budget.allow(body.len());
         let body = body.into_bytes();
-        effort.spend(body.len()).await.ok()?;
+        scan_budget.spend(body.len()).await.ok()?;
         let json = is_valid(&body).then(|| body.slice_ref(body.trim_ascii()));
-        effort.spend(body.len()).await.ok()?;
+        scan_budget.spend(body.len()).await.ok()?;
         Some(Self {
             json: json?,
             ends: HashMap::new(),
@@ -87,19 +87,19 @@ impl Document {
     pub(super) async fn entry_after(
         &mut self,
         at: usize,
-        effort: &mut Effort,
+        scan_budget: &mut ScanBudget,
     ) -> Result<Option<Entry>, Refusal> {
         let start = self.skip(at, b',');
         if matches!(self.json[start], b']' | b'}') {
             return Ok(None);
         }
-        let first = start..self.end_of(start, effort).await?;
+        let first = start..self.end_of(start, scan_budget).await?;
         let colon = self.skip(first.end, b' ');
         let entry = if self.json[colon] == b':' {
             let start = self.skip(colon, b':');
             Entry {
                 key: Some(first),
-                value: start..self.end_of(start, effort).await?,
+                value: start..self.end_of(start, scan_budget).await?,
             }
         } else {
             Entry {
@@ -109,7 +109,7 @@ impl Document {
         };
         // The values themselves are paid for, but not the blanks around them.
         let values = entry.value.len() + entry.key.as_ref().map_or(0, Range::len);
-        effort
+        scan_budget
             .spend(16 + entry.value.end.max(colon) - at - values)
             .await?;
         Ok(Some(entry))
@@ -119,13 +119,13 @@ impl Document {
     pub(super) async fn len(
         &mut self,
         parent: &Range<usize>,
-        effort: &mut Effort,
+        scan_budget: &mut ScanBudget,
     ) -> Result<usize, Refusal> {
         if parent.len() < LONG {
-            return Ok(self.index(parent, effort).await?.len);
+            return Ok(self.index(parent, scan_budget).await?.len);
         }
         if !self.indexes.contains_key(&parent.start) {
-            let index = self.index(parent, effort).await?;
+            let index = self.index(parent, scan_budget).await?;
             self.indexes.insert(parent.start, index);
         }
         Ok(self.indexes[&parent.start].len)
@@ -136,7 +136,7 @@ impl Document {
         &mut self,
         parent: &Range<usize>,
         position: usize,
-        effort: &mut Effort,
+        scan_budget: &mut ScanBudget,
     ) -> Result<Option<Entry>, Refusal> {
         let (mut at, before) = match self.indexes.get(&parent.start) {
             Some(index) => (index.starts[position / STRIDE], position % STRIDE),
@@ -144,11 +144,11 @@ impl Document {
         };
         for _ in 0..before {
             at = self
-                .entry_after(at, effort)
+                .entry_after(at, scan_budget)
                 .await?
                 .map_or(at, |entry| entry.value.end);
         }
-        self.entry_after(at, effort).await
+        self.entry_after(at, scan_budget).await
     }
 
     /// The value of an object's last member of this name.
@@ -156,11 +156,11 @@ impl Document {
         &mut self,
         object: &Range<usize>,
         name: &str,
-        effort: &mut Effort,
+        scan_budget: &mut ScanBudget,
     ) -> Result<Option<Range<usize>>, Refusal> {
         if object.len() < LONG {
             let (mut at, mut found) = (object.start + 1, None);
-            while let Some(entry) = self.entry_after(at, effort).await? {
+            while let Some(entry) = self.entry_after(at, scan_budget).await? {
                 at = entry.value.end;
                 if self.key(&entry).as_deref() == Some(name) {
                     found = Some(entry.value);
@@ -168,14 +168,14 @@ impl Document {
             }
             return Ok(found);
         }
-        let mut end = self.len(object, effort).await?;
-        effort.spend(name.len() + end / 4).await?;
+        let mut end = self.len(object, scan_budget).await?;
+        scan_budget.spend(name.len() + end / 4).await?;
         let hash = self.hash(name);
         while let Some(position) = self.indexes[&object.start].keys[..end]
             .iter()
             .rposition(|&key| key == hash)
         {
-            let entry = self.nth(object, position, effort).await?;
+            let entry = self.nth(object, position, scan_budget).await?;
             if let Some(entry) = entry.filter(|entry| self.key(entry).as_deref() == Some(name)) {
                 return Ok(Some(entry.value));
             }
@@ -187,10 +187,10 @@ impl Document {
     async fn index(
         &mut self,
         parent: &Range<usize>,
-        effort: &mut Effort,
+        scan_budget: &mut ScanBudget,
     ) -> Result<Index, Refusal> {
         let (mut index, mut at) = (Index::default(), parent.start + 1);
-        while let Some(entry) = self.entry_after(at, effort).await? {
+        while let Some(entry) = self.entry_after(at, scan_budget).await? {
             if index.len % STRIDE == 0 {
                 index.starts.push(at);
             }
@@ -220,12 +220,16 @@ impl Document {
     }
 
     /// Where the value that starts at `start` ends. The ends of long values in it are noted too.
-    async fn end_of(&mut self, start: usize, effort: &mut Effort) -> Result<usize, Refusal> {
+    async fn end_of(
+        &mut self,
+        start: usize,
+        scan_budget: &mut ScanBudget,
+    ) -> Result<usize, Refusal> {
         if !matches!(self.json[start], b'"' | b'[' | b'{') {
             let is_end =
                 |byte: &u8| matches!(byte, b',' | b']' | b'}') || byte.is_ascii_whitespace();
             let length = self.json[start..].iter().position(is_end).unwrap_or(0);
-            effort.spend(length).await?;
+            scan_budget.spend(length).await?;
             return Ok(start + length);
         }
         if let Some(&end) = self.ends.get(&start) {
@@ -235,7 +239,7 @@ impl Document {
         loop {
             let run = at..self.json.len().min(at + RUN);
             let end = scan.run(&self.json, run.clone(), &mut self.ends);
-            effort.spend(end.unwrap_or(run.end) - at).await?;
+            scan_budget.spend(end.unwrap_or(run.end) - at).await?;
             match end {
                 Some(end) => return Ok(end),
                 None => at = run.end,
@@ -290,16 +294,16 @@ impl Scan {
 const READINGS: usize = 64;
 
 /// Counts the work of a batch's references, in bytes read, and yields as it goes.
-pub(super) struct Effort {
+pub(super) struct ScanBudget {
     left: usize,
-    pace: Pace,
+    yield_counter: YieldCounter,
 }
 
-impl Effort {
+impl ScanBudget {
     pub(super) fn new(request_limit: usize) -> Self {
         Self {
             left: request_limit.max(1 << 20).saturating_mul(READINGS),
-            pace: Pace::default(),
+            yield_counter: YieldCounter::default(),
         }
     }
 
@@ -312,7 +316,7 @@ impl Effort {
         let too_much =
             || Refusal::too_large("references read their parents' answers too many times over");
         self.left = self.left.checked_sub(bytes).ok_or_else(too_much)?;
-        self.pace.spend(bytes).await;
+        self.yield_counter.spend(bytes).await;
         Ok(())
     }
 }

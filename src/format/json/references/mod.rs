@@ -8,4 +8,4 @@ mod select;
 mod substitute;
 pub(super) mod template;
 
-pub(super) use resolve::{LateWork, Substitution};
+pub(super) use resolve::{PendingSubstitution, Substitution};

@@ -9,10 +9,10 @@ use futures_util::lock::Mutex;
 use super::substitute::{Arrival, Parents};
 use crate::format::json::attach::attach;
 use crate::format::json::fields::Upload;
-use crate::model::{Answer, Draft, ExpansionBudget, Filling, References};
+use crate::model::{BufferedResponse, Draft, ExpansionBudget, Filling, References};
 
 pub(in crate::format::json) struct Substitution {
-    late: HashMap<usize, LateWork>,
+    pending: HashMap<usize, PendingSubstitution>,
     /// The names of the calls that are referred to and have not answered yet.
     wanted: HashMap<usize, Vec<u8>>,
     arrivals: mpsc::UnboundedSender<Arrival>,
@@ -22,7 +22,7 @@ pub(in crate::format::json) struct Substitution {
 
 /// What is done to a call just before it starts.
 #[derive(Debug, Default)]
-pub(in crate::format::json) struct LateWork {
+pub(in crate::format::json) struct PendingSubstitution {
     pub(in crate::format::json) refers: bool,
     pub(in crate::format::json) is_binary: bool,
     pub(in crate::format::json) files: Vec<Upload>,
@@ -32,7 +32,7 @@ impl Substitution {
     pub(in crate::format::json) fn new(request_limit: usize) -> Self {
         let (arrivals, arrived) = mpsc::unbounded();
         Self {
-            late: HashMap::new(),
+            pending: HashMap::new(),
             wanted: HashMap::new(),
             arrivals,
             parents: Arc::new(Mutex::new(Parents::new(arrived, request_limit))),
@@ -43,48 +43,48 @@ impl Substitution {
         self.wanted.insert(parent, name);
     }
 
-    pub(in crate::format::json) fn add(&mut self, call: usize, late: LateWork) {
-        if late.refers || !late.files.is_empty() {
-            self.late.insert(call, late);
+    pub(in crate::format::json) fn add(&mut self, call: usize, pending: PendingSubstitution) {
+        if pending.refers || !pending.files.is_empty() {
+            self.pending.insert(call, pending);
         }
     }
 }
 
 impl References for Substitution {
     fn is_incomplete(&self, call: usize) -> bool {
-        self.late.contains_key(&call)
+        self.pending.contains_key(&call)
     }
 
     fn shared_bytes(&self, call: usize) -> usize {
         let files = self
-            .late
+            .pending
             .get(&call)
             .into_iter()
-            .flat_map(|late| &late.files);
+            .flat_map(|pending| &pending.files);
         files.map(|file| file.content.len()).sum()
     }
 
-    fn keep(&mut self, call: usize, answer: &Answer) {
+    fn keep(&mut self, call: usize, response: &BufferedResponse) {
         if let Some(name) = self.wanted.remove(&call) {
-            let body = answer.body.clone();
+            let body = response.body.clone();
             // The receiver is in `self.parents`, so this cannot fail.
             let _ = self.arrivals.unbounded_send(Arrival { name, body });
         }
     }
 
     fn fill(&mut self, call: usize, mut draft: Draft, budget: Arc<ExpansionBudget>) -> Filling {
-        let late = self.late.remove(&call).unwrap_or_default();
+        let pending = self.pending.remove(&call).unwrap_or_default();
         let parents = Arc::clone(&self.parents);
         Box::pin(async move {
-            if late.refers {
+            if pending.refers {
                 parents
                     .lock()
                     .await
-                    .substitute(&mut draft, late.is_binary, &budget)
+                    .substitute(&mut draft, pending.is_binary, &budget)
                     .await?;
             }
-            if !late.files.is_empty() {
-                attach(&mut draft, late.files, &budget)?;
+            if !pending.files.is_empty() {
+                attach(&mut draft, pending.files, &budget)?;
             }
             Ok(draft)
         })

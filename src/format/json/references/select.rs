@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::document::Document;
-use super::document::Effort;
+use super::document::ScanBudget;
 use super::path::{Slice, Step};
 use crate::error::Refusal;
 
@@ -38,9 +38,12 @@ impl<'a> Selection<'a> {
     }
 
     /// The JSON of the next match, in document order.
-    pub(super) async fn next(&mut self, effort: &mut Effort) -> Result<Option<Bytes>, Refusal> {
+    pub(super) async fn next(
+        &mut self,
+        scan_budget: &mut ScanBudget,
+    ) -> Result<Option<Bytes>, Refusal> {
         while let Some(level) = self.levels.last_mut() {
-            let Some(value) = level.next(self.document, effort).await? else {
+            let Some(value) = level.next(self.document, scan_budget).await? else {
                 self.levels.pop();
                 continue;
             };
@@ -48,7 +51,7 @@ impl<'a> Selection<'a> {
                 return Ok(Some(self.document.text(value)));
             };
             self.levels
-                .push(Level::new(self.document, value, step, effort).await?);
+                .push(Level::new(self.document, value, step, scan_budget).await?);
         }
         Ok(None)
     }
@@ -59,19 +62,21 @@ impl Level {
         document: &mut Document,
         parent: Range<usize>,
         step: &Step<'_>,
-        effort: &mut Effort,
+        scan_budget: &mut ScanBudget,
     ) -> Result<Self, Refusal> {
         let (is_array, is_object) = (document.is_array(&parent), document.is_object(&parent));
         let positions = match *step {
             Step::All if is_array || is_object => return Ok(Self::All(parent.start + 1)),
             Step::Key(name) if is_object => {
-                return Ok(Self::One(document.member(&parent, name, effort).await?));
+                return Ok(Self::One(
+                    document.member(&parent, name, scan_budget).await?,
+                ));
             }
             Step::Key(index) if is_array => {
-                Slice::of_index(document.len(&parent, effort).await?, index)
+                Slice::of_index(document.len(&parent, scan_budget).await?, index)
             }
             Step::Slice { start, end, step } if is_array => {
-                Slice::new(document.len(&parent, effort).await?, start, end, step)
+                Slice::new(document.len(&parent, scan_budget).await?, start, end, step)
             }
             _ => return Ok(Self::One(None)),
         };
@@ -84,16 +89,16 @@ impl Level {
     async fn next(
         &mut self,
         document: &mut Document,
-        effort: &mut Effort,
+        scan_budget: &mut ScanBudget,
     ) -> Result<Option<Range<usize>>, Refusal> {
         let entry = match self {
             Self::One(value) => return Ok(value.take()),
             Self::All(at) => document
-                .entry_after(*at, effort)
+                .entry_after(*at, scan_budget)
                 .await?
                 .inspect(|entry| *at = entry.value.end),
             Self::Some { array, positions } => match positions.next() {
-                Some(position) => document.nth(array, position, effort).await?,
+                Some(position) => document.nth(array, position, scan_budget).await?,
                 None => None,
             },
         };

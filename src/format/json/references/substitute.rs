@@ -8,7 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use http::header::CONTENT_TYPE;
 
 use super::document::Document;
-use super::document::Effort;
+use super::document::ScanBudget;
 use super::place::Place;
 use super::select::Selection;
 use super::template::{self, Reference};
@@ -30,7 +30,7 @@ pub(super) struct Parents {
     arrived: mpsc::UnboundedReceiver<Arrival>,
     /// `None` for an answer that is not JSON.
     documents: HashMap<Vec<u8>, Option<Document>>,
-    effort: Effort,
+    scan_budget: ScanBudget,
 }
 
 /// What one call has taken from the budget. A call that is refused gives it back.
@@ -52,7 +52,7 @@ impl Parents {
         Self {
             arrived,
             documents: HashMap::new(),
-            effort: Effort::new(request_limit),
+            scan_budget: ScanBudget::new(request_limit),
         }
     }
 
@@ -63,7 +63,7 @@ impl Parents {
         budget: &ExpansionBudget,
     ) -> Result<(), Refusal> {
         while let Some(Some(Arrival { name, body })) = self.arrived.next().now_or_never() {
-            let document = Document::parse(body, &mut self.effort).await;
+            let document = Document::parse(body, &mut self.scan_budget).await;
             self.documents.insert(name, document);
         }
         let mut bill = Bill { budget, paid: 0 };
@@ -111,7 +111,7 @@ impl Parents {
     ) -> Result<Bytes, Refusal> {
         let (mut out, mut done) = (Writer::default(), 0);
         for candidate in template::candidates(text) {
-            self.effort.spend(template::COST).await?;
+            self.scan_budget.spend(template::COST).await?;
             let Some(reference) = candidate else { continue };
             let before = text.slice(done..reference.span.start);
             place = place.after(&before);
@@ -143,7 +143,7 @@ impl Parents {
             .and_then(Option::as_mut);
         let document = document.ok_or_else(|| bad("refers to an answer that is not JSON"))?;
         let (mut selection, mut is_first) = (Selection::new(document, &steps), true);
-        while let Some(json) = selection.next(&mut self.effort).await? {
+        while let Some(json) = selection.next(&mut self.scan_budget).await? {
             // The value is paid for before it is written, and its escapes after.
             bill.spend(json.len() + 1)?;
             let start = out.put(if is_first { "" } else { "," }).len();
@@ -152,7 +152,7 @@ impl Parents {
                 let before = out.len().max(start + json.len() + 1);
                 place.put(out, run).map_err(&bad)?;
                 bill.spend(out.len().saturating_sub(before))?;
-                self.effort.spend(run.len()).await?;
+                self.scan_budget.spend(run.len()).await?;
             }
             is_first = false;
         }

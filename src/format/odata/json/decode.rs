@@ -85,12 +85,17 @@ pub(in crate::format::odata) async fn decode(
         group_names: &group_names,
     };
     link(plan, naming, &depends_on, rules, root).await?;
-    plan.flow.is_atomic = is_atomic;
+    plan.dependencies.is_atomic = is_atomic;
     let stops = rules.stops(Continuation::of(head.headers).as_ref(), false);
     if stops {
-        plan.flow.order = Order::UntilError;
+        plan.dependencies.order = Order::UntilError;
     }
-    Ok(Encoder::reply(rules, &plan.flow.groups, group_names, stops))
+    Ok(Encoder::reply(
+        rules,
+        &plan.dependencies.groups,
+        group_names,
+        stops,
+    ))
 }
 
 struct Reader<'a, 'p> {
@@ -148,7 +153,7 @@ impl<'a> Reader<'a, '_> {
     }
 
     fn join_group(&mut self, call: usize, name: Bytes) {
-        let groups = &mut self.plan.flow.groups;
+        let groups = &mut self.plan.dependencies.groups;
         match groups.last_mut() {
             Some(open) if open.end == call && self.group_names.last() == Some(&name) => {
                 open.end += 1

@@ -81,7 +81,7 @@ impl Encode for Encoder {
         if outcome.is_error() {
             self.stop.note_error(outcome.status());
         }
-        let mut answer = self.rules.errors.answer(outcome);
+        let mut response = self.rules.errors.response(outcome);
         out.put(if self.has_started { "," } else { START });
         self.has_started = true;
         match slot.id {
@@ -99,19 +99,19 @@ impl Encode for Encoder {
         }
         self.groups
             .pop_if(|group| group.calls.end == slot.index + 1);
-        let body = answer.body.into_bytes();
-        answer.headers.remove(CONTENT_LENGTH);
+        let body = response.body.into_bytes();
+        response.headers.remove(CONTENT_LENGTH);
         // With no type, a client takes a body for JSON. With one, Graph's client makes up a body.
         if body.is_empty() {
-            answer.headers.remove(CONTENT_TYPE);
-        } else if !answer.headers.contains_key(CONTENT_TYPE) {
+            response.headers.remove(CONTENT_TYPE);
+        } else if !response.headers.contains_key(CONTENT_TYPE) {
             let binary = HeaderValue::from_static(BINARY);
-            let _ = answer.headers.try_insert(CONTENT_TYPE, binary);
+            let _ = response.headers.try_insert(CONTENT_TYPE, binary);
         }
-        out.put(r#","status":"#).put(answer.status.as_str());
-        put_header_object(out.put(r#","headers":"#), &answer.headers);
-        put_cookies(out, &answer.headers);
-        self.put_body(out, MediaType::of(&answer.headers), &body);
+        out.put(r#","status":"#).put(response.status.as_str());
+        put_header_object(out.put(r#","headers":"#), &response.headers);
+        put_cookies(out, &response.headers);
+        self.put_body(out, MediaType::of(&response.headers), &body);
         out.put("}");
     }
 

@@ -30,18 +30,18 @@ pub(in crate::format::odata) async fn decode(
     let mut reader = PartReader::new(body);
     read_parts(&mut reader, parts, &mut plan.calls, Some(&mut sets))?;
     if !rules.flat {
-        plan.flow.groups.clone_from(&sets);
+        plan.dependencies.groups.clone_from(&sets);
     }
     link(plan, Naming::BySet(&sets), &[], rules, root).await?;
 
     let preference = Continuation::of(head.headers);
     let stops = rules.stops(preference.as_ref(), is_version_4(head.headers));
-    plan.flow.order = if stops {
+    plan.dependencies.order = if stops {
         Order::UntilError
     } else {
         Order::Sequential
     };
-    let mut reply = Encoder::reply(rules, &plan.flow.groups, reader.echoes, stops)?;
+    let mut reply = Encoder::reply(rules, &plan.dependencies.groups, reader.echoes, stops)?;
     if let Some(preference) = preference.filter(|preference| preference.continues) {
         let name = HeaderValue::from_static(preference.name);
         reply.headers_mut().insert("preference-applied", name);

@@ -6,12 +6,12 @@ use http::{StatusCode, response};
 
 use crate::error::Refusal;
 use crate::format::encode::reply;
-use crate::format::http_part::{Echoes, put_answer};
+use crate::format::http_part::{Echoes, put_response};
 use crate::format::odata::errors::put_index;
 use crate::format::odata::protocol::Stop;
 use crate::format::odata::rules::Rules;
 use crate::format::{Encode, Finishing, Reply, Slot};
-use crate::model::{Answer, Outcome};
+use crate::model::{BufferedResponse, Outcome};
 use crate::wire::Writer;
 use crate::wire::media::MIXED;
 use crate::wire::multipart::{Boundary, put_part_head};
@@ -22,7 +22,7 @@ pub(super) struct Encoder {
     /// The change sets that are still to come, the next one last.
     sets: Vec<ChangeSet>,
     /// The slots of the current change set.
-    held: Vec<Held>,
+    pending: Vec<PendingSlot>,
     echoes: Echoes,
     stop: Stop,
     /// Whether the parts after that are still written.
@@ -34,7 +34,7 @@ struct ChangeSet {
     boundary: Boundary,
 }
 
-struct Held {
+struct PendingSlot {
     index: usize,
     id: Option<Vec<u8>>,
     outcome: Outcome,
@@ -57,7 +57,7 @@ impl Encoder {
             rules,
             boundary: Boundary::random("batchresponse_")?,
             sets: sets.collect::<Result<_, _>>()?,
-            held: Vec::new(),
+            pending: Vec::new(),
             echoes,
             stop: Stop::new(stops_at_error),
             shows_all: false,
@@ -72,53 +72,61 @@ impl Encoder {
             .put("\r\n\r\n");
     }
 
-    fn put_set(&mut self, out: &mut Writer, mut inner: Boundary, held: Vec<Held>) {
+    fn put_set(&mut self, out: &mut Writer, mut inner: Boundary, pending: Vec<PendingSlot>) {
         self.open_set(out, &inner);
-        for Held { index, id, outcome } in held {
+        for PendingSlot { index, id, outcome } in pending {
             inner.open_part(out);
-            let answer = self.rules.errors.answer(outcome);
+            let response = self.rules.errors.response(outcome);
             self.put_part(
                 out,
                 Slot {
                     index,
                     id: id.as_deref(),
                 },
-                answer,
+                response,
             );
         }
         inner.close(out);
     }
 
     /// Writes the one answer that made a change set fail.
-    fn put_failed_set(&mut self, out: &mut Writer, mut inner: Boundary, mut held: Vec<Held>) {
-        let stays = held
+    fn put_failed_set(
+        &mut self,
+        out: &mut Writer,
+        mut inner: Boundary,
+        mut pending: Vec<PendingSlot>,
+    ) {
+        let stays = pending
             .iter()
-            .filter(|held| held.outcome.took_effect())
+            .filter(|pending| pending.outcome.took_effect())
             .count();
-        let first =
-            |is_wanted: fn(&Outcome) -> bool| held.iter().position(|held| is_wanted(&held.outcome));
+        let first = |is_wanted: fn(&Outcome) -> bool| {
+            pending
+                .iter()
+                .position(|pending| is_wanted(&pending.outcome))
+        };
         let cause = first(is_cause).or_else(|| first(|outcome| !passes(outcome)));
-        let (cause, is_alone) = (cause.unwrap_or(0), held.len() == 1);
-        let Held {
+        let (cause, is_alone) = (cause.unwrap_or(0), pending.len() == 1);
+        let PendingSlot {
             index,
             id,
             mut outcome,
-        } = held.swap_remove(cause);
+        } = pending.swap_remove(cause);
         // As the answer to a whole set, a redirect would read as its success.
         if !outcome.is_error() && !is_alone {
             outcome = Outcome::redirected(index, outcome.status(), "and it was not rolled back");
         }
-        let mut answer = self.rules.errors.answer(outcome);
+        let mut response = self.rules.errors.response(outcome);
         if self.rules.index_in_error {
-            put_index(&mut answer, cause);
+            put_index(&mut response, cause);
         }
         // One error part says that nothing was done, so say when that is not so.
         if stays > 0 {
-            let _ = answer
+            let _ = response
                 .headers
                 .try_insert("calls-not-rolled-back", stays.into());
         }
-        self.stop.note_error(answer.status);
+        self.stop.note_error(response.status);
         let slot = Slot {
             index,
             id: id.as_deref(),
@@ -126,21 +134,21 @@ impl Encoder {
         if self.rules.nests_error {
             self.open_set(out, &inner);
             inner.open_part(out);
-            self.put_part(out, slot, answer);
+            self.put_part(out, slot, response);
             inner.close(out);
         } else {
             self.boundary.open_part(out);
-            self.put_part(out, slot, answer);
+            self.put_part(out, slot, response);
         }
     }
 
     /// Writes what follows a part's delimiter.
-    fn put_part(&self, out: &mut Writer, slot: Slot<'_>, mut answer: Answer) {
+    fn put_part(&self, out: &mut Writer, slot: Slot<'_>, mut response: BufferedResponse) {
         const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
         let id = slot.id.map(|id| [b"", id]);
         put_part_head(out, self.echoes.has_msgtype(slot.index), ENCODING, id);
-        self.echoes.add_own_id(slot.index, &mut answer.headers);
-        put_answer(out, &answer);
+        self.echoes.add_own_id(slot.index, &mut response.headers);
+        put_response(out, &response);
     }
 }
 
@@ -152,7 +160,7 @@ fn passes(outcome: &Outcome) -> bool {
 /// Whether the call has failed, and not only for another's failure.
 fn is_cause(outcome: &Outcome) -> bool {
     match outcome {
-        Outcome::Unanswered(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
+        Outcome::Interrupted(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
         outcome => !passes(outcome),
     }
 }
@@ -172,10 +180,10 @@ impl Encode for Encoder {
                 self.stop.note_error(outcome.status());
             }
             self.boundary.open_part(out);
-            return self.put_part(out, slot, self.rules.errors.answer(outcome));
+            return self.put_part(out, slot, self.rules.errors.response(outcome));
         }
         let id = slot.id.map(<[u8]>::to_vec);
-        self.held.push(Held {
+        self.pending.push(PendingSlot {
             index: slot.index,
             id,
             outcome,
@@ -183,11 +191,11 @@ impl Encode for Encoder {
         let Some(set) = self.sets.pop_if(|set| set.calls.end == slot.index + 1) else {
             return;
         };
-        let held = std::mem::take(&mut self.held);
-        if held.iter().all(|held| passes(&held.outcome)) {
-            self.put_set(out, set.boundary, held);
+        let pending = std::mem::take(&mut self.pending);
+        if pending.iter().all(|pending| passes(&pending.outcome)) {
+            self.put_set(out, set.boundary, pending);
         } else {
-            self.put_failed_set(out, set.boundary, held);
+            self.put_failed_set(out, set.boundary, pending);
         }
     }
 

@@ -22,7 +22,7 @@ const IN_USE: usize = 3;
 
 /// The services that one layer has made around axum's routes.
 #[derive(Debug, Default)]
-pub(crate) struct Placements {
+pub(crate) struct LayerUses {
     made: AtomicUsize,
     alive: AtomicUsize,
     /// Whether more have been alive at once than a fallback takes.
@@ -30,9 +30,9 @@ pub(crate) struct Placements {
     is_reported: AtomicBool,
 }
 
-impl Placements {
+impl LayerUses {
     /// Counts the service if `S` is an axum `Route`. Its type name shows one under other layers too.
-    pub(crate) fn add<S>(self: &Arc<Self>) -> Option<Arc<Suspect>> {
+    pub(crate) fn add<S>(self: &Arc<Self>) -> Option<Arc<MisuseCheck>> {
         if !std::any::type_name::<S>().contains("axum::routing::route::Route") {
             return None;
         }
@@ -40,7 +40,7 @@ impl Placements {
         if self.alive.fetch_add(1, Relaxed) >= FOR_A_FALLBACK {
             self.is_crowded.store(true, Relaxed);
         }
-        Some(Arc::new(Suspect {
+        Some(Arc::new(MisuseCheck {
             number: self.made.fetch_add(1, Relaxed) + 1,
             holders: Arc::strong_count(self),
             all: Arc::clone(self),
@@ -50,14 +50,14 @@ impl Placements {
 
 /// One of those services, with its clones.
 #[derive(Debug)]
-pub(crate) struct Suspect {
-    all: Arc<Placements>,
+pub(crate) struct MisuseCheck {
+    all: Arc<LayerUses>,
     number: usize,
     /// How many clones of the layer and services of it there were before this one.
     holders: usize,
 }
 
-impl Suspect {
+impl MisuseCheck {
     /// Looks at a request that has come to the service.
     pub(crate) fn check<B>(&self, request: &Request<B>, is_at_endpoint: impl FnOnce() -> bool) {
         if self.all.is_reported.load(Relaxed) {
@@ -88,7 +88,7 @@ impl Suspect {
     }
 }
 
-impl Drop for Suspect {
+impl Drop for MisuseCheck {
     fn drop(&mut self) {
         self.all.alive.fetch_sub(1, Relaxed);
     }
@@ -113,7 +113,7 @@ mod tests {
 
     #[test]
     fn axum_names_its_route_type_as_expected() {
-        assert!(Arc::<Placements>::default().add::<Route>().is_some());
+        assert!(Arc::<LayerUses>::default().add::<Route>().is_some());
     }
 
     #[test]

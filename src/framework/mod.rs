@@ -13,10 +13,13 @@ mod placement;
 #[cfg(feature = "axum")]
 pub(crate) mod routing;
 
-pub(crate) use placement::{Placements, Suspect};
+pub(crate) use placement::{LayerUses, MisuseCheck};
 
-/// The layer's [`Seam`](crate::request::Seam).
-pub(crate) fn enter(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
+/// The layer's [`PrepareExtensions`](crate::request::PrepareExtensions).
+pub(crate) fn prepare_extensions(
+    extensions: &mut Extensions,
+    envelope: &Uri,
+) -> Result<Mount, Refusal> {
     // Only the envelope has a connection to upgrade.
     #[cfg(feature = "hyper")]
     extensions.remove::<hyper::upgrade::OnUpgrade>();
