@@ -12,14 +12,14 @@ use super::DispatchSettings;
 use super::gate::Gate;
 use super::group::{Groups, Step};
 use super::launch::{Job, Launched, Launcher};
-use super::reader::BodyMode;
-use super::reader::ResponseQuota;
+use super::reader::{BodyMode, ResponseQuota};
 use super::running::{Progress, Running};
-use super::schedule::{Schedule, Verdict};
+use super::schedule::{Schedule, Verdict, atomic_order};
 use super::slots::Slots;
 use super::window::{Streaming, Window};
-use super::work::Work;
-use crate::model::{BatchInfo, Filling, Outcome};
+use crate::error::Refusal;
+use crate::model::{BatchInfo, Dependencies, Filling, Order, Outcome};
+use crate::request::Calls;
 use crate::runtime::{BudgetCheck, Deadline, TimeLimit, TimeSlice, YieldCounter, with_own_budget};
 use crate::wire::SHARED;
 
@@ -28,6 +28,7 @@ pub(crate) struct Dispatcher {
     running: Running,
     groups: Option<Box<Groups>>,
     schedule: Schedule,
+    calls: Calls,
     gate: Gate,
     launch: Launcher,
     slots: Slots,
@@ -42,32 +43,58 @@ pub(crate) struct Dispatcher {
 }
 
 impl Dispatcher {
+    /// Fails if the `dependencies` have a cycle. No call starts until the dispatcher is polled.
     pub(crate) fn new(
         settings: &Arc<DispatchSettings>,
-        work: Work,
+        calls: Calls,
+        mut dependencies: Dependencies,
+        deadline: Deadline,
         launch: Launcher,
         max_response_bytes: usize,
-    ) -> Self {
-        Self {
+    ) -> Result<Self, Refusal> {
+        // An atomic batch runs as one group, whose order takes over from the dependencies.
+        let mut turns = Vec::new();
+        if dependencies.is_atomic && calls.len() > 0 {
+            let parents = std::mem::take(&mut dependencies.parents);
+            turns = atomic_order(calls.len(), parents, &dependencies.groups)?;
+            dependencies.order = Order::Any;
+            dependencies.groups.clear();
+            dependencies.groups.push(0..calls.len());
+        }
+        let Dependencies {
+            order,
+            parents,
+            groups,
+            group_policy,
+            ..
+        } = dependencies;
+        let has_groups = !groups.is_empty();
+        Ok(Self {
             running: Running::default(),
-            groups: work.groups,
-            schedule: work.schedule,
-            gate: Gate::new(settings, work.calls),
+            groups: has_groups
+                .then(|| Box::new(Groups::new(groups, turns, group_policy, deadline))),
+            schedule: Schedule::new(calls.len(), order, parents)?,
+            gate: Gate::new(settings, calls.builder().batch().format),
+            calls,
             launch,
             slots: Slots::default(),
             settings: Arc::clone(settings),
-            deadline: work.deadline,
+            deadline,
             quota: ResponseQuota::new(max_response_bytes),
             yield_counter: YieldCounter::default(),
             slice: TimeSlice::default(),
             budget: BudgetCheck::default(),
             window: None,
-        }
+        })
+    }
+
+    pub(crate) fn calls_mut(&mut self) -> &mut Calls {
+        &mut self.calls
     }
 
     #[inline]
     pub(crate) fn batch(&self) -> &Arc<BatchInfo> {
-        self.gate.calls.builder().batch()
+        self.calls.builder().batch()
     }
 
     /// Prepares for slots that are sent while other calls still run.
@@ -88,18 +115,9 @@ impl Dispatcher {
         self.slice.end();
     }
 
-    /// Notes each call's [path](Self::path) from now on, and returns the envelope's.
-    pub(crate) fn keep_paths(&mut self) -> String {
-        self.gate.calls.keep_paths()
-    }
-
-    /// The path of a call that has started, as its client knows it.
-    pub(crate) fn path(&self, index: usize) -> &str {
-        self.gate.calls.path(index)
-    }
-
-    /// A call's place in an order that has each after all that it waits for.
-    pub(crate) fn turn(&self, index: usize) -> usize {
+    /// Returns a call's position in an order that has each call after all those that it waits for.
+    /// `forward_cookies` sorts cookies by it, so that the call which ran later wins.
+    pub(crate) fn run_order(&self, index: usize) -> usize {
         let in_atomic = self
             .groups
             .as_ref()
@@ -165,7 +183,7 @@ impl Dispatcher {
                 );
                 return Poll::Ready(Some((index, outcome)));
             }
-            if self.slots.sent() == self.gate.calls.len() {
+            if self.slots.sent() == self.calls.len() {
                 return Poll::Ready(None);
             }
             ready!(self.yield_counter.poll_step(cx));
@@ -236,7 +254,7 @@ impl Dispatcher {
                 .window
                 .as_ref()
                 .is_none_or(|window| window.has_room(&self.slots))
-            && self.gate.calls.has_memory_for(index)
+            && self.calls.has_memory_for(index)
             && groups.is_none_or(|groups| groups.lets_start(index, running))
     }
 
@@ -250,24 +268,22 @@ impl Dispatcher {
         let Some(groups) = &mut self.groups else {
             return;
         };
-        let gate = &mut self.gate;
-        let malformed = group
-            .clone()
-            .find(|&call| gate.calls.refusal(call).is_some());
+        let (gate, calls) = (&mut self.gate, &mut self.calls);
+        let malformed = group.clone().find(|&call| calls.refusal(call).is_some());
         let mut cause = failed_parent.or(malformed);
         let is_late = self.deadline.has_passed();
         let mut refused = None;
         if cause.is_none() && !is_late && groups.has_transactions() {
             cause = group.clone().find(|&call| {
-                refused = gate.check_early(call).err();
+                refused = gate.check_early(calls, call).err();
                 refused.is_some()
             });
         }
         if cause.is_none() && !is_late {
-            return groups.begin(group, gate.calls.builder().envelope());
+            return groups.begin(group, calls.builder().envelope());
         }
         let outcomes = group.clone().map(|call| {
-            if let Some(refusal) = gate.calls.refusal(call) {
+            if let Some(refusal) = calls.refusal(call) {
                 return Outcome::Refused(refusal.clone().in_call(call));
             }
             match (refused.take_if(|_| cause == Some(call)), cause) {
@@ -284,7 +300,7 @@ impl Dispatcher {
     fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>, verdict: Verdict) {
         self.schedule.end(first, verdict);
         for (index, outcome) in (first..).zip(outcomes) {
-            self.gate.discard(index, &outcome);
+            self.gate.discard(&mut self.calls, index, &outcome);
             self.slots.insert(index, outcome);
         }
     }
@@ -297,7 +313,7 @@ impl Dispatcher {
         if let Some(parent) = failed_parent {
             return self.skip(index, Outcome::skipped(index, parent));
         }
-        match self.gate.calls.fill(index) {
+        match self.calls.fill(index) {
             None => self.launch(index, cx),
             Some(filling) => self.fill(index, filling, cx),
         }
@@ -314,7 +330,7 @@ impl Dispatcher {
     fn advance(&mut self, progress: Progress, cx: &mut Context<'_>) {
         match progress {
             Progress::Filled(index, draft) => {
-                self.gate.calls.filled(index, draft);
+                self.calls.filled(index, draft);
                 self.launch(index, cx);
             }
             Progress::Ended(index, outcome) => self.end(index, outcome),
@@ -337,7 +353,10 @@ impl Dispatcher {
                 groups.join(index, request);
             }
         };
-        let record = match self.gate.pass(index, &mut request, join_group) {
+        let record = match self
+            .gate
+            .pass(&mut self.calls, index, &mut request, join_group)
+        {
             Ok(record) => record,
             Err(outcome) => return self.end(index, *outcome),
         };
@@ -371,7 +390,7 @@ impl Dispatcher {
 
     /// Ends a call that does not run.
     fn skip(&mut self, index: usize, outcome: Outcome) {
-        self.gate.discard(index, &outcome);
+        self.gate.discard(&mut self.calls, index, &outcome);
         self.end(index, outcome);
     }
 
@@ -384,7 +403,7 @@ impl Dispatcher {
                 response.body.compact();
             }
         }
-        self.gate.calls.ended(index, &outcome);
+        self.calls.ended(index, &outcome);
         if let Some(window) = &mut self.window {
             window.call_ended(index, &mut outcome);
         }

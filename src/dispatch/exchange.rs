@@ -71,7 +71,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
     }
 
     /// Ready once `reader` has the answer. The exchange is then idle again.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll<ReqBody>(
         mut self: Pin<&mut Self>,
         reader: &mut Reader,

@@ -13,20 +13,18 @@ use crate::model::Outcome;
 use crate::request::Calls;
 
 pub(super) struct Gate {
-    pub(super) calls: Calls,
     observer: Observer,
     /// The calls that have passed their checks ahead of their turn.
     checked: BTreeSet<usize>,
 }
 
 impl Gate {
-    pub(super) fn new(settings: &Arc<DispatchSettings>, calls: Calls) -> Self {
+    pub(super) fn new(settings: &Arc<DispatchSettings>, format: &'static str) -> Self {
         let observer = Observer {
             settings: Arc::clone(settings),
-            format: calls.builder().batch().format,
+            format,
         };
         Self {
-            calls,
             observer,
             checked: BTreeSet::new(),
         }
@@ -37,11 +35,12 @@ impl Gate {
     #[inline]
     pub(super) fn pass(
         &mut self,
+        calls: &mut Calls,
         index: usize,
         request: &mut Request<Payload>,
         join_group: impl FnOnce(&mut Request<Payload>),
     ) -> Result<CallRecord, Box<Outcome>> {
-        self.build(index, request)?;
+        self.build(calls, index, request)?;
         join_group(request);
         if !self.checked.contains(&index) {
             self.check(index, request)?;
@@ -50,28 +49,37 @@ impl Gate {
     }
 
     /// Checks a call ahead of its turn, if it is known already. One that fails has been reported.
-    pub(super) fn check_early(&mut self, index: usize) -> Result<(), Box<Outcome>> {
-        if self.calls.is_incomplete(index) {
+    pub(super) fn check_early(
+        &mut self,
+        calls: &mut Calls,
+        index: usize,
+    ) -> Result<(), Box<Outcome>> {
+        if calls.is_incomplete(index) {
             return Ok(());
         }
         let mut request = Request::default();
-        self.build(index, &mut request)?;
+        self.build(calls, index, &mut request)?;
         self.check(index, &request)?;
-        self.calls.put_back(index, request);
+        calls.put_back(index, request);
         self.checked.insert(index);
         Ok(())
     }
 
     /// Reports a call that will not run, unless it has been reported.
-    pub(super) fn discard(&mut self, index: usize, outcome: &Outcome) {
-        if self.calls.discard(index) {
+    pub(super) fn discard(&self, calls: &mut Calls, index: usize, outcome: &Outcome) {
+        if calls.discard(index) {
             self.observer.start(index, None).end(outcome);
         }
     }
 
     #[inline]
-    fn build(&mut self, index: usize, request: &mut Request<Payload>) -> Result<(), Box<Outcome>> {
-        let built = self.calls.take(index, request);
+    fn build(
+        &self,
+        calls: &mut Calls,
+        index: usize,
+        request: &mut Request<Payload>,
+    ) -> Result<(), Box<Outcome>> {
+        let built = calls.take(index, request);
         built.map_err(|refusal| self.report(index, None, Outcome::Refused(refusal.in_call(index))))
     }
 

@@ -13,12 +13,10 @@ use http::Request;
 use pin_project_lite::pin_project;
 use tracing::Instrument;
 
-use super::exchange::Exchange;
-use super::exchange::{Inner, SendBody};
+use super::exchange::{Exchange, Inner, SendBody};
 use super::failure;
 use super::observe::CallRecord;
-use super::reader::ResponseQuota;
-use super::reader::{BodyMode, Reader};
+use super::reader::{BodyMode, Reader, ResponseQuota};
 use super::running::Progress;
 use crate::body::Payload;
 use crate::model::{CallError, Outcome, PanicRelay};

@@ -18,13 +18,11 @@ mod running;
 mod schedule;
 mod slots;
 mod window;
-mod work;
 
 pub(crate) use dispatcher::Dispatcher;
 pub(crate) use exchange::{Inner, SendBody};
 pub(crate) use launch::{Launcher, launcher};
 pub(crate) use window::Streaming;
-pub(crate) use work::Work;
 
 #[derive(Clone, Debug)]
 pub(crate) struct DispatchSettings {

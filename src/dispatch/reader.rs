@@ -158,7 +158,7 @@ impl Reader {
         Poll::Ready(Ok(()))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self) -> BufferedResponse {
         self.quota.keep();
         if self.more.len() > 0 {

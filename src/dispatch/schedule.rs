@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use crate::error::Refusal;
-use crate::model::{Order, Outcome};
+use crate::model::{Order, Outcome, run_of};
 
 #[derive(Debug)]
 pub(super) struct Schedule {
@@ -182,7 +182,7 @@ fn graph(calls: usize, mut parents: Vec<Vec<usize>>) -> Result<Queue, Refusal> {
 }
 
 /// The calls in request order, except that each parent is moved before its first child.
-pub(super) fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusal> {
+fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusal> {
     #[derive(Clone, Copy, PartialEq)]
     enum Visit {
         New,
@@ -215,4 +215,20 @@ pub(super) fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusa
         }
     }
     Ok(sorted)
+}
+
+/// The calls as they stand, except that what a call or a group waits for comes before it.
+pub(super) fn atomic_order(
+    calls: usize,
+    mut parents: Vec<Vec<usize>>,
+    groups: &[Range<usize>],
+) -> Result<Vec<usize>, Refusal> {
+    parents.resize_with(calls, Vec::new);
+    for parent in parents.iter_mut().flatten() {
+        *parent = run_of(groups, *parent).end - 1;
+    }
+    for call in groups.iter().flat_map(|group| group.clone().skip(1)) {
+        parents[call].push(call - 1);
+    }
+    parents_first(&parents)
 }

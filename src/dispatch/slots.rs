@@ -29,7 +29,7 @@ impl Slots {
         self.sent
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, index: usize, outcome: Outcome) {
         if let Some(arrivals) = &mut self.arrivals {
             arrivals.push_back(index);

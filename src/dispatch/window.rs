@@ -8,8 +8,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::failure::{self, Stage};
-use super::reader::ResponseQuota;
-use super::reader::{BodyMode, counted_head_size};
+use super::reader::{BodyMode, ResponseQuota, counted_head_size};
 use super::slots::Slots;
 use crate::body::compact;
 use crate::model::{BufferedResponse, CallError, OnSlot, Outcome};

@@ -29,7 +29,7 @@ pub(super) async fn encode(
     let mut out = Writer::expecting(batch.ids.len().saturating_add(1).saturating_mul(256));
     let mut cookies = from_calls
         .cookies
-        .then(|| Cookies::new(dispatcher.keep_paths()));
+        .then(|| Cookies::new(dispatcher.calls_mut().record_paths()));
     while let Some((index, mut outcome)) = poll_fn(|cx| dispatcher.poll_next(cx)).await {
         if let Some(caching) = &mut from_calls.caching {
             caching.add(&outcome);
@@ -37,8 +37,8 @@ pub(super) async fn encode(
         if let (Some(cookies), Some(response)) = (&mut cookies, outcome.response_mut()) {
             cookies.take(
                 &mut response.headers,
-                dispatcher.turn(index),
-                dispatcher.path(index),
+                dispatcher.run_order(index),
+                dispatcher.calls_mut().path(index),
             );
         }
         let id = batch.ids.get(index);

@@ -16,11 +16,11 @@ use super::read::EnvelopeBody;
 use super::settings::Settings;
 use super::{admission, checks, stream};
 use crate::body::{RequestBody, ResponseBody};
-use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Streaming, Work, launcher};
+use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Streaming, launcher};
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
 use crate::model::{PanicRelay, Plan, is_write};
-use crate::request::{ApiRule, Calls, Origin, PrepareExtensions, RequestBuilder, Surroundings};
+use crate::request::{ApiRule, Calls, EnvelopeContext, PrepareExtensions, RequestBuilder};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
 use crate::wire::preferences::accepts_any_order;
@@ -35,7 +35,7 @@ pub(crate) enum Served<ReqBody, ResBody> {
 pub(crate) async fn serve<S, ReqBody, ResBody>(
     settings: &Settings,
     found: Match,
-    prepare: PrepareExtensions,
+    prepare_extensions: PrepareExtensions,
     inner: S,
     request: Request<ReqBody>,
 ) -> Served<ReqBody, ResBody>
@@ -66,7 +66,7 @@ where
         found,
         codec,
         head: Arc::new(head),
-        prepare,
+        prepare_extensions,
         deadline,
         span: span.clone(),
     };
@@ -99,7 +99,7 @@ struct Envelope<'a> {
     found: Match,
     codec: &'a dyn Codec,
     head: Arc<Parts>,
-    prepare: PrepareExtensions,
+    prepare_extensions: PrepareExtensions,
     deadline: Deadline,
     span: Span,
 }
@@ -115,7 +115,13 @@ impl Envelope<'_> {
 
         // 1. Read.
         checks::check_head(settings, self.found, &self.head)?;
-        let surroundings = Surroundings::of(&self.head, self.prepare, &settings.requests)?;
+        let context = EnvelopeContext::new(
+            Arc::clone(&self.head),
+            self.codec.name(),
+            settings.endpoints.clone(),
+            self.prepare_extensions,
+            &settings.requests,
+        )?;
         let permit = settings
             .max_batches
             .as_ref()
@@ -125,7 +131,7 @@ impl Envelope<'_> {
 
         // 2. Decode.
         let mut head = Head::of(&self.head);
-        head.prefix = &surroundings.prefix;
+        head.prefix = &context.prefix;
         let Decoded {
             mut plan,
             mut reply,
@@ -134,22 +140,14 @@ impl Envelope<'_> {
         if plan.dependencies.is_atomic {
             reply.body_mut().show_every_failure();
         }
-
         let streaming = self.streaming(&plan, &mut reply);
 
         // 3. Check.
-        let mut work = self.prepare(plan, surroundings)?;
-        checks::run_batch_checks(&settings.check_batch, &mut work.calls, self.deadline).await?;
+        let mut dispatcher = self.dispatcher(plan, context, launch)?;
+        checks::run_batch_checks(&settings.check_batch, dispatcher.calls_mut(), self.deadline)
+            .await?;
 
-        // 4. Dispatch.
-        let dispatcher = Dispatcher::new(
-            &settings.dispatch,
-            work,
-            launch,
-            settings.limits.response_bytes,
-        );
-
-        // 5. Encode, which pulls each outcome from the dispatcher.
+        // 4. Dispatch and 5. encode. The calls run as the encoder asks for their outcomes.
         Ok(match permit {
             None => self.encode(dispatcher, reply, streaming).await,
             Some(permit) => self
@@ -197,8 +195,14 @@ impl Envelope<'_> {
         response.map(ResponseBody::whole)
     }
 
-    /// Hands each part of `plan` to the code that will need it.
-    fn prepare(&self, plan: Plan, surroundings: Surroundings) -> Result<Work, Refusal> {
+    /// Checks that `plan` can be served, and returns a dispatcher that has not started any call.
+    fn dispatcher(
+        &self,
+        plan: Plan,
+        context: EnvelopeContext,
+        launch: Launcher,
+    ) -> Result<Dispatcher, Refusal> {
+        let settings = self.settings;
         let Plan {
             calls: drafts,
             mut dependencies,
@@ -213,25 +217,21 @@ impl Envelope<'_> {
         self.span.record("calls", drafts.len());
         dependencies.inherit(&self.settings.group_policy);
         dependencies.check_supported(self.codec.not_atomic_status())?;
-        let origin = Origin {
-            envelope: Arc::clone(&self.head),
-            format: self.codec.name(),
-            api: if targets.one_api {
-                self.api()
-            } else {
-                ApiRule::Any
-            },
-            endpoints: self.settings.endpoints.clone(),
+        let api = if targets.one_api {
+            self.api()
+        } else {
+            ApiRule::Any
         };
-        let builder = RequestBuilder::new(
-            &self.settings.requests,
-            origin,
-            surroundings,
-            targets,
-            drafts.ids,
-        );
+        let builder = RequestBuilder::new(&settings.requests, context, api, targets, drafts.ids);
         let calls = Calls::new(drafts.list, builder, references, budget)?;
-        Work::new(calls, dependencies, self.deadline)
+        Dispatcher::new(
+            &settings.dispatch,
+            calls,
+            dependencies,
+            self.deadline,
+            launch,
+            settings.limits.response_bytes,
+        )
     }
 
     /// The API that the endpoint's parameters name, if it has any.

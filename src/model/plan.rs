@@ -97,7 +97,7 @@ impl Drafts {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, id: Option<&[u8]>, call: Result<Draft, Refusal>) {
         self.ids.push(id);
         self.list.push(call);

@@ -3,38 +3,23 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Extensions, Method, Request, StatusCode, Uri};
+use http::{Method, Request, StatusCode, Uri};
 
 use super::RequestSettings;
-use super::context::{Mount, Surroundings};
+use super::context::EnvelopeContext;
 use super::headers::InheritedHeaders;
 use super::target::Resolver;
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_method_override, is_write};
 
-/// Tells a call that is itself a batch.
-pub(crate) trait RecogniseBatch: Send + Sync {
-    fn is_batch(&self, call: &Request<Payload>) -> Result<bool, Refusal>;
-}
-
-/// Where a batch's calls come from.
-pub(crate) struct Origin {
-    pub(crate) envelope: Arc<Parts>,
-    /// The name of the envelope's format.
-    pub(crate) format: &'static str,
-    pub(crate) api: ApiRule,
-    pub(crate) endpoints: Arc<dyn RecogniseBatch>,
-}
-
 /// Builds the requests of one batch.
 pub(crate) struct RequestBuilder {
-    origin: Origin,
+    context: EnvelopeContext,
+    api: ApiRule,
     batch: Arc<BatchInfo>,
     resolver: Resolver,
     headers: InheritedHeaders,
-    extensions: Extensions,
-    mount: Mount,
     /// Any site can send a GET envelope, and caches and crawlers repeat it.
     reads_only: bool,
 }
@@ -42,20 +27,16 @@ pub(crate) struct RequestBuilder {
 impl RequestBuilder {
     pub(crate) fn new(
         settings: &Arc<RequestSettings>,
-        origin: Origin,
-        surroundings: Surroundings,
+        mut context: EnvelopeContext,
+        api: ApiRule,
         targets: TargetRules,
         ids: Ids,
     ) -> Self {
-        let envelope = &origin.envelope;
-        let Surroundings {
-            extensions,
-            mut mount,
-            prefix,
-        } = surroundings;
-        let original_uri = mount.original_uri.take();
+        let envelope = &context.envelope;
+        let prefix = std::mem::take(&mut context.prefix);
+        let original_uri = context.mount.original_uri.take();
         let batch = BatchInfo {
-            format: origin.format,
+            format: context.format,
             uri: original_uri.unwrap_or_else(|| envelope.uri.clone()),
             ids,
         };
@@ -64,9 +45,8 @@ impl RequestBuilder {
             resolver: Resolver::new(settings, envelope, prefix, targets),
             headers: InheritedHeaders::new(envelope, settings),
             reads_only: !is_write(&envelope.method),
-            extensions,
-            mount,
-            origin,
+            api,
+            context,
         }
     }
 
@@ -75,7 +55,7 @@ impl RequestBuilder {
     }
 
     pub(crate) fn envelope(&self) -> &Arc<Parts> {
-        &self.origin.envelope
+        &self.context.envelope
     }
 
     /// What proxies and outer routers strip from a path.
@@ -111,7 +91,7 @@ impl RequestBuilder {
             .resolver
             .resolve(draft.target, draft.from_host, parameters)?;
         self.resolver.set(request.uri_mut(), target)?;
-        self.origin.api.check_path(request.uri().path())?;
+        self.api.check_path(request.uri().path())?;
         let length = draft.body.len();
         *request.headers_mut() = self.headers.merge(draft.headers, &draft.method, length)?;
         if let Some(not_inherited) = draft.not_inherited {
@@ -119,14 +99,14 @@ impl RequestBuilder {
                 .remove(request.headers_mut(), &not_inherited.headers);
         }
         *request.method_mut() = draft.method;
-        *request.version_mut() = self.origin.envelope.version;
+        *request.version_mut() = self.context.envelope.version;
         *request.body_mut() = draft.body;
-        if self.origin.endpoints.is_batch(request)? {
+        if self.context.endpoints.is_batch(request)? {
             return Err(Refusal::nested_batch());
         }
 
-        let mut extensions = self.extensions.clone();
-        if let Some(note) = self.mount.note_original_uri {
+        let mut extensions = self.context.extensions.clone();
+        if let Some(note) = self.context.mount.note_original_uri {
             note(&mut extensions, self.before_stripping(request.uri())?);
         }
         let batch = Arc::clone(&self.batch);
@@ -139,16 +119,17 @@ impl RequestBuilder {
     #[inline]
     fn before_stripping(&self, uri: &Uri) -> Result<Uri, Refusal> {
         let mut original = uri.clone();
-        if !self.mount.prefix.is_empty() {
+        if !self.context.mount.prefix.is_empty() {
             let mut rest = uri.path_and_query().map_or("/", |rest| rest.as_str());
             let has_slash = self
+                .context
                 .mount
                 .root_has_slash
                 .unwrap_or(!self.resolver.was_bare_prefix);
             if uri.path() == "/" && !has_slash {
                 rest = rest.trim_start_matches('/');
             }
-            let whole = [&self.mount.prefix, rest].concat();
+            let whole = [&self.context.mount.prefix, rest].concat();
             self.resolver.set(&mut original, whole.into())?;
         }
         Ok(original)

@@ -17,7 +17,7 @@ pub(crate) struct Calls {
     states: Vec<State>,
     builder: RequestBuilder,
     pending: Option<PendingReferences>,
-    /// Empty unless they are [kept](Self::keep_paths).
+    /// This is empty unless [`record_paths`](Self::record_paths) was called.
     paths: Vec<String>,
 }
 
@@ -69,13 +69,14 @@ impl Calls {
         &self.builder
     }
 
-    /// Notes each call's [path](Self::path) from now on, and returns the envelope's.
-    pub(crate) fn keep_paths(&mut self) -> String {
+    /// Makes each call record its [path](Self::path), and returns the envelope's path.
+    /// `forward_cookies` needs both to give a cookie its default `Path`.
+    pub(crate) fn record_paths(&mut self) -> String {
         self.paths.resize(self.len(), String::new());
         [self.builder.prefix(), self.builder.envelope().uri.path()].concat()
     }
 
-    /// The path of a call that has been taken, with the prefix that clients know.
+    /// Returns the recorded path of a call that has started, with the prefix that clients use.
     pub(crate) fn path(&self, index: usize) -> &str {
         self.paths.get(index).map_or("", String::as_str)
     }

@@ -1,9 +1,12 @@
 //! What a host framework has to say about a batch's calls.
 
+use std::sync::Arc;
+
 use http::request::Parts;
-use http::{Extensions, Uri};
+use http::{Extensions, Request, Uri};
 
 use super::RequestSettings;
+use crate::body::Payload;
 use crate::error::Refusal;
 
 /// Takes a copy of the envelope's extensions and its URI. It leaves in the copy what a call may
@@ -23,25 +26,40 @@ pub(crate) struct Mount {
     pub(crate) note_original_uri: Option<fn(&mut Extensions, Uri)>,
 }
 
-/// What calls take from the place where their envelope was found.
-pub(crate) struct Surroundings {
+/// Detects a call that is itself a batch.
+pub(crate) trait RecogniseBatch: Send + Sync {
+    fn is_batch(&self, call: &Request<Payload>) -> Result<bool, Refusal>;
+}
+
+/// What the calls of a batch take from their envelope and from where the layer is mounted.
+pub(crate) struct EnvelopeContext {
+    pub(super) envelope: Arc<Parts>,
+    /// The name of the envelope's format.
+    pub(super) format: &'static str,
+    pub(super) endpoints: Arc<dyn RecogniseBatch>,
+    /// The extensions that each call inherits.
     pub(super) extensions: Extensions,
     pub(super) mount: Mount,
     /// What proxies and outer routers strip from a path before the layer sees it.
     pub(crate) prefix: String,
 }
 
-impl Surroundings {
-    pub(crate) fn of(
-        envelope: &Parts,
+impl EnvelopeContext {
+    pub(crate) fn new(
+        envelope: Arc<Parts>,
+        format: &'static str,
+        endpoints: Arc<dyn RecogniseBatch>,
         prepare: PrepareExtensions,
         settings: &RequestSettings,
     ) -> Result<Self, Refusal> {
-        let mut extensions = roomy();
+        let mut extensions = preallocated_extensions();
         extensions.extend(envelope.extensions.clone());
         let mount = prepare(&mut extensions, &envelope.uri)?;
         Ok(Self {
             prefix: [&*settings.public_prefix, &mount.prefix].concat(),
+            envelope,
+            format,
+            endpoints,
             extensions,
             mount,
         })
@@ -50,8 +68,8 @@ impl Surroundings {
 
 /// An empty map with room for a router's extensions and ours. Its clones keep that room, which
 /// saves each call a rehash. `Extensions` has no `with_capacity`.
-fn roomy() -> Extensions {
-    static ROOMY: std::sync::LazyLock<Extensions> = std::sync::LazyLock::new(|| {
+fn preallocated_extensions() -> Extensions {
+    static EMPTY: std::sync::LazyLock<Extensions> = std::sync::LazyLock::new(|| {
         let mut extensions = Extensions::new();
         extensions.insert(0u8);
         extensions.insert(0u16);
@@ -60,5 +78,5 @@ fn roomy() -> Extensions {
         extensions.clear();
         extensions
     });
-    ROOMY.clone()
+    EMPTY.clone()
 }

@@ -13,8 +13,7 @@ use crate::wire::head::{HeadError, is_hop_by_hop};
 use crate::wire::isolation::is_isolation;
 use crate::wire::list;
 use crate::wire::media::MediaType;
-use crate::wire::preferences::accepts_any_order;
-use crate::wire::preferences::{CONTINUE_ON_ERROR, preference};
+use crate::wire::preferences::{CONTINUE_ON_ERROR, accepts_any_order, preference};
 
 /// The envelope's headers that its calls start from.
 #[derive(Debug)]

@@ -8,9 +8,9 @@ mod hosts;
 mod pinned;
 mod target;
 
-pub(crate) use builder::{ApiRule, Origin, RecogniseBatch, RequestBuilder};
+pub(crate) use builder::{ApiRule, RequestBuilder};
 pub(crate) use calls::Calls;
-pub(crate) use context::{Mount, PrepareExtensions, Surroundings};
+pub(crate) use context::{EnvelopeContext, Mount, PrepareExtensions, RecogniseBatch};
 pub(crate) use hosts::Hosts;
 #[cfg(all(feature = "client", feature = "tokio"))]
 pub(crate) use pinned::Pinned;

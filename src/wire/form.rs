@@ -78,7 +78,6 @@ fn decode(text: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// Escapes all but unreserved characters, which is safe in a path, a query and a form.
-#[cfg(any(feature = "axum", feature = "json"))]
 pub(crate) fn encode(text: &[u8]) -> percent_encoding::PercentEncode<'_> {
     const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC
         .remove(b'-')

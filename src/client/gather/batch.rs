@@ -21,8 +21,7 @@ use crate::error::BoxError;
 use crate::model::is_write;
 use crate::runtime::Deadline;
 use crate::wire::list;
-use crate::wire::preferences::ACCEPT_ANY_ORDER;
-use crate::wire::preferences::{CONTINUE_ON_ERROR, preference};
+use crate::wire::preferences::{ACCEPT_ANY_ORDER, CONTINUE_ON_ERROR, preference};
 
 const LONE: &str = "no other request came";
 

@@ -13,8 +13,7 @@ use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::base64::{Alphabet, BodyEncoding, decode_base64};
 use crate::wire::json::odata::{COOKIES, ENCODING, decode_sdk_base64};
-use crate::wire::json::{children, is_valid, string, word};
-use crate::wire::json::{put_header_object, try_put_inline};
+use crate::wire::json::{children, is_valid, put_header_object, string, try_put_inline, word};
 use crate::wire::media::{BINARY, MediaType};
 use crate::wire::{Writer, text};
 

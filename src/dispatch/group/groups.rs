@@ -13,8 +13,7 @@ use http::Request;
 use http::request::Parts;
 
 use super::rollback::{Cause, FinishedCall, show_failed_end, show_undone};
-use super::transaction::Scope;
-use super::transaction::Transaction;
+use super::transaction::{Scope, Transaction};
 use crate::body::Payload;
 use crate::dispatch::schedule::Verdict;
 use crate::error::Refusal;

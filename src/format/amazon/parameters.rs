@@ -5,8 +5,7 @@ use std::collections::HashSet;
 use http::Method;
 use http::header::CONTENT_TYPE;
 
-use super::options::Options;
-use super::options::{Operation, SHARED, own_path};
+use super::options::{Operation, Options, SHARED, own_path};
 use super::sorted::{MAX_PARAMETERS, Parameter, Place, Sorted, indexed};
 use crate::body::Payload;
 use crate::error::{Refusal, quote};

@@ -7,8 +7,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::document::Root;
-use super::options::Options;
-use super::options::{Operation, SHARED, XML, own_path};
+use super::options::{Operation, Options, SHARED, XML, own_path};
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::format::Head;

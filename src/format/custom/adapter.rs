@@ -9,8 +9,7 @@ use http::{Method, Response, response};
 use mime::Mime;
 
 use super::list::CallList;
-use super::traits::CustomFormat;
-use super::traits::guarded;
+use super::traits::{CustomFormat, guarded};
 use crate::body::{Payload, compact};
 use crate::error::Refusal;
 use crate::format::{

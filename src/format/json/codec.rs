@@ -2,10 +2,9 @@
 
 use bytes::Bytes;
 
-use super::Rules;
 use super::encode::Encoder;
 use super::fields::EnvelopeFields;
-use super::{decode, sniff, token};
+use super::{Rules, decode, sniff, token};
 use crate::error::Refusal;
 use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
 use crate::model::{Limits, Plan, Root};

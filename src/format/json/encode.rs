@@ -5,16 +5,13 @@ use http::{HeaderValue, response};
 
 use super::Rules;
 use super::links::Omitted;
-use crate::format::encode::{Reply, reply};
-use crate::wire::base64::Alphabet;
-
 use crate::body::Payload;
 use crate::error::BoxError;
-use crate::format::Finishing;
-use crate::format::{Encode, Slot};
-use crate::format::{EncodeBody, EncodeLong};
+use crate::format::encode::{Reply, reply};
+use crate::format::{Encode, EncodeBody, EncodeLong, Finishing, Slot};
 use crate::model::{BufferedResponse, Outcome};
 use crate::wire::Writer;
+use crate::wire::base64::Alphabet;
 use crate::wire::head::is_hop_by_hop;
 use crate::wire::json::{
     put_escaped, put_header_name, put_header_object, put_header_value, try_put_inline, try_put_text,

@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::document::Document;
-use super::document::ScanBudget;
+use super::document::{Document, ScanBudget};
 use super::path::{Slice, Step};
 use crate::error::Refusal;
 

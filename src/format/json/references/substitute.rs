@@ -7,8 +7,7 @@ use futures_channel::mpsc;
 use futures_util::{FutureExt, StreamExt};
 use http::header::CONTENT_TYPE;
 
-use super::document::Document;
-use super::document::ScanBudget;
+use super::document::{Document, ScanBudget};
 use super::place::Place;
 use super::select::Selection;
 use super::template::{self, Reference};
