@@ -1,4 +1,4 @@
-//! The layer's own answers, and how messages quote a client.
+//! The errors with which the layer rejects a batch or a call.
 
 use std::borrow::Cow;
 
@@ -6,12 +6,14 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// An answer that the layer gives in place of the service's, to a whole batch or in one slot.
+/// A rejection: an error response that the layer sends instead of the service's, for a whole batch
+/// or in one slot.
 ///
 /// Return one from [`check_call`](crate::BatchLayer::check_call) or
-/// [`check_batch`](crate::BatchLayer::check_batch). The client reads it as
-/// `{"error":{"code":429,"type":"TooManyRequests","message":"..."}}`, or as XML on Amazon
-/// endpoints.
+/// [`check_batch`](crate::BatchLayer::check_batch). In the multipart and JSON formats, the client
+/// gets it as `{"error":{"code":429,"type":"TooManyRequests","message":"..."}}`. OData, Azure and
+/// Amazon have shapes of their own. The [manual](crate::manual::errors) shows them, and lists the
+/// layer's own types.
 ///
 /// ```
 /// use http::{HeaderValue, StatusCode, header::RETRY_AFTER};
@@ -32,24 +34,24 @@ struct Inner {
     message: String,
     headers: HeaderMap,
     call: Option<usize>,
-    /// The status of the service's answer, if this stands in for one that was lost.
+    /// The status of the service's response, if this error replaces a response that was lost.
     lost_status: Option<StatusCode>,
     /// Whether the body could not even be read as a document.
     is_unreadable: bool,
 }
 
 impl Refusal {
-    /// A refusal with this status. The client sees `message`.
+    /// Creates a rejection with this status. The client sees `message`.
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
         Self::of(status, kind_of(status), message)
     }
 
-    /// A refusal with status 403.
+    /// Creates a rejection with status 403.
     pub fn forbidden(message: impl Into<String>) -> Self {
         Self::new(StatusCode::FORBIDDEN, message)
     }
 
-    /// Sets the name that programs match on, which is the error's `type`.
+    /// Sets the error's `type`, which is the name that programs match on.
     ///
     /// The default is the status's reason phrase without spaces.
     #[must_use]
@@ -58,31 +60,31 @@ impl Refusal {
         self
     }
 
-    /// Adds a header to the answer, such as `Retry-After`.
+    /// Adds a header to the response, such as `Retry-After`.
     #[must_use]
     pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
         self.0.headers.append(name, value);
         self
     }
 
-    /// The answer's status.
+    /// Returns the response's status.
     pub fn status(&self) -> StatusCode {
         self.0.status
     }
 
-    /// The name that programs match on.
+    /// Returns the error's `type`, which is the name that programs match on.
     pub fn kind(&self) -> &str {
         &self.0.kind
     }
 
-    /// The cause, in words.
+    /// Returns the message that describes the cause.
     pub fn message(&self) -> &str {
         &self.0.message
     }
 
-    /// The index of the call that it is about, counted from 0, if the layer has made it about one.
+    /// Returns the index of the call that this is about, counted from 0, if it is about one call.
     ///
-    /// A [format of your own](crate::format::custom) can so put it at that call's place.
+    /// A [custom format](crate::format::custom) can use it to report the error for that call.
     pub fn call(&self) -> Option<usize> {
         self.0.call
     }
@@ -171,7 +173,7 @@ impl Refusal {
         Self::of(StatusCode::INTERNAL_SERVER_ERROR, "InternalError", message)
     }
 
-    /// Says that the service had answered with `status`, before what this refusal says happened.
+    /// Adds to the message that the service had already responded with `status`.
     pub(crate) fn after_response(mut self, status: StatusCode) -> Self {
         let (code, cause) = (status.as_u16(), &self.0.message);
         self.0.message = format!("the call ran and answered {code}, but {cause}");
@@ -183,26 +185,27 @@ impl Refusal {
         self.0.lost_status
     }
 
-    /// Names the call at `index` as the place. Messages count calls from 1.
+    /// Ties this to the call at `index`, and names that call in the message. Messages count calls
+    /// from 1.
     pub(crate) fn in_call(mut self, index: usize) -> Self {
         self.0.message = format!("call {}: {}", index + 1, self.0.message);
         self.about(index)
     }
 
-    /// The same, with the message as it is.
+    /// Like [`in_call`](Self::in_call), but leaves the message unchanged.
     pub(crate) fn about(mut self, index: usize) -> Self {
         self.0.call = Some(index);
         self
     }
 }
 
-/// The reason phrase of `status` as one word.
+/// Returns the reason phrase of `status` as one word.
 fn kind_of(status: StatusCode) -> String {
     let reason = status.canonical_reason().unwrap_or("Error");
     reason.replace(|c: char| !c.is_ascii_alphanumeric(), "")
 }
 
-/// Quotes a client's text for a message: short, and with control characters escaped.
+/// Quotes a client's text for a message. The text is shortened, and control characters are escaped.
 #[cold]
 pub(crate) fn quote(text: impl AsRef<[u8]>) -> String {
     const SHOWN: usize = 64;

@@ -13,10 +13,10 @@ use crate::ResponseBody;
 pub(crate) type Intercepted<B, E> = BoxFuture<'static, Result<Response<ResponseBody<B>>, E>>;
 
 pin_project! {
-    /// The response future of [`Batch`](crate::Batch), over the inner service's future `F`,
-    /// response body `B` and error `E`.
+    /// The response future of [`Batch`](crate::Batch). `F`, `B` and `E` are the future, the
+    /// response body and the error of the inner service.
     ///
-    /// Dropping it cancels the calls in flight and starts no more.
+    /// Dropping it cancels the calls that are running, and no more calls start.
     #[must_use = "futures do nothing unless polled"]
     pub struct ResponseFuture<F, B, E> {
         #[pin]

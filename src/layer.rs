@@ -15,9 +15,10 @@ use crate::framework::LayerUses;
 use crate::request::RequestSettings;
 use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 
-/// A layer that serves batch requests by calling the service that it wraps.
+/// Middleware that serves batch requests by calling the service that it wraps.
 ///
-/// Layers inside it see each call as a request of its own. Layers outside it see one request.
+/// Layers inside it see each call (sub-request) as a separate request. Layers outside it see one
+/// request, the envelope.
 ///
 /// ```
 /// use std::time::Duration;
@@ -29,8 +30,8 @@ use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 ///     .timeout(Duration::from_secs(30));
 /// ```
 ///
-/// On axum, use `RouterExt::with_batch`. `Router::layer` wraps each route on its own, so a
-/// `BatchLayer` put there cannot reach the other routes.
+/// On axum, use `RouterExt::with_batch`. `Router::layer` wraps each route separately, so calls
+/// could not reach the other routes from there.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BatchLayer {
@@ -39,19 +40,19 @@ pub struct BatchLayer {
 }
 
 impl BatchLayer {
-    /// A layer with the usual endpoints.
+    /// Creates a layer with the default endpoints.
     ///
-    /// `POST /batch` takes [`Multipart`] and, with the feature `json`, `Json`.
-    /// `POST /batch/{batch_api}/{batch_version}` takes [`Multipart`].
+    /// `POST /batch` accepts [`Multipart`] and, with the `json` feature, `Json`.
+    /// `POST /batch/{batch_api}/{batch_version}` accepts [`Multipart`].
     pub fn new() -> Self {
         let layer = Self::empty().endpoint("/batch", Multipart::new());
         #[cfg(feature = "json")]
         let layer = layer.endpoint("/batch", crate::format::Json::new());
-        // An outer layer sees these names beside the app's own captures, and must not mistake them.
+        // Outer layers see these names next to the app's own captures, so they must be distinctive.
         layer.endpoint("/batch/{batch_api}/{batch_version}", Multipart::new())
     }
 
-    /// A layer with no endpoints.
+    /// Creates a layer with no endpoints. Add them with [`endpoint`](Self::endpoint).
     pub fn empty() -> Self {
         Self {
             settings: Arc::default(),
@@ -59,14 +60,14 @@ impl BatchLayer {
         }
     }
 
-    /// Takes batches in `format` at `path`.
+    /// Accepts batches in `format` at `path`.
     ///
-    /// A segment of the path may be a `{param}`. A path can serve several formats; if two read
-    /// the same media type, the one added last has it.
+    /// A segment of the path may be a `{param}`. One path can accept several formats. If two of
+    /// them read the same media type, the one that was added last is used.
     ///
     /// # Panics
     ///
-    /// If `path` does not start with `/`, has a query, or has braces that are not around one
+    /// Panics if `path` does not start with `/`, has a query, or has braces that do not enclose one
     /// whole segment.
     #[track_caller]
     pub fn endpoint(mut self, path: &str, format: impl Into<Format>) -> Self {
@@ -74,42 +75,48 @@ impl BatchLayer {
         self
     }
 
-    /// Refuses a batch of more calls than this, with 400. The default is 1000.
+    /// Sets the maximum number of calls in a batch. A larger batch is rejected with 400. The
+    /// default is 1000. See [limits](crate::manual::limits).
     pub fn max_calls(mut self, calls: usize) -> Self {
         self.settings().limits.calls = calls;
         self
     }
 
-    /// Refuses an envelope with a longer body than this, with 413. The default is 16 MiB.
+    /// Sets the maximum size of an envelope's body. A larger one is rejected with 413. The default
+    /// is 16 MiB.
     ///
-    /// It also bounds what references and inherited parameters may expand to.
+    /// This also limits how many bytes references and inherited parameters may expand to. See
+    /// [limits](crate::manual::limits).
     pub fn max_request_bytes(mut self, bytes: usize) -> Self {
         self.settings().limits.request_bytes = bytes;
         self
     }
 
-    /// Limits one batch's answers, in all: their bodies, and their heads beyond 1 KiB each. The
-    /// default is 64 MiB.
+    /// Sets the maximum total size of the responses in one batch. Their bodies count, and so does
+    /// whatever each head has beyond 1 KiB. The default is 64 MiB.
     ///
-    /// A slot whose answer does not fit gets 507, with the status that the call had.
+    /// If a response does not fit, its slot gets 507 and reports the status that the call had. See
+    /// [limits](crate::manual::limits).
     pub fn max_response_bytes(mut self, bytes: usize) -> Self {
         self.settings().limits.response_bytes = bytes;
         self
     }
 
-    /// Serves at most this many batches at once. By default there is no bound.
+    /// Sets the maximum number of batches that are served at once. By default there is no limit.
     ///
-    /// A batch counts from when its head arrives until its answer has been sent or dropped, so
-    /// this also bounds the memory that stalled clients hold, which no outer limit can. One more
-    /// gets 503 with `Retry-After`, and none of its calls runs. Clones of the layer share the
-    /// count, and other requests are not touched.
+    /// A batch counts from the arrival of its head until its response has been sent or dropped.
+    /// This therefore also limits the memory that stalled clients hold, which an outer concurrency
+    /// limit cannot do. A batch over the limit gets 503 with `Retry-After`, and none of its calls
+    /// runs. Clones of the layer share the count, and other requests are not affected. At a path
+    /// that the app also serves, a body that may be a batch is buffered before it counts. See
+    /// [limits](crate::manual::limits).
     ///
-    /// With a `timeout`, a client that has read nothing of its answer for that long loses its place,
-    /// and the answer ends in an error.
+    /// If a `timeout` is set and a client reads nothing of its response for that long, the batch
+    /// stops counting, and its response ends with an error.
     ///
     /// # Panics
     ///
-    /// If `batches` is 0.
+    /// Panics if `batches` is 0.
     #[track_caller]
     pub fn max_batches(mut self, batches: usize) -> Self {
         assert!(batches > 0, "the limit on batches must be at least 1");
@@ -117,13 +124,14 @@ impl BatchLayer {
         self
     }
 
-    /// Runs at most this many calls of a batch at once. By default all start at once.
+    /// Sets how many calls of a batch may run at once. By default, all of them start at once.
     ///
-    /// With 1 they run in request order, except that a call's parents come before it.
+    /// With 1, the calls run in request order, except that a call's parents run before it. See
+    /// [limits](crate::manual::limits).
     ///
     /// # Panics
     ///
-    /// If `calls` is 0.
+    /// Panics if `calls` is 0.
     #[track_caller]
     pub fn concurrency(mut self, calls: usize) -> Self {
         assert!(calls > 0, "a batch's concurrency must be at least 1");
@@ -131,22 +139,23 @@ impl BatchLayer {
         self
     }
 
-    /// Gives a batch this long from when its head arrives. By default there is no deadline.
+    /// Sets the timeout of a whole batch, counted from the arrival of its head. By default there is
+    /// none.
     ///
-    /// Calls that have finished by then keep their answers. The others are cancelled or never
-    /// start, and get 504 (`null` in the JSON format). An envelope that is still arriving
-    /// gets 408. Needs a tokio runtime with time enabled.
+    /// Calls that have finished in time keep their responses. The others are cancelled or never
+    /// start, and get 504 (`null` in the JSON format). An envelope that is still arriving gets 408.
+    /// This needs a tokio runtime with time enabled. See [limits](crate::manual::limits).
     #[cfg(feature = "tokio")]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings().timeout = Some(timeout);
         self
     }
 
-    /// Gives each call this long, from its start to the end of its answer's body.
+    /// Sets the timeout of each call, counted from its start to the end of its response body.
     ///
     /// The wait for the inner service to become ready counts. The wait for the call's turn, or for
-    /// the client, does not. A call that is cut off is answered as under
-    /// [`timeout`](Self::timeout).
+    /// the client to read, does not. A call that times out gets the same response as under
+    /// [`timeout`](Self::timeout). See [limits](crate::manual::limits).
     #[cfg(feature = "tokio")]
     pub fn call_timeout(mut self, timeout: Duration) -> Self {
         self.dispatch().call_timeout = Some(timeout);
@@ -170,9 +179,9 @@ impl BatchLayer {
     /// # Security
     ///
     /// Any client can then have a handler's writes rolled back and still read its response. If a
-    /// login handler counts a failed attempt and answers 401, an atomic batch undoes the count, so
-    /// the lockout never comes. Put a [`NoBatchLayer`](crate::NoBatchLayer) on each route whose
-    /// writes must last when it fails.
+    /// login handler counts a failed attempt and responds with 401, an atomic batch undoes the
+    /// count, so the account is never locked. Put a [`NoBatchLayer`](crate::NoBatchLayer) on each
+    /// route whose writes must persist when it fails.
     #[cfg(feature = "tokio")]
     #[doc(alias = "atomic")]
     pub fn transactions(mut self, hook: impl crate::Transactions) -> Self {
@@ -180,41 +189,46 @@ impl BatchLayer {
         self
     }
 
-    /// Gives the calls of a group or an atomic batch this long in all, and its `begin` as long
-    /// again. After that it rolls back and shows 504.
+    /// Sets the timeout of a transaction. It applies once to `begin`, and once to all calls of the
+    /// group or the atomic batch together. When it expires, the transaction is rolled back and the
+    /// calls get 504.
     ///
-    /// With transactions, the default is 60 seconds. A format's own setting wins.
+    /// The default is 60 seconds if there are transactions. A format's own setting overrides this
+    /// one. See [transactions](crate::manual::transactions).
     #[cfg(feature = "tokio")]
     pub fn group_timeout(mut self, timeout: Duration) -> Self {
         self.settings().group_policy.timeout = Some(timeout);
         self
     }
 
-    /// Runs each call in a tokio task, so that handlers that compute use every core.
+    /// Runs each call in its own tokio task, so that CPU-bound handlers can use every core.
     ///
-    /// By default all calls run in the envelope's task, which costs less for handlers that
-    /// mostly wait. The tasks are aborted when the batch is dropped. The calls of a group or
-    /// an atomic batch stay in the envelope's task, so that none can outlive its transaction.
+    /// By default, all calls run in the envelope's task, which is cheaper for handlers that mostly
+    /// wait. Set [`concurrency`](Self::concurrency) too, or one batch can fill every worker's queue
+    /// ahead of other clients. The tasks are aborted when the batch is dropped. The calls of a
+    /// group or an atomic batch stay in the envelope's task, so that none of them can outlive its
+    /// transaction.
     #[cfg(feature = "tokio")]
     pub fn spawn_calls(mut self) -> Self {
         self.dispatch().spawn = true;
         self
     }
 
-    /// Sends each slot as soon as it and those before it are ready, in the `Multipart` and
-    /// `Json` formats.
+    /// Streams the response: each slot is sent as soon as it and the slots before it are ready.
+    /// This applies to the `Multipart` and `Json` formats.
     ///
-    /// At most `window` calls are running or waiting to be sent, so memory follows the window
-    /// and not the batch. A long body is passed on as it comes, and does not count against
-    /// [`max_response_bytes`](Self::max_response_bytes). If it breaks after its slot has begun,
-    /// the whole response ends in an error.
+    /// At most `window` calls are running or waiting to be sent, so memory use depends on the
+    /// window and not on the size of the batch. A long body is passed on as it arrives, and does
+    /// not count against [`max_response_bytes`](Self::max_response_bytes). If such a body fails
+    /// after its slot has begun, the whole response ends with an error.
     ///
-    /// The calls run in a tokio task after the response's head has left, so outer timeouts do
-    /// not cover them: set [`timeout`](Self::timeout).
+    /// The calls run in a tokio task after the response's head has been sent, so outer timeouts do
+    /// not cover them. Set a [`timeout`](Self::timeout) as well. See
+    /// [streaming](crate::manual::streaming).
     ///
     /// # Panics
     ///
-    /// If `window` is 0.
+    /// Panics if `window` is 0.
     #[cfg(feature = "tokio")]
     #[track_caller]
     pub fn stream_answers(mut self, window: usize) -> Self {
@@ -223,17 +237,17 @@ impl BatchLayer {
         self
     }
 
-    /// Lets clients ask for the slots of a multipart batch in any order, so that a slow call holds
-    /// no other back.
+    /// Lets clients ask for the slots of a multipart batch in any order, so that a slow call does
+    /// not delay the others.
     ///
     /// A client asks with `Accept: multipart/mixed; order=any` and gives each call a `Content-ID` of
     /// its own. Each part is then sent when its call ends. `GatherLayer` and `batchFetch` ask for
     /// this in batches of reads. Other batches are served as without this setting, and so are atomic
     /// batches and all batches under [`forward_cookies`](Self::forward_cookies).
     ///
-    /// The response's head leaves before the calls end, so outer timeouts, task-locals and session
-    /// layers no longer cover them. Set a [`timeout`](Self::timeout) as well. The
-    /// [manual](crate::manual::streaming) has the details.
+    /// The response's head is sent before the calls end, so outer timeouts, task-locals and session
+    /// layers no longer cover them. Set a [`timeout`](Self::timeout) as well. See
+    /// [streaming](crate::manual::streaming).
     ///
     /// ```
     /// use std::time::Duration;
@@ -248,15 +262,16 @@ impl BatchLayer {
         self
     }
 
-    /// Adds a check that sees each call just before it runs, and may refuse it in its slot.
+    /// Adds a check that sees each call just before it runs, and may reject it in its slot.
     ///
-    /// The call is as the service would get it: dot segments resolved, references filled in,
-    /// headers inherited. Under axum's `nest`, and behind a [`public_prefix`](Self::public_prefix),
-    /// the path is without the prefix.
+    /// The check sees the call as the service would: dot segments are resolved, references are
+    /// filled in and headers are inherited. Under axum's `nest`, and behind a
+    /// [`public_prefix`](Self::public_prefix), the path does not have the prefix.
     ///
     /// The path keeps its escapes and doubled slashes, and a service may read `//admin` or
-    /// `/%61dmin` as `/admin`. So list what is allowed, and not what is denied. To keep calls from
-    /// one route however they spell it, put a [`NoBatchLayer`](crate::NoBatchLayer) on it.
+    /// `/%61dmin` as `/admin`. So use an allowlist, and not a denylist. To keep calls away from one
+    /// route however they spell its path, put a [`NoBatchLayer`](crate::NoBatchLayer) on that
+    /// route.
     ///
     /// ```
     /// use tower_http_batch::{BatchLayer, Refusal};
@@ -274,7 +289,7 @@ impl BatchLayer {
         self
     }
 
-    /// Adds a check that sees the whole batch before any call runs, and may refuse it.
+    /// Adds a check that sees the whole batch before any call runs, and may reject it.
     ///
     /// ```
     /// use http::StatusCode;
@@ -294,7 +309,8 @@ impl BatchLayer {
         self.check_batch_async(move |batch| std::future::ready(check(&batch)))
     }
 
-    /// Like [`check_batch`](Self::check_batch), for a check that waits, as on a quota store.
+    /// Like [`check_batch`](Self::check_batch), but for a check that has to wait, for example for a
+    /// rate limiter's store.
     ///
     /// ```
     /// # use tower_http_batch::{BatchLayer, Refusal};
@@ -312,11 +328,12 @@ impl BatchLayer {
         self
     }
 
-    /// Adds a hook that gets each call's status and duration, for metrics.
+    /// Adds a hook that gets the status and duration of each call, for metrics.
     ///
-    /// It runs once for each slot, also for a call that was refused or never started, but not
-    /// for calls that are cancelled because the batch is dropped. A call in a group or an atomic
-    /// batch is reported with its own status, before any rollback.
+    /// The hook runs once for each slot, even if the call was rejected or never started. It does
+    /// not run for calls that are cancelled because the batch is dropped. A call in a group or an
+    /// atomic batch is reported with the status that it had before any rollback. See [logs and
+    /// metrics](crate::manual::logs).
     ///
     /// ```
     /// use tower_http_batch::BatchLayer;
@@ -335,35 +352,38 @@ impl BatchLayer {
 
     /// Sets the level of the `batch` and `call` spans. The default is INFO.
     ///
-    /// A subscriber that formats each call's span takes longer than the rest of the layer. If it
-    /// listens at INFO and you do not need the spans, set DEBUG.
+    /// A subscriber that formats each call's span takes more time than the rest of the layer. If
+    /// yours listens at INFO and you do not need the spans, set this to DEBUG.
     pub fn span_level(mut self, level: Level) -> Self {
         self.dispatch().span_level = level;
         self
     }
 
-    /// Moves the calls' `Set-Cookie` headers out of their slots and into the response's head, so
-    /// that a browser stores them. They are in call order, except that a call's parents come before
-    /// it. A cookie with no `Path` gets the one that it would have had alone.
+    /// Moves the calls' `Set-Cookie` headers from their slots to the head of the batch's response,
+    /// so that a browser stores them. They are in request order, except that a call's parents come
+    /// before it. A cookie without a `Path` gets the one that it would have had if the call had
+    /// been sent alone.
     ///
-    /// By default they stay in the slots, where the page's script can read them and the browser
-    /// does not. Other calls of the same batch do not get the new cookies. The head has to wait
-    /// for the last call, so this turns `stream_answers` off.
+    /// By default the headers stay in the slots, where the page's script can read them and the
+    /// browser ignores them. In either case, other calls of the same batch do not get the new
+    /// cookies. The head has to wait for the last call, so this turns off `stream_answers` and
+    /// `allow_unordered`. See [sessions](crate::manual::sessions).
     pub fn forward_cookies(mut self) -> Self {
         self.settings().forward_cookies = true;
         self
     }
 
-    /// Makes calls take this header from the envelope alone. A name that ends in `*`, such as
-    /// `x-user-*`, pins every name that starts so.
+    /// Makes calls take this header only from the envelope, so that a client cannot forge it in a
+    /// call. A name that ends in `*`, such as `x-user-*`, pins every name with that prefix.
     ///
-    /// Pin each header that a proxy or an outer layer sets and the app trusts. `Host`,
-    /// `Origin`, `Sec-*`, `Forwarded`, `X-Forwarded-*`, `X-Real-IP` and the usual address and
-    /// identity headers of proxies are always pinned.
+    /// Pin each header that a proxy or an outer layer sets and that the app trusts. `Host`,
+    /// `Origin`, `Sec-*`, `Forwarded`, `X-Forwarded-*`, `X-Real-IP` and the common address and
+    /// identity headers of proxies are always pinned. The
+    /// [manual](crate::manual::security#pinned-headers) lists them.
     ///
     /// # Panics
     ///
-    /// If `name` is not a valid header name.
+    /// Panics if `name` is not a valid header name.
     #[track_caller]
     pub fn pin_header(mut self, name: impl AsRef<str>) -> Self {
         let name = name.as_ref();
@@ -374,10 +394,11 @@ impl BatchLayer {
         self
     }
 
-    /// Names the path prefix that a proxy strips before requests get here.
+    /// Sets the path prefix that a reverse proxy strips before requests reach the server.
     ///
-    /// With `/backend`, the call `/backend/a` reaches `/a`. A call outside the prefix gets 404,
-    /// as it would not have come here alone. The prefix of axum's `nest` needs no setting.
+    /// With `/backend`, a call to `/backend/a` reaches `/a`. A call outside the prefix gets 404,
+    /// because it would not have reached this server alone. The prefix of axum's `nest` does not
+    /// need this setting.
     pub fn public_prefix(mut self, prefix: &str) -> Self {
         self.requests().public_prefix = match prefix.trim_matches('/') {
             "" => String::new(),
@@ -386,12 +407,12 @@ impl BatchLayer {
         self
     }
 
-    /// Adds a host name that calls may use in full URLs, beside the envelope's `Host` and
-    /// forwarded hosts. Ports are not compared.
+    /// Adds a host name that calls may use in full URLs, in addition to the envelope's `Host` and
+    /// its forwarded hosts. Ports are not compared.
     ///
     /// # Panics
     ///
-    /// If `host` is not a host name with an optional port.
+    /// Panics if `host` is not a host name with an optional port.
     #[track_caller]
     pub fn public_host(mut self, host: &str) -> Self {
         assert!(
@@ -402,16 +423,18 @@ impl BatchLayer {
         self
     }
 
-    /// Lets pages at `origin`, such as `https://app.example.com`, send batches as forms.
+    /// Exempts pages at `origin`, such as `https://app.example.com`, from the CSRF check on batches
+    /// that are sent as forms.
     ///
-    /// Browsers send a form to any site without asking it first, and a batch can turn that POST
-    /// into any method. So such a batch from another origin gets 403 unless it is allowed here.
-    /// Batches in other media types are preflighted, and are for a CORS layer to allow.
+    /// Browsers send a form to any site without a preflight request, and a batch can turn that POST
+    /// into any method. Such a batch from another origin therefore gets 403 unless it is allowed
+    /// here. Batches in other media types are preflighted, so your CORS layer decides about them.
+    /// See the [manual](crate::manual::security#csrf).
     ///
     /// # Panics
     ///
-    /// If `origin` is not a scheme, `://` and a host with an optional port. In place of `*`, use
-    /// [`allow_any_origin`](Self::allow_any_origin).
+    /// Panics if `origin` is not a scheme, `://` and a host with an optional port. Instead of `*`,
+    /// use [`allow_any_origin`](Self::allow_any_origin).
     #[track_caller]
     pub fn allow_origin(mut self, origin: &str) -> Self {
         let origin = origin.trim_end_matches('/');
@@ -430,13 +453,14 @@ impl BatchLayer {
         self
     }
 
-    /// Lets pages at every origin send batches as forms. See [`allow_origin`](Self::allow_origin).
+    /// Turns off the CSRF check, so that pages at any origin can send batches as forms. See
+    /// [`allow_origin`](Self::allow_origin).
     ///
-    /// Any site that a user visits can then make any call from their browser. So this is safe only
-    /// for a public API that trusts nothing which a browser adds by itself, such as cookies. See
-    /// [the manual](crate::manual::security#forms-from-other-sites).
+    /// Any site that a user visits can then make any call from that user's browser. This is safe
+    /// only for a public API that trusts nothing that a browser adds automatically, such as
+    /// cookies. See the [manual](crate::manual::security#csrf).
     ///
-    /// It adds no CORS headers. A page needs those to read the answer.
+    /// This adds no CORS headers, which a page needs in order to read the response.
     pub fn allow_any_origin(mut self) -> Self {
         self.settings().allows_any_origin = true;
         self
@@ -462,7 +486,7 @@ impl BatchLayer {
     }
 
     fn settings(&mut self) -> &mut Settings {
-        // A layer with other settings is another layer, whose placement is judged by itself.
+        // A layer with different settings is a different layer, so its uses are counted separately.
         self.uses = Arc::default();
         Arc::make_mut(&mut self.settings)
     }

@@ -1,8 +1,9 @@
-//! HTTP batching for any [tower] service.
+//! Middleware that adds HTTP batching to any [tower] service.
 //!
-//! [`BatchLayer`] takes a request that holds many (the *envelope*), serves each of them (a *call*)
-//! through the service that it wraps, and puts each answer in its *slot* of one response. A call
-//! is served as the same request sent alone would be: same routing, extractors, auth and limits.
+//! A batch is one HTTP request (the *envelope*) that holds many sub-requests (the *calls*).
+//! [`BatchLayer`] sends each call to the service that it wraps, and puts each call's response in
+//! its *slot* of one combined response. A call is served like the same request sent alone, with the
+//! same routing, extractors, authorization and limits.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -13,20 +14,19 @@
 //!     .with_batch(BatchLayer::new());
 //! ```
 //!
-//! It is `with_batch` and not `Router::layer`, because that wraps each route after routing, where a
-//! call could reach no other route. On hyper, the line is `BatchLayer::new().wrap_hyper(service)`.
+//! Use `with_batch` and not `Router::layer`. The latter wraps each route after routing, so a call
+//! could not reach any other route. On hyper, write `BatchLayer::new().wrap_hyper(service)`.
 //!
-//! The [`manual`] says more about [axum](manual::axum) and [hyper](manual::hyper),
-//! [where to put the layer](manual::layers) among auth and other middleware, and
-//! [how to choose limits](manual::limits): by default all calls of a batch start at once and have no
-//! deadline. Calls can [share their queries](manual::shared_work), and
-//! [succeed or fail together](manual::transactions). The [`format`](mod@format) module has the
-//! formats that an endpoint can take.
+//! The [`manual`] has more about [axum](manual::axum) and [hyper](manual::hyper), [where to put the
+//! layer](manual::layers) among your other middleware, and [how to choose limits](manual::limits).
+//! By default, all calls of a batch start at once and have no timeout. Calls can [share their
+//! queries](manual::shared_work), and [succeed or fail together](manual::transactions). The
+//! [`format`](mod@format) module has the formats that an endpoint can accept.
 //!
 //! # Features
 //!
-//! The first four are on by default. With none, Google's multipart format and formats of your own
-//! work on any executor.
+//! The first four features are on by default. Without any feature, Google's multipart format and
+//! custom formats work on any executor.
 //!
 //! | Feature | Adds |
 //! |---|---|

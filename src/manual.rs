@@ -3,14 +3,13 @@
 //! Start with [`axum`] or [`hyper`], and then [`limits`]. If you have a client library, look it up
 //! in [`clients`].
 //!
-//! The outer request is the *envelope*, a request in it is a *call*, and a call's place in the
-//! answer is its *slot*. A path that takes batches is an *endpoint*.
+//! The [`glossary`] defines the terms that these pages use, such as *envelope*, *call* and *slot*.
 
-/// A module for each page in `docs/`.
+/// Defines a module for each page in `docs/`.
 ///
-/// The pages link to each other's files. Of two definitions of a link the first counts, so those
-/// here lead to the modules instead. The snippets are tested when all features are on, and those
-/// that need sqlx are tested in its package.
+/// The pages link to each other's files. The first of two link definitions wins, so the definitions
+/// here make those links lead to the modules instead. The snippets are tested when all features are
+/// on. Those that need sqlx are tested in its package.
 macro_rules! pages {
     ($($page:ident),*; with sqlx: $($sqlx:ident),*) => {
         pages!(@modules pages!(@links $($page,)* $($sqlx,)*); $($page),*; $($sqlx),*);

@@ -1,4 +1,4 @@
-//! Keeps the calls of a batch from one route.
+//! Middleware that keeps batched calls away from a route.
 
 use std::fmt;
 use std::pin::Pin;
@@ -13,10 +13,11 @@ use crate::body::ResponseBody;
 use crate::error::Refusal;
 use crate::model::{BufferedResponse, CallInfo, RejectedInside};
 
-/// A layer that answers 403 to the calls of a batch, and passes on requests that were sent alone.
+/// A layer that rejects the calls of a batch with 403, and passes on requests that were sent alone.
 ///
-/// It runs after routing, so it holds however a call spells the route's path. Put it on routes
-/// that a proxy or an outer layer guards, and on those whose answers never end.
+/// It runs after routing, so it works however a call spells the route's path. Put it on routes that
+/// a proxy or an outer layer protects, on routes whose responses never end, and on login routes if
+/// you use transactions. See the [manual](crate::manual::security).
 ///
 /// ```
 /// use axum::{Router, routing::post};
@@ -31,7 +32,7 @@ use crate::model::{BufferedResponse, CallInfo, RejectedInside};
 pub struct NoBatchLayer;
 
 impl NoBatchLayer {
-    /// A layer that refuses every call.
+    /// Creates a layer that rejects every call.
     pub fn new() -> Self {
         Self
     }
@@ -45,7 +46,7 @@ impl<S> Layer<S> for NoBatchLayer {
     }
 }
 
-/// A service that refuses the calls of a batch. Made by [`NoBatchLayer`].
+/// A service that rejects the calls of a batch. This is created by [`NoBatchLayer`].
 #[derive(Clone, Debug)]
 pub struct NoBatch<S> {
     inner: S,

@@ -1,4 +1,4 @@
-//! The service that tells batches from other requests.
+//! The tower service that separates batches from other requests.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -19,11 +19,11 @@ use crate::request::PrepareExtensions;
 
 /// A service that serves batch requests by calling `S`, and passes all others on to it.
 ///
-/// Made by [`BatchLayer`](crate::BatchLayer). `S` takes requests with a [`RequestBody`], and is
-/// cloned for each call: put a service that is not `Clone` behind tower's `Buffer`.
+/// This is created by [`BatchLayer`](crate::BatchLayer). `S` takes requests with a [`RequestBody`],
+/// and is cloned for each call. Put a service that is not `Clone` behind tower's `Buffer`.
 ///
-/// An error of `S` in a call becomes a 500 in that call's slot. For any other request it is
-/// returned as it is.
+/// If `S` returns an error for a call, that call's slot gets 500. For any other request, the error
+/// is returned unchanged.
 #[derive(Clone, Debug)]
 pub struct Batch<S> {
     inner: S,
@@ -45,17 +45,17 @@ impl<S> Batch<S> {
         }
     }
 
-    /// A reference to the inner service.
+    /// Returns a reference to the inner service.
     pub fn get_ref(&self) -> &S {
         &self.inner
     }
 
-    /// A mutable reference to the inner service.
+    /// Returns a mutable reference to the inner service.
     pub fn get_mut(&mut self) -> &mut S {
         &mut self.inner
     }
 
-    /// The inner service.
+    /// Returns the inner service.
     pub fn into_inner(self) -> S {
         self.inner
     }
@@ -88,7 +88,8 @@ where
             misuse_check.check(&request, || self.settings.endpoints.has_path(path));
         }
         if let Some(found) = self.recognise(&request) {
-            // The readied instance may hold a permit that the calls need, so it is dropped.
+            // The instance that was made ready may hold a permit that the calls need, so it is
+            // dropped.
             self.inner = self.inner.clone();
             let otherwise = self.inner.clone();
             return ResponseFuture::intercepted(self.intercept(
@@ -108,10 +109,10 @@ impl<S> Batch<S> {
         self.settings.endpoints.recognise(Head::of_request(request))
     }
 
-    /// Serves a request that was [recognised](Self::recognise). If its body shows that it is no
-    /// batch after all, it goes to `otherwise`.
+    /// Serves a request that was [recognised](Self::recognise) as a batch. If its body shows that
+    /// it is not a batch after all, it goes to `otherwise`.
     ///
-    /// This is out of line, to keep the path of other requests short.
+    /// This is not inlined, to keep the code path of other requests short.
     #[inline(never)]
     pub(crate) fn intercept<ReqBody: SendBody, ResBody: SendBody>(
         &self,

@@ -20,9 +20,9 @@ use tracing::Instrument;
 use crate::open::{Open, State, gone, misuse};
 use crate::sql::Effect;
 
-/// How long a query waits for a connection that a handler holds. That handler may be waiting for
-/// the query, and only time tells.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long a query waits for a connection that a handler holds. That handler may itself be waiting
+/// for the query, and only a timeout can detect this deadlock.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
     /// The groups whose scopes the current poll is in, from the outermost on. An app with several
@@ -30,13 +30,13 @@ tokio::task_local! {
     static CURRENT: Vec<Arc<dyn Any + Send + Sync>>;
 }
 
-/// The transaction of a group of calls. Each of them has it as a request extension, which shows
-/// that it is in a group.
+/// The transaction of a group of calls. Each call of the group has it as a request extension, so a
+/// handler can tell that it is in a group.
 pub struct Group<DB: Database>(Arc<Shared<DB>>);
 
 struct Shared<DB: Database> {
     pool: sqlx::Pool<DB>,
-    /// `None` once it has ended.
+    /// This is `None` once the transaction has ended.
     open: Arc<Mutex<Option<Open<DB>>>>,
     /// Since when a handler has held the connection, if one does.
     lent_since: watch::Sender<Option<Instant>>,
@@ -79,7 +79,7 @@ impl<DB: Database> Group<DB> {
         std::ptr::eq(self.0.pool.options(), pool.options())
     }
 
-    /// Whether it has been used since this was last asked.
+    /// Returns whether a handler has used the transaction since the last call of this method.
     pub(crate) fn take_use(&self) -> bool {
         self.0.is_used.swap(false, SeqCst)
     }
@@ -87,11 +87,11 @@ impl<DB: Database> Group<DB> {
     async fn lock(&self) -> Result<OwnedMutexGuard<Option<Open<DB>>>> {
         let mut lock = pin!(Arc::clone(&self.0.open).lock_owned());
         loop {
-            if let Ok(open) = timeout(PATIENCE, lock.as_mut()).await {
+            if let Ok(open) = timeout(LOCK_TIMEOUT, lock.as_mut()).await {
                 return Ok(open);
             }
             let lent_since = *self.0.lent_since.borrow();
-            if lent_since.is_some_and(|since| since.elapsed() >= PATIENCE) {
+            if lent_since.is_some_and(|since| since.elapsed() >= LOCK_TIMEOUT) {
                 return Err(misuse(
                     "a handler holds the one connection of this batch's group: query through its \
                      transaction or connection, or drop that first",
@@ -163,7 +163,7 @@ where
             }
             Ok(())
         });
-        let _ = timeout(PATIENCE, rollback).await;
+        let _ = timeout(LOCK_TIMEOUT, rollback).await;
         if self.0.may_have_committed.load(SeqCst) {
             return Err(misuse(
                 "the group's transaction may have been committed, by a handler's statement or by \

@@ -1,6 +1,6 @@
 //! A group's transaction, and what is known about its state.
 //!
-//! A statement can end or fail a transaction silently. PostgreSQL answers `COMMIT` with a rollback
+//! A statement can end or fail a transaction silently. PostgreSQL turns `COMMIT` into a rollback
 //! after any error, and SQLite and MySQL may go on to commit each later statement by itself. So the
 //! transaction keeps a savepoint, which can be moved only while the transaction is usable. A
 //! handler's own transaction rolls back to that same savepoint.
@@ -224,7 +224,8 @@ pub(crate) fn gone() -> Error {
     misuse("the transaction of this batch's group has ended")
 }
 
-/// This is the one kind of sqlx's errors that shows its message as it is.
+/// Returns an error with this message. `InvalidArgument` is the only variant that displays its text
+/// unchanged.
 pub(crate) fn misuse(message: &str) -> Error {
     Error::InvalidArgument(message.to_owned())
 }

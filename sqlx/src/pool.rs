@@ -125,7 +125,7 @@ impl<DB: Database> Pool<DB>
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
-    /// A connection from the pool or, in a group, the group's.
+    /// Returns a connection from the pool. In a group, it returns the group's connection.
     pub async fn acquire(&self) -> Result<PoolConnection<DB>> {
         match self.group() {
             None => self.inner.acquire().await.map(PoolConnection::alone),

@@ -1,6 +1,6 @@
 //! What the text of a statement says about transactions.
 //!
-//! This is not a parser. Where it is unsure, it gives the answer that causes an extra check.
+//! This is not a parser. Where it is unsure, it gives the response that causes an extra check.
 
 /// Whether a statement can end the transaction that it runs in.
 #[derive(Clone, Copy, Debug, PartialEq)]

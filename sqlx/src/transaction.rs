@@ -24,7 +24,7 @@ impl<DB: Database> Transaction<DB>
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
-    /// Keeps the work. In a group, it lasts only if the group commits too.
+    /// Commits the transaction. In a group, the work lasts only if the group commits too.
     pub async fn commit(self) -> Result<()> {
         match self.0 {
             Kind::Alone(transaction) => transaction.commit().await,
@@ -32,7 +32,7 @@ where
         }
     }
 
-    /// Undoes the work since `begin`. A group goes on.
+    /// Rolls back the work since `begin`. In a group, the group's own transaction goes on.
     pub async fn rollback(self) -> Result<()> {
         match self.0 {
             Kind::Alone(transaction) => transaction.rollback().await,

@@ -1,4 +1,4 @@
-//! The app, as the layer calls it.
+//! The user's router, as the service to which the layer sends calls.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
@@ -14,15 +14,15 @@ use tower_service::Service;
 
 use crate::body::{RequestBody, ResponseBody};
 
-/// Hands the router its own body type, which it would otherwise box again.
+/// Converts request bodies to axum's `Body`, which the router would otherwise box a second time.
 #[derive(Clone, Debug)]
 pub(super) struct App {
     pub(super) router: Router,
-    /// The same, for a call to the route `/` that has a [`NestedRoot`].
+    /// A clone of the router that applies [`NestedRoot`]. It serves the calls to the route `/`.
     at_nested_root: Option<Router>,
 }
 
-/// What `nest` would have made the `MatchedPath` of the route `/`.
+/// The `MatchedPath` that the route `/` has when the router is nested.
 #[derive(Clone)]
 pub(super) struct NestedRoot(pub(super) MatchedPath);
 
@@ -35,7 +35,8 @@ impl App {
         }
     }
 
-    /// Heeds a [`NestedRoot`]. The app must have a route.
+    /// Makes calls to the route `/` get the `MatchedPath` in their [`NestedRoot`]. The app must
+    /// have a route.
     pub(super) fn use_nested_root(&mut self) {
         let relabel = async |mut request: Request<Body>| {
             if let Some(NestedRoot(matched)) = request.extensions_mut().remove() {

@@ -1,4 +1,4 @@
-//! The methods that a router gains.
+//! The extension trait that adds batching to a `Router`.
 
 use axum::Router;
 
@@ -8,12 +8,13 @@ use crate::BatchLayer;
 
 /// Adds batching to an axum [`Router`].
 pub trait RouterExt: sealed::Sealed + Sized {
-    /// Gives the router a route for each endpoint of `layer`. The calls of a batch go to a clone
-    /// of the router as it is now.
+    /// Adds a route for each endpoint of `layer`. The calls of a batch go to a clone of the router
+    /// as it is now.
     ///
-    /// Call it last: after the routes, the fallbacks and `with_state`. Layers added before it see
-    /// each call, and layers added after it see the envelope. The result is still the app's own
-    /// router, so it can be nested and merged. The [manual](crate::manual::axum) has the rest.
+    /// Call this method last: after the routes, the fallbacks and `with_state`. Middleware that is
+    /// added before it sees each call, and middleware that is added after it sees only the
+    /// envelope. The result is still an ordinary `Router`, so you can nest and merge it. See the
+    /// [manual](crate::manual::axum) for details.
     ///
     /// ```
     /// use axum::{Router, extract::State, routing::get};
@@ -35,7 +36,7 @@ pub trait RouterExt: sealed::Sealed + Sized {
     where
         Self: sealed::HasState;
 
-    /// Like [`with_batch`](Self::with_batch), but gives a service and not a router.
+    /// Like [`with_batch`](Self::with_batch), but returns a service instead of a router.
     ///
     /// The service looks at each request before the router does, so it adds no routes.
     ///

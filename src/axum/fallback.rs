@@ -17,7 +17,7 @@ use crate::error::{BoxError, Refusal};
 use crate::framework::routing;
 use crate::model::BufferedResponse;
 
-/// A clone of the app in which every route answers 404, so that only a fallback can serve a request.
+/// A clone of the app in which every route returns 404, so that only a fallback can serve a request.
 ///
 /// Outer middleware has seen the request as one for the endpoint's route. It must not reach one of
 /// the app's routes, which that middleware may have protected.

@@ -12,7 +12,7 @@ const ANY: &str = "%00any";
 
 /// One way to write an endpoint's path.
 pub(super) struct Pattern {
-    /// In axum's syntax.
+    /// The path in axum's route syntax.
     pub(super) route: String,
     pub(super) methods: Vec<Method>,
 }
@@ -29,18 +29,20 @@ impl Pattern {
         patterns
     }
 
-    /// A path that a route matches only if it matches all that this pattern does.
+    /// Returns a path that a route matches only if that route matches every path of this pattern.
     pub(super) fn widest(&self) -> String {
         self.nearest_to("")
     }
 
-    /// Paths that this pattern matches, among which is one of each of the `routes` that it overlaps.
+    /// Returns paths that this pattern matches, including one for each of the `routes` that it
+    /// overlaps.
     pub(super) fn samples(&self, routes: &[String]) -> BTreeSet<String> {
         let nearest = routes.iter().map(|route| self.nearest_to(route));
         nearest.chain([self.widest()]).collect()
     }
 
-    /// Fills each capture with what `route` has in its place.
+    /// Returns a path in which each capture is replaced by the segment that `route` has at that
+    /// position.
     fn nearest_to(&self, route: &str) -> String {
         let mut others = route.split('/');
         let segment = |own: &str| {

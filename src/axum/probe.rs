@@ -18,7 +18,7 @@ pub(super) struct Probe(Router);
 #[derive(Debug, PartialEq)]
 pub(super) enum Target {
     Handler,
-    /// The route with this pattern lacks the method, so axum answers 405.
+    /// The route with this pattern lacks the method, so axum returns 405.
     Default405 {
         pattern: String,
     },

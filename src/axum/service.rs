@@ -40,7 +40,7 @@ impl Service<Request<Body>> for BatchRouter {
     #[inline]
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         let Some(found) = self.0.recognise(&request) else {
-            // Other requests keep their bodies unwrapped, which spares them several moves.
+            // The body of a request that is not a batch is not wrapped, which saves several moves.
             return BatchRouterFuture::passed(self.0.get_mut().router.call(request));
         };
         let otherwise = self.0.get_ref().clone();

@@ -1,4 +1,4 @@
-//! The bodies that cross the layer.
+//! The request and response bodies that pass through the layer.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -17,7 +17,7 @@ pub(crate) use payload::compact;
 pub use request::RequestBody;
 pub use response::ResponseBody;
 
-/// Data that is `Bytes` already is not copied.
+/// Polls the next frame of any body as `Bytes`. Data that already is `Bytes` is not copied.
 pub(crate) fn poll_bytes<B: Body>(
     body: Pin<&mut B>,
     cx: &mut Context<'_>,

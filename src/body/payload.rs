@@ -1,4 +1,4 @@
-//! Bytes in memory, in one piece or several.
+//! Bodies that are completely in memory.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -9,12 +9,13 @@ use std::task::{Context, Poll};
 use bytes::{Bytes, BytesMut};
 use http_body::{Body, Frame, SizeHint};
 
-/// A body that is wholly in memory: a call's, as the checks see it.
+/// The body of a call, as [`check_call`](crate::BatchLayer::check_call) sees it. It is completely
+/// in memory.
 ///
-/// It may be in several pieces, so that an upload is shared by the calls that name it.
+/// It may consist of several pieces, so that the calls which name the same upload can share it.
 #[derive(Clone, Debug, Default)]
 pub struct Payload {
-    /// Empty only if the whole payload is.
+    /// The first piece. It is empty only if the whole payload is.
     first: Bytes,
     rest: Option<Box<Rest>>,
 }
@@ -55,19 +56,19 @@ impl Rest {
 }
 
 impl Payload {
-    /// The length in bytes.
+    /// Returns the length in bytes.
     #[inline]
     pub fn len(&self) -> usize {
         self.first.len() + self.rest.as_ref().map_or(0, |rest| rest.len)
     }
 
-    /// Whether there are no bytes.
+    /// Returns whether there are no bytes.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.first.is_empty()
     }
 
-    /// The bytes in one piece. This copies only if there are several.
+    /// Returns the bytes in one piece. They are copied only if there are several pieces.
     pub fn to_bytes(&self) -> Bytes {
         self.clone().into_bytes()
     }
@@ -126,7 +127,7 @@ impl Payload {
         }
     }
 
-    /// Makes it take no more memory than its length, as it is going to be kept.
+    /// Frees spare capacity, so that a payload which is kept takes no more memory than its length.
     pub(crate) fn compact(&mut self) {
         for piece in mem::take(self).into_pieces() {
             self.push(compact(piece));
@@ -158,10 +159,11 @@ impl Body for Payload {
     }
 }
 
-/// Bytes that have another owner are copied up to this size. Longer ones are likely a cache's.
+/// Shared bytes are copied up to this size. Longer ones probably belong to a cache.
 const COPIED: usize = 64 * 1024;
 
-/// The same bytes, without the spare capacity or the larger buffer that they may be part of.
+/// Returns the same bytes, without the spare capacity or the larger buffer that they may be part
+/// of.
 pub(crate) fn compact(bytes: Bytes) -> Bytes {
     if !bytes.is_unique() {
         return match bytes.len() {
@@ -169,7 +171,8 @@ pub(crate) fn compact(bytes: Bytes) -> Bytes {
             _ => bytes,
         };
     }
-    // Only this shows the whole buffer. It copies nothing if the bytes are at its start.
+    // Only a `Vec` reveals the capacity. The conversion copies nothing if the bytes start the
+    // buffer.
     let buffer = Vec::from(bytes);
     if buffer.capacity() - buffer.len() > buffer.len() / 16 {
         Bytes::copy_from_slice(&buffer)
@@ -178,17 +181,19 @@ pub(crate) fn compact(bytes: Bytes) -> Bytes {
     }
 }
 
-/// How much is expanded at once. It is a multiple of 3, so that runs of base64 can be joined.
+/// How many bytes are encoded at once. It is a multiple of 3, so that runs of base64 can be joined.
 #[cfg(feature = "json")]
 const RUN: usize = 48 * 1024;
 
+/// Bytes that are escaped or encoded only when they are sent, because that can make them several
+/// times as long.
 #[cfg(feature = "json")]
 #[derive(Clone, Debug)]
 pub(crate) struct Deferred {
     pub(crate) source: Bytes,
-    /// Expands any run of the source.
+    /// Escapes or encodes any run of the source.
     pub(crate) expand: fn(&[u8]) -> Bytes,
-    /// The length of all that is still to come.
+    /// The encoded length of what is left of the source.
     pub(crate) len: usize,
 }
 

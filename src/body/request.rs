@@ -25,7 +25,7 @@ pin_project! {
     enum Kind<B> {
         Original { #[pin] body: B },
         Call { payload: Payload },
-        // A request that had to be read to see that it is no batch.
+        // A request that had to be read to see that it is not a batch.
         Replayed { read: VecDeque<Frame<Bytes>>, unread: Option<Pin<Box<B>>> },
     }
 }
@@ -54,7 +54,7 @@ impl<B> RequestBody<B> {
 
 #[cfg(feature = "hyper-service")]
 impl<B: Body> RequestBody<B> {
-    /// The length, if the body is all in memory and has no trailers.
+    /// Returns the length, if the body is all in memory and has no trailers.
     pub(crate) fn len_in_memory(&self) -> Option<usize> {
         match &self.kind {
             Kind::Call { payload } => Some(payload.len()),
@@ -78,7 +78,8 @@ impl<B: Body> Body for RequestBody<B> {
         match self.project().kind.project() {
             KindProj::Original { body } => poll_bytes(body, cx),
             KindProj::Replayed { read, unread } => match (read.pop_front(), unread) {
-                // Once it has answered, hyper shows the end of a request only in this way.
+                // After the response has been sent, hyper signals the end of a request only by
+                // `is_end_stream`.
                 (None, Some(body)) if !body.is_end_stream() => poll_bytes(body.as_mut(), cx),
                 (frame, _) => Poll::Ready(frame.map(Ok)),
             },
@@ -111,7 +112,7 @@ impl<B: Body> Body for RequestBody<B> {
     }
 }
 
-/// An empty body.
+/// The default is an empty body.
 impl<B> Default for RequestBody<B> {
     fn default() -> Self {
         Self::call(Payload::default())

@@ -15,7 +15,8 @@ use super::poll_bytes;
 use crate::error::BoxError;
 
 pin_project! {
-    /// The response body of [`Batch`](crate::Batch): the inner service's `B`, or a batch's answer.
+    /// The response body of [`Batch`](crate::Batch): the inner service's `B`, or a batch's
+    /// response.
     pub struct ResponseBody<B> {
         #[pin]
         kind: Kind<B>,
@@ -27,7 +28,7 @@ pin_project! {
     enum Kind<B> {
         Original { #[pin] body: B },
         Whole { payload: Payload },
-        // The mutex only makes it `Sync`.
+        // The mutex is there only to make the body `Sync`.
         Boxed { body: Mutex<UnsyncBoxBody<Bytes, BoxError>> },
     }
 }
@@ -53,7 +54,8 @@ impl<B> ResponseBody<B> {
         }
     }
 
-    /// The inner service's body, or else the layer's own, which fits any `C`.
+    /// Returns the inner service's body. The layer's own body is returned as the error, and fits
+    /// any `C`.
     #[cfg(any(feature = "axum", feature = "hyper-service"))]
     #[inline]
     pub(crate) fn into_original<C>(self) -> Result<B, ResponseBody<C>> {
@@ -105,7 +107,7 @@ where
     }
 }
 
-/// An empty body, which outer layers such as CORS need for answers of their own.
+/// The default is an empty body, which outer layers such as CORS need for their own responses.
 impl<B> Default for ResponseBody<B> {
     fn default() -> Self {
         Self::whole(Payload::default())

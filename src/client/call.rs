@@ -1,4 +1,4 @@
-//! A call on its way out, and its answer on its way back.
+//! A call that the client sends, and the slot that it gets back.
 
 use bytes::Bytes;
 use http::{Request, Response};
@@ -32,7 +32,7 @@ impl Call {
         }
     }
 
-    /// The method and the target without its query, which may hold a token.
+    /// Returns the method and the path. The query is left out, because it may hold a token.
     pub(super) fn line(&self) -> String {
         let path = match self.request.uri().scheme() {
             Some(_) => self.request.uri().path(),
@@ -41,7 +41,7 @@ impl Call {
         [self.request.method().as_str(), " ", path].concat()
     }
 
-    /// The places where a reference to a value can stand.
+    /// Returns the texts in which a reference to a value can appear.
     pub(super) fn texts(&self) -> impl Iterator<Item = &[u8]> {
         let headers = self.request.headers().values();
         [self.target.as_bytes(), self.request.body()]
@@ -54,7 +54,8 @@ impl Call {
     }
 }
 
-/// Whether the answer to a request may never end, and so would hold up its batch.
+/// Returns whether a request accepts an event stream, which may never end and would hold up its
+/// batch.
 #[cfg(any(feature = "axum", feature = "tokio"))]
 pub(super) fn accepts_events(request: &http::HeaderMap) -> bool {
     use crate::wire::{list, media::MediaType};
@@ -65,6 +66,6 @@ pub(super) fn accepts_events(request: &http::HeaderMap) -> bool {
 
 pub(super) struct Slot {
     pub(super) id: Option<String>,
-    /// `None` for `null`, and an error for a slot that cannot be read.
+    /// This is `None` for `null`, and an error for a slot that cannot be read.
     pub(super) response: Result<Option<Response<Bytes>>, Refusal>,
 }

@@ -7,9 +7,9 @@ use http_body_util::{BodyExt, Empty, Full};
 
 /// A request body that a call can have.
 ///
-/// It is `()`, text, bytes, `Full`, `Empty` or an axum `Body` that is all there. It may also be a
-/// `serde_json::Value`, or any value that serde can write in a `JsonBody`. Those two set a missing
-/// `Content-Type`.
+/// It can be `()`, text, bytes, `Full`, `Empty`, or an axum `Body` that is completely in memory. It
+/// can also be a `serde_json::Value`, or any serializable value in a `JsonBody`. These last two set
+/// `Content-Type` if it is missing.
 #[diagnostic::on_unimplemented(
     note = "give the request a body of `()`, text, bytes, `serde_json::Value` or `JsonBody(value)`"
 )]
@@ -19,7 +19,7 @@ impl<T: sealed::Sealed> Content for T {}
 
 pub(super) mod sealed {
     pub trait Sealed: Sized {
-        /// The error says what is wrong with the body.
+        /// Reads the body into memory. The error says what is wrong with it.
         fn buffer(request: http::Request<Self>) -> Result<http::Request<bytes::Bytes>, String>;
     }
 }

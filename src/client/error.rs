@@ -1,4 +1,4 @@
-//! What can go wrong on the calling side.
+//! The client's error type.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,7 +10,8 @@ use http_body_util::LengthLimitError;
 use super::response::BatchResponse;
 use crate::error::BoxError;
 
-/// Why a batch could not be built, sent or read. A call that fails is not an error.
+/// An error from building, sending or reading a batch. A call that gets an error status is not an
+/// `Error`.
 #[derive(Clone)]
 pub struct Error(Box<Inner>);
 
@@ -24,20 +25,21 @@ struct Inner {
 }
 
 impl Error {
-    /// The server's response, if it refused the whole batch.
+    /// Returns the server's response, if it rejected the whole batch.
     pub fn refusal(&self) -> Option<&Response<Bytes>> {
         self.0.refusal.as_ref()
     }
 
-    /// The answers to the batches that went before, if the calls were split over several.
+    /// Returns the responses of the earlier batches, if the calls were split over several batches.
     pub fn answered(&self) -> &BatchResponse {
         &self.0.answered
     }
 
-    /// Whether the server may have run the calls that this concerns, so that sending them again
-    /// could repeat a write.
+    /// Returns whether the server may have run the affected calls. If so, sending them again could
+    /// repeat a write.
     ///
-    /// This is false only if they were not sent, or if the server refused them before any ran.
+    /// This is false only if the calls were not sent, or if the server rejected them before any of
+    /// them ran.
     pub fn may_have_run(&self) -> bool {
         self.0.may_have_run
     }
@@ -59,7 +61,7 @@ impl Error {
             .after_sending()
     }
 
-    /// For an error of a response body that was wrapped in `Limited` with this `limit`.
+    /// Converts an error of a response body that was wrapped in `Limited` with this `limit`.
     pub(super) fn while_reading(error: BoxError, limit: usize) -> Self {
         if error.is::<LengthLimitError>() {
             Self::unreadable(format!("it is over the limit of {limit} bytes"))
@@ -82,7 +84,7 @@ impl Error {
         self
     }
 
-    /// Says in the message what [`may_have_run`](Self::may_have_run) says.
+    /// Starts the message with whether the call [may have run](Self::may_have_run).
     #[cfg(feature = "tokio")]
     pub(super) fn for_one_call(mut self) -> Self {
         let fate = if self.0.may_have_run {
@@ -100,7 +102,7 @@ impl Error {
             "the batch was refused with {}: {body:.500}",
             response.status()
         ));
-        // A timeout or a proxy may answer after the calls have started.
+        // A timeout or a proxy may respond after the calls have started.
         let is_sure = match response.status() {
             StatusCode::REQUEST_TIMEOUT => false,
             StatusCode::SERVICE_UNAVAILABLE => body.contains("TooManyBatches"),
@@ -123,7 +125,7 @@ impl fmt::Display for Error {
     }
 }
 
-// `unwrap` prints this, so it reads as a sentence.
+// `unwrap` prints the `Debug` output, so it is written as a sentence.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)?;

@@ -1,4 +1,4 @@
-//! The formats that the client speaks, and what each of them can say.
+//! The formats that the client can send, and what each of them can express.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
@@ -22,14 +22,14 @@ pub(super) enum Format {
     ODataMultipart,
 }
 
-/// What a format can say of how calls belong together.
+/// Which relations between calls a format can express.
 #[derive(Default)]
 pub(super) struct Abilities {
     pub(super) dependencies: bool,
     pub(super) groups: bool,
-    /// `{result=id:$.path}`
+    /// References such as `{result=id:$.path}`.
     pub(super) value_references: bool,
-    /// `$id`
+    /// References such as `$id`.
     pub(super) entity_references: bool,
 }
 
@@ -53,12 +53,12 @@ impl Format {
         }
     }
 
-    /// Whether the handler gets the headers and the body of `call` exactly as they are.
+    /// Returns whether the handler gets the headers and the body of `call` exactly as they are.
     #[cfg(any(feature = "axum", feature = "tokio"))]
     pub(super) fn keeps(self, call: &Call) -> bool {
         let headers = call.request.headers();
         match self {
-            // Blanks around a value are not part of it.
+            // The server would trim whitespace around a header value.
             _ if headers
                 .values()
                 .any(|value| value.as_bytes().trim_ascii() != value.as_bytes()) =>
@@ -75,7 +75,7 @@ impl Format {
         }
     }
 
-    /// Returns the envelope's body, and adds to its `headers` what goes with that.
+    /// Returns the envelope's body, and adds the matching `Content-Type` to its `headers`.
     pub(super) fn write(
         self,
         calls: &[Call],
@@ -106,7 +106,7 @@ impl Format {
         self.abilities().entity_references
     }
 
-    /// Adds the slots of an answer, as far as they can be told apart.
+    /// Adds the slots of a response to `slots`, up to the first syntax error.
     pub(super) fn read(
         self,
         headers: &HeaderMap,
@@ -118,7 +118,7 @@ impl Format {
             Self::Multipart => multipart::read(media, body, Style::GOOGLE, slots),
             #[cfg(feature = "json")]
             Self::Json => json::facebook::read(body, slots),
-            // A server may answer in the other form.
+            // A server may respond in OData's other format.
             #[cfg(feature = "odata")]
             Self::ODataJson | Self::ODataMultipart if media.is_multipart() => {
                 multipart::read(media, body, Style::ODATA, slots)
@@ -151,7 +151,8 @@ fn has_typed_line_end(call: &Call) -> bool {
     texts.any(|text| text.contains(&b'\\') && crate::wire::multipart::has_typed_line_end(text))
 }
 
-/// Parts run in order, so this is how a call is kept from running after its parent has failed.
+/// Asks the server to stop at the first error. Parts run in order, so this keeps a call from
+/// running after its parent has failed.
 #[cfg(feature = "odata")]
 fn stop_at_first_error(headers: &mut HeaderMap) -> Result<(), Error> {
     use crate::wire::preferences::Continuation;

@@ -11,7 +11,7 @@ use crate::wire::media::MediaType;
 use crate::wire::split_once;
 use crate::wire::uri::{directory_len, split_origin, split_target};
 
-/// The user's ids, and for each other call a number that no id or group has.
+/// Returns the id of each call. A call without one gets a number that no id or group has.
 pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
     let names = calls
         .iter()
@@ -26,8 +26,8 @@ pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
     ids.collect()
 }
 
-/// Checks that the format can say what the calls do. Returns, for each call, the first that has to
-/// be in the same batch, or else a mistake.
+/// Checks that the format can express the calls' relations. Returns, for each call, the index of
+/// the first call that has to be in the same batch.
 pub(super) fn check(
     calls: &[Call],
     can: &Abilities,
@@ -85,9 +85,10 @@ pub(super) fn check(
     Ok(firsts)
 }
 
-/// The lengths of batches of at most `max` calls that keep together what `firsts` ties.
+/// Returns the lengths of batches of at most `max` calls, such that each call is in the same batch
+/// as its entry in `firsts`.
 pub(super) fn lengths(firsts: &[usize], max: usize) -> Result<Vec<usize>, String> {
-    // A batch can start at a call if nothing from there on is tied to an earlier one.
+    // A batch can start at a call if no call from there on is tied to an earlier one.
     let mut can_start = vec![true; firsts.len() + 1];
     let mut earliest = usize::MAX;
     for (index, &first) in firsts.iter().enumerate().rev() {
@@ -125,7 +126,7 @@ fn indexes(calls: &[Call]) -> Result<HashMap<&[u8], usize>, String> {
     Ok(indexes)
 }
 
-/// The ids in each `{result=id:$.path}`.
+/// Returns the ids in each `{result=id:$.path}`.
 fn value_references(call: &Call) -> impl Iterator<Item = &[u8]> {
     const START: &str = "{result=";
     call.texts().flat_map(|text| {
@@ -153,7 +154,8 @@ pub(super) fn entity_references(call: &Call, root: &ServiceRoot) -> Vec<(Vec<u8>
     found
 }
 
-/// The service whose batches go to `endpoint`. Some services take `/a` for `a`, so any may.
+/// Returns the root of the service whose batches go to `endpoint`. Some services read `/a` as `a`,
+/// so this assumes that any service may.
 pub(super) fn service_root(endpoint: &str) -> ServiceRoot {
     let path = endpoint_path(endpoint);
     let directory = &path[..directory_len(path)];

@@ -1,4 +1,4 @@
-//! Builds batches and reads their answers, for integration tests and other clients.
+//! An HTTP batch client, for integration tests and for programs that call a batch endpoint.
 //!
 //! The manual has a page on [batches in tests](crate::manual::testing), and one on
 //! [gathering single requests](crate::manual::gather) into batches.

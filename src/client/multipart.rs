@@ -15,7 +15,7 @@ use crate::wire::multipart::{
     Boundary, Content, Message, PartHead, Parts, put_headers, put_part_head,
 };
 
-/// Where the two differ.
+/// The details in which Google's and OData's multipart formats differ.
 #[derive(Clone, Copy)]
 pub(super) struct Style {
     /// Further lines in each part's head.
@@ -92,7 +92,7 @@ impl Style {
     }
 }
 
-/// The envelope's type and body. A group becomes a change set.
+/// Returns the envelope's `Content-Type` and body. A group becomes a change set.
 pub(super) fn write(
     calls: &[Call],
     ids: &[String],
@@ -126,7 +126,7 @@ pub(super) fn write(
     ))
 }
 
-/// Adds the slots, with those of each change set in its place.
+/// Adds the slots of `body` to `slots`. Change sets are flattened.
 pub(super) fn read(
     media: MediaType<'_>,
     body: &Bytes,

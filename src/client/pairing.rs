@@ -1,4 +1,4 @@
-//! From the response to a batch to each call's answer.
+//! Pairs the slots of a batch's response with the calls that were sent.
 
 use std::collections::HashMap;
 
@@ -17,7 +17,8 @@ use crate::wire::preferences::Continuation;
 use crate::wire::{decimal, split_once};
 
 pub(super) struct PairedSlots {
-    /// For each call, `None` if nothing answers it, and an error if its slot cannot be read.
+    /// The response to each call. It is `None` if the call has no slot, and an error if its slot
+    /// cannot be read.
     pub(super) of_calls: Vec<Result<Option<Response<Bytes>>, Error>>,
     /// What is wrong with the rest of the response, if anything is.
     pub(super) fault: Option<Error>,
@@ -66,7 +67,7 @@ impl Sent<'_> {
         Ok(responses)
     }
 
-    /// Whether a response is the answer to calls that have run, even one that cannot be read.
+    /// Returns whether a response comes from calls that have run, even if it cannot be read.
     fn is_batch_response(&self, headers: &HeaderMap, body: &[u8], slots: &[Slot]) -> bool {
         if MediaType::of(headers).is(MIXED) {
             return true;
@@ -74,12 +75,13 @@ impl Sent<'_> {
         if self.format.is_odata() {
             return !slots.is_empty() || body.starts_with(br#"{"responses""#);
         }
-        // A list of errors may well have codes too.
+        // A list of errors may have `code` fields too, so the number of slots has to match.
         slots.len() == self.calls.len() && slots.iter().any(|slot| slot.response.is_ok())
     }
 
-    /// Azure's blob service refuses a batch by one part that is no call's. Where the first error
-    /// may stop a batch, such a part is the first call's.
+    /// Returns the error with which Azure's blob service has rejected the whole batch. That service
+    /// sends one part that belongs to no call. If the first error may stop a batch, such a part
+    /// belongs to the first call instead.
     fn error_of_all<'s>(&self, slots: &'s [Slot]) -> Option<&'s Response<Bytes>> {
         let [
             Slot {
@@ -124,7 +126,7 @@ impl Sent<'_> {
                 next = self.calls.len().min(next + 1);
                 continue;
             };
-            // One error may answer a whole change set.
+            // One error may be the response to a whole change set.
             next = index
                 + if error.is_some() {
                     self.rest_of_group(index)
@@ -136,7 +138,7 @@ impl Sent<'_> {
         PairedSlots { of_calls, fault }
     }
 
-    /// How many calls there are from this one to the end of its group. It is 1 for one in no group.
+    /// Returns the number of calls from `call` to the end of its group, or 1 if it is in no group.
     fn rest_of_group(&self, call: usize) -> usize {
         let later = self.calls.iter().skip(call + 1);
         1 + later
@@ -144,7 +146,8 @@ impl Sent<'_> {
             .count()
     }
 
-    /// Which call of the group that starts at `first` an `error` is about, where its part has no id.
+    /// Returns which call of the group that starts at `first` an `error` is about, if its part has
+    /// no id.
     ///
     /// Azure starts the message with the call's index. Version 2 puts the id among the headers.
     fn index_in_group(&self, first: usize, error: &Response<Bytes>) -> usize {
@@ -156,7 +159,8 @@ impl Sent<'_> {
     }
 }
 
-/// The 1 in `{"odata.error": {"message": {"value": "1:no such item"}}}`.
+/// Returns the index that starts the message, such as the 1 in
+/// `{"odata.error": {"message": {"value": "1:no such item"}}}`.
 fn failed_index(body: &[u8]) -> Option<usize> {
     let after = |text: &[u8], key: &str| Some(memmem::find(text, key.as_bytes())? + key.len());
     let error = &body[after(body, r#""odata.error""#)?..];

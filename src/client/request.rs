@@ -1,4 +1,4 @@
-//! Builds a batch, sends it and reads its answer.
+//! Builds a batch, sends it and reads its response.
 
 use std::future::poll_fn;
 
@@ -19,10 +19,11 @@ use super::response::BatchResponse;
 use crate::error::BoxError;
 use crate::wire::isolation;
 
-/// A batch of ordinary requests.
+/// A builder for a batch of requests.
 ///
-/// Its calls run in any order, unless [`after`](Self::after), a reference or a
-/// [`group`](Self::group) says otherwise. A mistake in building it is reported when it is sent or turned into a request.
+/// The calls run in any order, unless [`after`](Self::after), a reference or a
+/// [`group`](Self::group) says otherwise. A mistake in building the batch is reported when it is
+/// sent or turned into a request. The [manual](crate::manual::testing) has more examples.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BatchRequest {
@@ -35,24 +36,24 @@ pub struct BatchRequest {
 }
 
 impl BatchRequest {
-    /// A batch in Google's multipart format, for the endpoint at `uri`.
+    /// Creates a batch in Google's multipart format, for the endpoint at `uri`.
     pub fn multipart(uri: impl Into<String>) -> Self {
         Self::new(Format::Multipart, uri.into())
     }
 
-    /// A batch in Facebook's JSON format, which cannot carry bodies that are not UTF-8.
+    /// Creates a batch in Facebook's JSON format, which cannot carry bodies that are not UTF-8.
     #[cfg(feature = "json")]
     pub fn json(uri: impl Into<String>) -> Self {
         Self::new(Format::Json, uri.into())
     }
 
-    /// A batch in OData's JSON format.
+    /// Creates a batch in OData's JSON format.
     #[cfg(feature = "odata")]
     pub fn odata(uri: impl Into<String>) -> Self {
         Self::new(Format::ODataJson, uri.into())
     }
 
-    /// A batch in OData's multipart format, whose calls run in order.
+    /// Creates a batch in OData's multipart format, whose calls run in order.
     #[cfg(feature = "odata")]
     pub fn odata_multipart(uri: impl Into<String>) -> Self {
         Self::new(Format::ODataMultipart, uri.into())
@@ -85,8 +86,9 @@ impl BatchRequest {
     /// Adds a GET call.
     ///
     /// Here and in the other methods, `uri` may be relative to the endpoint, and may refer to the
-    /// answer of a call that has an [`id`](Self::id). In the JSON format, `items/{result=new:$.id}`
-    /// takes a value from it. In OData, `$new/Orders` starts at its `Location`.
+    /// response of a call that has an [`id`](Self::id). In the JSON format,
+    /// `items/{result=new:$.id}` takes a value from it. In OData, `$new/Orders` starts at its
+    /// `Location`.
     pub fn get(self, uri: impl AsRef<str>) -> Self {
         self.add_plain(Method::GET, uri.as_ref(), ())
     }
@@ -129,17 +131,17 @@ impl BatchRequest {
         }
     }
 
-    /// Adds a call whose answer can be found by `id`. In the JSON format, that is its `name`.
+    /// Adds a call whose response can be found by `id`. In the JSON format, that is its `name`.
     pub fn call_with_id(self, id: impl Into<String>, request: Request<impl Content>) -> Self {
         self.call(request).id(id)
     }
 
-    /// Gives the last call an id, by which its answer can be found and other calls can name it.
+    /// Gives the last call an id, by which its response can be found and other calls can name it.
     pub fn id(self, id: impl Into<String>) -> Self {
         self.change_last("id", |call| call.id = Some(id.into()))
     }
 
-    /// Adds a header to the last call, in place of the envelope's of that name.
+    /// Adds a header to the last call. It replaces the envelope's header of that name.
     pub fn call_header(
         self,
         name: impl TryInto<HeaderName>,
@@ -156,25 +158,25 @@ impl BatchRequest {
         }
     }
 
-    /// Makes the last call wait for the earlier one with this [`id`](Self::id), and run only if
-    /// that has answered 2xx.
+    /// Makes the last call wait for the earlier call with this [`id`](Self::id), and run only if
+    /// that call has succeeded with a 2xx status.
     ///
-    /// Google's multipart format cannot say this. OData's says it by asking the server to stop at
-    /// the batch's first error.
+    /// Google's multipart format cannot express this. In OData's multipart format, it asks the
+    /// server to stop at the batch's first error.
     pub fn after(self, id: impl Into<String>) -> Self {
         self.change_last("after", |call| call.after.push(id.into()))
     }
 
     /// Puts the last call in a group of adjacent calls that succeed or fail together. Only OData
-    /// can say this.
+    /// can express this.
     ///
-    /// In its multipart form, only the call that made a group fail has an answer.
+    /// In OData's multipart format, only the call that made a group fail has a response.
     pub fn group(self, name: impl Into<String>) -> Self {
         self.change_last("group", |call| call.group = Some(name.into()))
     }
 
     /// Asks the server to run all calls in order and as one transaction. A server of this crate
-    /// that has no [transactions](crate::manual::transactions) refuses the batch.
+    /// that has no [transactions](crate::manual::transactions) rejects the batch.
     ///
     /// An atomic batch is never split, so more than [`max_calls`](Self::max_calls) calls are an
     /// error.
@@ -188,7 +190,8 @@ impl BatchRequest {
         self
     }
 
-    /// The header counts however it came to be there.
+    /// Returns whether the batch has an `Isolation` header, whether it was set by `atomic` or by
+    /// `header`.
     pub(super) fn is_atomic(&self) -> bool {
         self.headers.keys().any(isolation::is_isolation)
     }
@@ -238,7 +241,7 @@ impl BatchRequest {
         }
     }
 
-    /// The same calls in as many batches as [`max_calls`](Self::max_calls) asks for. Calls that
+    /// Splits the calls into as many batches as [`max_calls`](Self::max_calls) requires. Calls that
     /// depend on each other, or are in one group or an atomic batch, stay together.
     pub fn split(mut self) -> Vec<Self> {
         let mut firsts = self.check_links();
@@ -268,7 +271,7 @@ impl BatchRequest {
         B: Body,
         B::Error: Into<BoxError>,
     {
-        // All are built first, so that a mistake sends nothing.
+        // All envelopes are built first, so that nothing is sent if one of them has a mistake.
         let batches = self.split();
         let requests: Vec<_> = batches
             .iter()
@@ -289,7 +292,7 @@ impl BatchRequest {
         Ok(all)
     }
 
-    /// All the calls as one request, for a client that is not a tower service.
+    /// Returns the envelope with all the calls, for a client that is not a tower service.
     pub fn to_request(&self) -> Result<Request<Full<Bytes>>, Error> {
         let (ids, mut headers) = (self.wire_ids()?, self.headers.clone());
         let body = self.format.write(&self.calls, &ids, &mut headers)?;
@@ -329,7 +332,7 @@ impl BatchRequest {
         )
     }
 
-    /// The id that each call is sent with, if the batch has no mistake.
+    /// Returns the id that each call is sent with, if the batch has no mistake.
     fn wire_ids(&self) -> Result<Vec<String>, Error> {
         if let Some(mistake) = &self.mistake {
             return Err(Error::new(mistake));

@@ -1,4 +1,4 @@
-//! The answers to a batch, each matched with its call.
+//! The responses to a batch's calls.
 
 use std::fmt;
 use std::fmt::Display;
@@ -10,10 +10,10 @@ use http::Response;
 use super::call::Call;
 use super::error::Error;
 
-/// The answers to a batch's calls, in request order.
+/// The responses to a batch's calls, in request order.
 ///
-/// Index it by position or by id. That panics for a call that was not answered, and prints the
-/// whole batch. `Debug` shows one line for each call.
+/// You can index it by position or by id. Indexing panics for a call that has no response, and
+/// prints the whole batch. `Debug` shows one line for each call.
 #[derive(Clone, Default)]
 pub struct BatchResponse {
     pub(super) entries: Vec<Entry>,
@@ -27,7 +27,7 @@ pub(super) struct Entry {
     response: Option<Response<Bytes>>,
 }
 
-/// A response extension with the method and path of the call that it answers.
+/// A response extension with the method and the path of its call.
 #[derive(Clone)]
 pub(super) struct CallLine(pub(super) String);
 
@@ -49,22 +49,23 @@ impl BatchResponse {
         }
     }
 
-    /// The number of calls, answered or not.
+    /// Returns the number of calls, including those without a response.
     pub fn len(&self) -> usize {
         self.entries.len()
     }
 
-    /// Whether there are no calls.
+    /// Returns whether there are no calls.
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    /// The answer to the call at `index`, if there is such a call and it was answered.
+    /// Returns the response to the call at `index`, if there is such a call and it has a response.
     pub fn get(&self, index: usize) -> Option<&Response<Bytes>> {
         self.entries.get(index)?.response.as_ref()
     }
 
-    /// The answer to the call with this id, if there is such a call and it was answered.
+    /// Returns the response to the call with this id, if there is such a call and it has a
+    /// response.
     pub fn by_id(&self, id: &str) -> Option<&Response<Bytes>> {
         self.get(
             self.entries
@@ -73,12 +74,12 @@ impl BatchResponse {
         )
     }
 
-    /// Each call's answer, with `None` for a call that was not answered.
+    /// Returns each call's response, with `None` for a call that has none.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&Response<Bytes>>> {
         self.entries.iter().map(|entry| entry.response.as_ref())
     }
 
-    /// Like [`iter`](Self::iter), but owned.
+    /// Like [`iter`](Self::iter), but returns owned responses.
     pub fn into_vec(self) -> Vec<Option<Response<Bytes>>> {
         self.entries
             .into_iter()
@@ -133,15 +134,16 @@ impl fmt::Debug for Entry {
     }
 }
 
-/// Reads the body of an answer from a [`BatchResponse`](super::BatchResponse).
+/// An extension trait that reads the body of a response from a
+/// [`BatchResponse`](super::BatchResponse).
 ///
 /// An error prints the call, its status and its body, so `?` or `unwrap` in a test shows what went
 /// wrong.
 pub trait AnswerExt: sealed::Sealed {
-    /// The body as UTF-8.
+    /// Returns the body as UTF-8.
     fn text(&self) -> Result<&str, Error>;
 
-    /// The body as JSON, whatever the answer's status and type.
+    /// Returns the body as JSON, whatever the response's status and type.
     #[cfg(feature = "json")]
     fn json<'a, T: serde::Deserialize<'a>>(&'a self) -> Result<T, Error>;
 }

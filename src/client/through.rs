@@ -22,11 +22,11 @@ use crate::wire::head::is_framing;
 use crate::wire::isolation::is_isolation;
 use crate::wire::uri::dot_segments;
 
-/// Gives a router that sends each request to `app` as a batch of one, and answers with its slot.
+/// Returns a router that sends each request to `app` as a batch of one, and responds with its slot.
 ///
-/// `app` has to have an endpoint at the path of `template`, whose format and headers each batch
-/// takes. A suite that gets its router from here shows that the app behaves the same in batches. The
-/// [manual](crate::manual::testing) says what differs.
+/// `app` must have an endpoint at the path of `template`. Each batch takes the template's format
+/// and headers. If a test suite gets its router from this function, it shows that the app behaves
+/// the same in batches. The [manual](crate::manual::testing) says what differs.
 ///
 /// ```
 /// # use axum::{Router, routing::get};
@@ -42,8 +42,9 @@ use crate::wire::uri::dot_segments;
 ///
 /// # Panics
 ///
-/// The router panics with the reason if a request does not get through, as when there is no such
-/// endpoint or the format cannot carry the request. That fails the test, whatever it expects.
+/// The router panics with the reason if a request cannot be sent in a batch, for example because
+/// there is no such endpoint or the format cannot carry the request. This fails the test, whatever
+/// it expects.
 ///
 /// A handler's panic is resumed, unless a layer of `app` turns it into a response.
 pub fn through_batches(app: Router, mut template: BatchRequest) -> Router {
@@ -72,7 +73,8 @@ async fn send(
         return Err("a call cannot have trailers".into());
     }
     check(&head)?;
-    // This router has noted the request's URI, where the app's is to note the envelope's.
+    // The wrapping router has set `OriginalUri` to the request's URI. The app must see the
+    // envelope's.
     head.extensions.remove::<OriginalUri>();
     let target = target(&head.uri, &batch);
     let call = Call::with_target(
@@ -103,7 +105,8 @@ async fn send(
             .flatten()
             .ok_or("its slot is empty")?,
         Err(error) => match error.refusal() {
-            // A guard outside the layer has judged the envelope as it would have the request.
+            // Middleware outside the layer has rejected the envelope, as it would have rejected the
+            // request.
             Some(refusal) if matches!(refusal.status().as_u16(), 401 | 403 | 429) => {
                 return Ok(refusal.clone().map(Body::from));
             }
@@ -151,8 +154,8 @@ fn target(uri: &Uri, batch: &BatchRequest) -> String {
     path.to_owned()
 }
 
-/// The envelope has all that is the `request`'s but for its body, so that outer layers see it, and so
-/// that the call gets the headers which the server pins.
+/// Builds the envelope. It gets the `request`'s headers and extensions, so that outer layers see
+/// them, and so that the call gets the headers which the server pins.
 fn envelope(request: Parts, batch: &BatchRequest) -> Result<Request, BoxError> {
     let (mut envelope, body) = batch.to_request()?.into_parts();
     let mut uri = request.uri.into_parts();
@@ -171,8 +174,8 @@ fn envelope(request: Parts, batch: &BatchRequest) -> Result<Request, BoxError> {
     Ok(Request::from_parts(envelope, Body::new(body)))
 }
 
-/// Fails if the layer has answered for a call that it could not make or hold. A test may be
-/// expecting that very status from the app.
+/// Fails if the slot is the layer's own error for a call that it could not build or buffer. A test
+/// might otherwise pass because it expects that same status from the app.
 fn check_slot(response: &http::Response<Bytes>) -> Result<(), String> {
     let body = String::from_utf8_lossy(response.body());
     let signs: &[&str] = match response.status().as_u16() {
@@ -189,7 +192,7 @@ fn check_slot(response: &http::Response<Bytes>) -> Result<(), String> {
 
 /// Adds what layers outside have put on the envelope's response, such as a session's cookie.
 fn add_outer_headers(response: &mut HeaderMap, outer: &HeaderMap) {
-    // The router that holds this states the length of what it sends.
+    // The wrapping router sets the length of the body that it sends.
     response.remove(CONTENT_LENGTH);
     let of_format = [
         "odata-version",

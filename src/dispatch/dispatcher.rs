@@ -1,4 +1,4 @@
-//! The loop that starts calls when their turn comes, and collects what they come to.
+//! The loop that starts each call when it may run, and collects the outcomes.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ use crate::runtime::{BudgetCheck, Deadline, TimeLimit, TimeSlice, YieldCounter, 
 use crate::wire::SHARED;
 
 pub(crate) struct Dispatcher {
-    // Dropped first, so that no call outlives its group's transaction.
+    // This is dropped first, so that no call outlives its group's transaction.
     running: Running,
     groups: Option<Box<Groups>>,
     schedule: Schedule,
@@ -32,7 +32,7 @@ pub(crate) struct Dispatcher {
     gate: Gate,
     launch: Launcher,
     slots: Slots,
-    /// Only a streamed batch has one.
+    /// This is set only in a streamed batch.
     window: Option<Box<Window>>,
     settings: Arc<DispatchSettings>,
     deadline: Deadline,
@@ -126,7 +126,7 @@ impl Dispatcher {
         in_atomic.unwrap_or_else(|| self.schedule.rank(first))
     }
 
-    /// The next slot's index and outcome.
+    /// Runs calls until the next slot is ready, and returns its index and outcome.
     #[inline]
     pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
         ready!(self.budget.poll(cx));
@@ -175,7 +175,7 @@ impl Dispatcher {
                     window.slot_opens(index, &mut outcome);
                 }
                 outcome.mark_if_rejected();
-                // Encoding it is work too.
+                // Encoding the response counts as work too.
                 self.yield_counter.count(
                     outcome
                         .response_mut()
@@ -192,10 +192,11 @@ impl Dispatcher {
         }
     }
 
-    /// Does the next thing that can be done.
+    /// Takes the next step: advances a group, starts a call, or polls the calls and hooks that are
+    /// waiting.
     #[inline]
     fn poll_step(&mut self, ends_at: Instant, cx: &mut Context<'_>) -> Poll<()> {
-        // A group keeps its place among the running calls, or it could starve with a lock held.
+        // An open group goes first. Otherwise it could starve while it holds a database lock.
         if let Some(step) = self.groups.as_mut().and_then(|groups| groups.next_step()) {
             match step {
                 Step::Run(index) => self.start(index, None, cx),
@@ -244,7 +245,8 @@ impl Dispatcher {
     fn may_start(&self, index: usize) -> bool {
         let (running, groups) = (self.running.len(), self.groups.as_deref());
         let active = running + groups.map_or(0, Groups::waiting);
-        // One call may always run: the next slot may need more parents than the window holds.
+        // One call may always run, because the next slot may need more parents than the window
+        // holds.
         if active == 0 {
             return true;
         }
@@ -263,7 +265,7 @@ impl Dispatcher {
         self.groups.as_ref()?.of(index)
     }
 
-    /// Begins nothing for a group that is sure to fail.
+    /// Starts a group. No transaction is begun for a group that is sure to fail.
     fn start_group(&mut self, group: Range<usize>, failed_parent: Option<usize>) {
         let Some(groups) = &mut self.groups else {
             return;
@@ -337,7 +339,7 @@ impl Dispatcher {
         }
     }
 
-    /// Hands a call that is complete to the service.
+    /// Hands a call to the service, once its references are filled in.
     fn launch(&mut self, index: usize, cx: &mut Context<'_>) {
         let of_group = self
             .groups
@@ -397,7 +399,8 @@ impl Dispatcher {
     #[inline(always)]
     fn end(&mut self, index: usize, mut outcome: Outcome) {
         if let Some(response) = outcome.response_mut() {
-            // Most answers are short, and are copied into their slots at once.
+            // A response that is kept is compacted. Most are short, and are copied into their slots
+            // at once.
             let waits = index != self.slots.sent() || self.groups.is_some();
             if waits || response.body.len() >= SHARED || self.schedule.is_parent(index) {
                 response.body.compact();

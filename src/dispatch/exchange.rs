@@ -1,7 +1,7 @@
-//! One call's way through the service: ready it, call it, and read the answer.
+//! Sends one call through the service: waits until it is ready, calls it, and reads the response.
 //!
 //! This is a state machine and not an `async` block, which would move the request, the service's
-//! future and the answer several times more. All three are large.
+//! future and the response several times more. All three are large.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -40,7 +40,7 @@ impl<S, F, B> Default for Exchange<S, F, B> {
 }
 
 impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
-    /// An exchange that does nothing until it is polled.
+    /// Returns an exchange that does nothing until it is polled.
     pub(super) fn waiting(service: S, request: Request<Payload>) -> Self {
         let call = Some(Box::new((service, request)));
         Self::Readying { call }
@@ -70,7 +70,7 @@ impl<S, F, ResBody: SendBody> Exchange<S, F, ResBody> {
         Poll::Ready(Ok(()))
     }
 
-    /// Ready once `reader` has the answer. The exchange is then idle again.
+    /// Is ready once `reader` has the response. The exchange is then idle again.
     #[inline(always)]
     pub(super) fn poll<ReqBody>(
         mut self: Pin<&mut Self>,
@@ -119,7 +119,7 @@ pub(crate) trait SendBody: Body<Error: Into<BoxError>> + Send + 'static {}
 
 impl<B: Body<Error: Into<BoxError>> + Send + 'static> SendBody for B {}
 
-/// The service that the layer wraps.
+/// The bounds on the service that the layer wraps, under a short name.
 pub(crate) trait Inner<ReqBody, ResBody>:
     Service<
         Request<RequestBody<ReqBody>>,

@@ -1,4 +1,4 @@
-//! What a slot says of a call that went wrong, so that it agrees with what the service did.
+//! Builds the slot of a call that went wrong, so that it agrees with what the service did.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -13,7 +13,7 @@ pub(super) enum Stage {
     #[default]
     NotCalled,
     Called,
-    /// The head of its answer has come.
+    /// The head of the call's response has arrived.
     Responded(StatusCode),
 }
 
@@ -27,7 +27,8 @@ pub(super) fn outcome(index: usize, fault: CallError, stage: Stage, is_write: bo
     }
     let (refusal, status) = match (fault, stage) {
         (CallError::Refused(refusal), _) => return Outcome::Refused(refusal.in_call(index)),
-        // Clients send a call again if it has no answer, which must not happen to a done write.
+        // Clients repeat a call that has no response, which must not happen to a write that was
+        // done.
         (CallError::Deadline, Stage::Responded(status)) if is_write && status.is_success() => (
             Refusal::deadline("the deadline passed within its body"),
             status,

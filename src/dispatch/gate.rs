@@ -1,4 +1,4 @@
-//! Lets calls through one by one: builds each request, checks it, and reports what goes no further.
+//! Builds each call's request, runs the user's checks on it, and reports the calls that do not run.
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -14,7 +14,7 @@ use crate::request::Calls;
 
 pub(super) struct Gate {
     observer: Observer,
-    /// The calls that have passed their checks ahead of their turn.
+    /// The calls that were checked early, before their group's transaction began.
     checked: BTreeSet<usize>,
 }
 
@@ -30,8 +30,8 @@ impl Gate {
         }
     }
 
-    /// Makes the empty `request` that of a call which may run, and starts its record. A call that
-    /// may not has been reported.
+    /// Builds and checks a call in the empty `request`, and starts its record. If the call may not
+    /// run, it is reported and its outcome is returned as the error.
     #[inline]
     pub(super) fn pass(
         &mut self,
@@ -48,7 +48,8 @@ impl Gate {
         Ok(self.observer.start(index, Some(request)))
     }
 
-    /// Checks a call ahead of its turn, if it is known already. One that fails has been reported.
+    /// Checks a call before its group begins, unless it still has references to fill in. A call
+    /// that fails the check is reported.
     pub(super) fn check_early(
         &mut self,
         calls: &mut Calls,
@@ -65,7 +66,7 @@ impl Gate {
         Ok(())
     }
 
-    /// Reports a call that will not run, unless it has been reported.
+    /// Reports a call that will not run, unless it has been reported already.
     pub(super) fn discard(&self, calls: &mut Calls, index: usize, outcome: &Outcome) {
         if calls.discard(index) {
             self.observer.start(index, None).end(outcome);

@@ -22,7 +22,7 @@ use crate::body::Payload;
 use crate::model::{CallError, Outcome, PanicRelay};
 use crate::runtime::{Task, TimeLimit, Timer, with_own_budget};
 
-/// How one call is to run.
+/// The settings for running one call.
 pub(crate) struct Job<'a> {
     pub(super) index: usize,
     pub(super) record: CallRecord,
@@ -46,7 +46,8 @@ where
     ReqBody: SendBody,
     ResBody: SendBody,
 {
-    // Most calls end at their first poll. They share one allocation and never join the set.
+    // Most calls end at their first poll. They reuse one allocation, and never join the waiting
+    // calls.
     let mut spare: Option<Call<Exchange<S, S::Future, ResBody>>> = None;
     Box::new(move |request, job, cx| {
         let (index, spawn) = (job.index, job.spawn);
@@ -59,7 +60,7 @@ where
         if spawn {
             let waiting = Exchange::waiting(service.clone(), request);
             call.as_mut().project().exchange.set(waiting);
-            // The call's own span may be filtered out.
+            // The call's own span may be filtered out, so the task also needs the current span.
             let task = Task::spawn(finish(call).in_current_span());
             let outcome =
                 task.map(move |outcome| outcome.unwrap_or_else(|| Outcome::failed(index)));
@@ -83,7 +84,7 @@ where
     })
 }
 
-/// `call`, as one of many that share a task.
+/// Wraps `call` so that it does not use up the cooperative budget of the calls that share its task.
 fn in_turn(
     mut call: impl Future<Output = Progress> + Send + Unpin + 'static,
 ) -> BoxFuture<'static, Progress> {
@@ -128,7 +129,8 @@ impl<E: Default> Guarded<E> {
             .expect(request.method(), job.body_mode, job.time);
     }
 
-    /// Takes a `step` of the exchange in the call's span.
+    /// Runs one `step` of the exchange in the call's span, and turns a panic or a deadline into an
+    /// outcome.
     #[inline]
     fn guard(
         self: Pin<&mut Self>,
@@ -138,7 +140,8 @@ impl<E: Default> Guarded<E> {
         let mut this = self.project();
         let entered = this.record.enter();
         let step = AssertUnwindSafe(|| step(this.exchange.as_mut(), this.reader, cx));
-        // A late call is not polled again: it could take the permit of one that was just cancelled.
+        // A call past its deadline is not polled again. It could take the permit of a cancelled
+        // call.
         let ended = if this.timer.has_passed() {
             Err(CallError::Deadline)
         } else {

@@ -1,4 +1,4 @@
-//! Runs the calls of one batch and yields their outcomes in request order. It knows no format.
+//! Runs the calls of one batch and yields their outcomes. It does not know about formats.
 
 use std::time::Duration;
 

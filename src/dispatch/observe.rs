@@ -1,4 +1,4 @@
-//! Spans and reports for calls. Neither holds a query, a header or a body.
+//! Tracing spans and `on_call` reports for calls. Neither contains a query, a header or a body.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -19,7 +19,7 @@ pub(super) struct Observer {
 }
 
 impl Observer {
-    /// The record of a call that starts now. It is empty unless a subscriber or a hook listens.
+    /// Starts the record of a call. It is empty unless a subscriber or a hook listens.
     #[inline]
     pub(super) fn start(&self, index: usize, request: Option<&Request<Payload>>) -> CallRecord {
         let is_traced = self.settings.span_level <= LevelFilter::current();
@@ -69,7 +69,8 @@ struct Metrics {
     index: usize,
     line: Option<(Method, Uri)>,
     started: Instant,
-    /// Set if the report comes later, as the wait for its slot is not the call's time.
+    /// When the response arrived, if it is reported later. The wait for its slot is not part of the
+    /// call's time.
     answered: Option<Instant>,
 }
 
@@ -86,7 +87,8 @@ impl CallRecord {
         }
     }
 
-    /// The same, unless a long body is still to be read. That may yet fail its slot.
+    /// Like [`end`](Self::end), but waits with the report if a long body is still to be read,
+    /// because that body can still fail the slot.
     #[inline]
     pub(super) fn end_with_slot(mut self, outcome: &mut Outcome) {
         let unread = outcome
@@ -108,7 +110,7 @@ impl CallRecord {
     fn log(self, outcome: &Outcome) {
         if let Some(refusal) = outcome.refusal() {
             let _entered = self.enter();
-            // The message is left out, as it may quote the client.
+            // The message is left out, because it may quote the client.
             let status = refusal.status().as_u16();
             tracing::info!(status, kind = refusal.kind(), "a call was refused");
         }

@@ -1,4 +1,4 @@
-//! Makes an answer of a call's response.
+//! Reads a call's response into memory, within the limit that a batch's responses share.
 
 use std::mem;
 use std::pin::Pin;
@@ -24,10 +24,10 @@ use crate::wire::Writer;
 /// A streamed batch reads this much of a body before it opens the slot.
 const LONG: usize = 256 * 1024;
 
-/// Heads up to this size do not count against the limit on answers. The limit on calls bounds them.
+/// Heads up to this size do not count against `max_response_bytes`. `max_calls` bounds their sum.
 const FREE_HEAD: usize = 1024;
 
-/// What a header takes beside its value.
+/// The memory that a header takes in addition to its value.
 const HEADER_OVERHEAD: usize = 64;
 
 /// How a call's response body is read.
@@ -36,7 +36,8 @@ pub(super) enum BodyMode {
     /// All of it is read, and counts against `max_response_bytes`.
     #[default]
     Whole,
-    /// The rest of a long body is left unread. Nothing is counted, as a window bounds the memory.
+    /// The rest of a long body is left unread. Nothing is counted, because the window limits
+    /// the memory.
     Start,
     /// The rest of a long body is left unread, and what is read counts until it is sent.
     CountedStart,
@@ -49,7 +50,7 @@ pub(super) fn counted_head_size(headers: &HeaderMap) -> usize {
     (values + HEADER_OVERHEAD * headers.len()).saturating_sub(FREE_HEAD)
 }
 
-/// Reads one response. Once its answer has been taken, it can read another.
+/// Reads one response. Once that has been taken out, the reader can be used for another.
 pub(super) struct Reader {
     response: BufferedResponse,
     /// The frames after the first, which may be many and small.
@@ -115,7 +116,7 @@ impl Reader {
         Ok(!self.is_head && !matches!(head.status.as_u16(), ..200 | 204 | 304))
     }
 
-    /// Reads all of `body`, within the limit that the batch's answers share.
+    /// Reads all of `body`, within the limit that the batch's responses share.
     #[inline]
     pub(super) fn poll_whole(
         &mut self,
@@ -129,7 +130,8 @@ impl Reader {
         Poll::Ready(Ok(()))
     }
 
-    /// Reads `body` until it ends or proves long. The rest of a long one moves into the answer.
+    /// Reads `body` until it ends or turns out to be long. The rest of a long body moves into the
+    /// response.
     pub(super) fn poll_start(
         &mut self,
         body: &mut UnsyncBoxBody<Bytes, BoxError>,
@@ -168,7 +170,7 @@ impl Reader {
         mem::take(&mut self.response)
     }
 
-    /// The next data, or `None` at the end. Trailers are skipped.
+    /// Returns the next data, or `None` at the end. Trailers are skipped.
     #[inline]
     fn poll_data(
         &mut self,
@@ -197,7 +199,7 @@ impl Reader {
     }
 }
 
-/// A share of the bytes that a batch's answers may take. Dropping it gives them back.
+/// A share of `max_response_bytes`. Dropping it gives its bytes back.
 #[derive(Debug)]
 pub(super) struct ResponseQuota {
     used: Arc<AtomicUsize>,
@@ -214,7 +216,7 @@ impl ResponseQuota {
         }
     }
 
-    /// Another share of the same bytes, still empty.
+    /// Returns another, empty share of the same limit.
     pub(super) fn share(&self) -> Self {
         Self {
             used: Arc::clone(&self.used),
@@ -243,7 +245,7 @@ impl ResponseQuota {
         self.max
     }
 
-    /// The answer is complete, so its bytes stay counted.
+    /// Keeps this share's bytes counted after it is dropped, because the response is complete.
     #[inline]
     pub(super) fn keep(&mut self) {
         self.own = 0;

@@ -1,4 +1,4 @@
-//! Which call may start next. No I/O, no clock and no recursion.
+//! Decides which call may start next. It uses no I/O, no clock and no recursion.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -67,7 +67,8 @@ struct Node {
 }
 
 impl Schedule {
-    /// `parents` lists each call's parents, and may end early. A cycle is refused.
+    /// Creates a schedule. `parents` lists each call's parents, and may end early. A cycle is an
+    /// error.
     pub(super) fn new(
         calls: usize,
         order: Order,
@@ -90,7 +91,7 @@ impl Schedule {
         self.order != Order::Any
     }
 
-    /// The first call whose parents have all ended.
+    /// Returns the first call whose parents have all ended.
     #[inline]
     pub(super) fn peek(&self) -> Option<usize> {
         match &self.queue {
@@ -118,7 +119,8 @@ impl Schedule {
         matches!(&self.queue, Queue::Graph { nodes, .. } if !nodes[call].children.is_empty())
     }
 
-    /// A call's place in request order, once parents are moved before their children.
+    /// Returns a call's position in request order, after parents have been moved before their
+    /// children.
     pub(super) fn rank(&self, call: usize) -> usize {
         match &self.queue {
             Queue::Flat(_) => call,
@@ -181,7 +183,7 @@ fn graph(calls: usize, mut parents: Vec<Vec<usize>>) -> Result<Queue, Refusal> {
     Ok(Queue::Graph { nodes, ready })
 }
 
-/// The calls in request order, except that each parent is moved before its first child.
+/// Returns the calls in request order, except that each parent is moved before its first child.
 fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusal> {
     #[derive(Clone, Copy, PartialEq)]
     enum Visit {
@@ -217,7 +219,8 @@ fn parents_first(parents: &[Vec<usize>]) -> Result<Vec<usize>, Refusal> {
     Ok(sorted)
 }
 
-/// The calls as they stand, except that what a call or a group waits for comes before it.
+/// Returns the order in which an atomic batch runs. It is request order, except that whatever a
+/// call or a group waits for comes before it.
 pub(super) fn atomic_order(
     calls: usize,
     mut parents: Vec<Vec<usize>>,

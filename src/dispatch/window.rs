@@ -1,7 +1,7 @@
 //! A streamed batch's window, and the long bodies that wait in it for their slots.
 //!
 //! Such a body may hold a connection that an earlier call needs. So while the next slot is not
-//! ready, the waiting bodies are read ahead into memory, up to the limit on answers.
+//! ready, the waiting bodies are read ahead into memory, up to `max_response_bytes`.
 
 use std::collections::BTreeMap;
 use std::task::{Context, Poll};
@@ -14,11 +14,12 @@ use crate::body::compact;
 use crate::model::{BufferedResponse, CallError, OnSlot, Outcome};
 use crate::runtime::{Deadline, Timer, YieldCounter, with_own_budget};
 
-/// How long the next slot may stand still while bodies are parked for want of memory. It may be
-/// slow, or it may be waiting for one of them, and only time tells.
+/// How long the next slot may make no progress while long bodies are left unread for lack of
+/// memory. Its call may be slow, or it may be waiting for one of them, and only a timeout can end
+/// that.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What a piece of a body takes beside its bytes.
+/// The memory that a piece of a body takes in addition to its bytes.
 const PIECE_OVERHEAD: usize = 64;
 
 /// In an unordered batch, no call starts while this many bytes wait for the client.
@@ -108,7 +109,8 @@ impl Window {
         }
     }
 
-    /// The slot is about to be opened, so this is the last moment at which it can fail alone.
+    /// Prepares a slot that is about to be sent. This is the last moment at which it can fail
+    /// alone.
     pub(super) fn slot_opens(&mut self, index: usize, outcome: &mut Outcome) {
         self.stall_timeout = None;
         self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
@@ -129,8 +131,8 @@ impl Window {
         }
     }
 
-    /// Leaves the waiting bodies unread, as the next slot needs nothing of them. They still end
-    /// with the batch's deadline.
+    /// Leaves the waiting bodies unread, because the next slot is not waiting for them. They still
+    /// end at the batch's deadline.
     pub(super) fn park(&mut self, slots: &mut Slots, cx: &mut Context<'_>) {
         self.stall_timeout = None;
         for &index in self.read_ahead.keys() {
@@ -140,7 +142,8 @@ impl Window {
         }
     }
 
-    /// Reads the waiting bodies as far as memory allows, as the next slot is waiting.
+    /// Reads the waiting bodies as far as memory allows, because the next slot may be waiting for
+    /// them.
     pub(super) fn read_ahead(&mut self, slots: &mut Slots, cx: &mut Context<'_>) {
         let mut last_parked = None;
         for (&index, read) in &mut self.read_ahead {
@@ -181,7 +184,7 @@ impl Window {
     }
 }
 
-/// Ready once the body has ended or memory is full.
+/// Reads a long body into memory. It is ready once the body has ended or memory is full.
 fn poll_body(
     response: &mut BufferedResponse,
     memory: &mut Memory,

@@ -1,4 +1,7 @@
-//! The bound on batches in flight. A batch counts until its answer has been sent or dropped.
+//! Enforces `max_batches`. A batch counts until its response has been sent or dropped. A server
+//! takes a frame of any size into its queue and then drops the body. So large frames are sent as
+//! small copies, and the bytes that a stalled client has not read stay here, where they are
+//! counted.
 
 use std::future::pending;
 use std::pin::Pin;
@@ -43,7 +46,7 @@ impl BatchLimit {
     }
 }
 
-/// One batch's place among those in flight.
+/// The permit of one batch in flight.
 pub(super) struct Permit(Arc<BatchLimit>);
 
 impl Drop for Permit {
@@ -52,10 +55,11 @@ impl Drop for Permit {
     }
 }
 
-/// The most that is handed to the server at once.
+/// The most bytes that are handed to the server at once.
 const FRAME: usize = 64 * 1024;
 
-/// `answer`, which is dropped once its client has read nothing for as long as `patience`.
+/// Wraps `response` so that it holds `permit` until it has been sent. It is dropped early if its
+/// client reads nothing for `stall_timeout`.
 pub(super) fn count_until_sent<B>(
     response: ResponseBody<Empty<Bytes>>,
     permit: Permit,
@@ -78,7 +82,7 @@ pub(super) fn count_until_sent<B>(
 }
 
 struct CountedBody {
-    /// `None` once the client has stalled.
+    /// This is `None` once the client has stalled.
     unsent: Arc<Mutex<Option<Unsent>>>,
     stall_timeout: Option<Duration>,
     _watch: Option<Task<()>>,
@@ -89,7 +93,7 @@ struct Unsent {
     /// The rest of a large frame.
     frame: Bytes,
     permit: Option<Permit>,
-    /// `None` while it is the client that waits.
+    /// This is `None` while the client is waiting for the server.
     stalls_at: Option<Deadline>,
 }
 

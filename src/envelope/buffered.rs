@@ -1,4 +1,4 @@
-//! Answers once all calls have ended.
+//! Sends the response to a batch once all its calls have ended.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -12,13 +12,13 @@ use crate::dispatch::Dispatcher;
 use crate::format::{Reply, Slot};
 use crate::wire::Writer;
 
-/// What the response's head takes over from the calls' answers.
+/// What the response's head takes over from the calls' responses.
 pub(super) struct HeadersFromCalls {
     pub(super) cookies: bool,
     pub(super) caching: Option<Caching>,
 }
 
-/// Runs all calls, and encodes each slot as soon as it can be, which frees its answer early.
+/// Runs all calls, and encodes each slot as soon as it can be, which frees its response early.
 pub(super) async fn encode(
     mut dispatcher: Dispatcher,
     reply: Reply,

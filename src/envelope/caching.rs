@@ -1,4 +1,4 @@
-//! Keeps the answer to a GET batch from being more cacheable than any of its calls' answers.
+//! Keeps the response to a GET batch from being more cacheable than any of its calls' responses.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,7 @@ use crate::model::Outcome;
 use crate::wire::preferences::preference;
 use crate::wire::{decimal, list};
 
-/// The headers that hold directives, those for CDNs too.
+/// The headers that hold caching directives, including those for CDNs.
 const CONTROLS: [&str; 4] = [
     "cache-control",
     "cdn-cache-control",
@@ -17,22 +17,22 @@ const CONTROLS: [&str; 4] = [
     "pragma",
 ];
 
-/// The strictest of what the answers so far have said.
+/// The strictest caching rules of the responses that have been added so far.
 #[derive(Debug, Default)]
 pub(super) struct Caching {
     restrictions: BTreeSet<&'static str>,
-    /// The shortest lifetime that an answer has stated, in seconds.
+    /// The shortest lifetime that a response has stated, in seconds.
     max_age: Option<usize>,
-    /// Whether an answer has stated none.
+    /// Whether a response has stated no lifetime.
     lacks_age: bool,
     vary: BTreeSet<String>,
 }
 
-/// What one answer says of how long it may be kept.
+/// The lifetimes that one response states.
 #[derive(Default)]
 struct Lifetimes {
     shortest: Option<usize>,
-    /// Whether one of them is not for shared caches alone.
+    /// Whether one of the lifetimes also applies to browsers.
     is_for_browsers: bool,
 }
 
@@ -43,7 +43,7 @@ impl Caching {
             return;
         };
         let headers = &response.headers;
-        // The statuses that caches may store unasked. The batch's 200 would hide any other.
+        // Caches may store these statuses by default. The batch's 200 would hide any other status.
         let is_storable = matches!(
             response.status.as_u16(),
             200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
@@ -58,7 +58,8 @@ impl Caching {
                 let left = lifetime.saturating_sub(age.unwrap_or(0));
                 self.max_age = Some(self.max_age.map_or(left, |other| other.min(left)));
             }
-            // `max-age` would give browsers that lifetime, and silence would lift it for CDNs.
+            // `max-age` would give browsers that lifetime too, and no directive would lift it for
+            // CDNs.
             None if stated.shortest.is_some() => {
                 self.restrictions.insert("no-cache");
                 self.lacks_age = true;
@@ -75,10 +76,10 @@ impl Caching {
         self.vary.extend(names.map(|name| name.as_str().to_owned()));
     }
 
-    /// Notes an answer's restrictions, and returns the lifetimes that it states.
+    /// Notes a response's restrictions, and returns the lifetimes that it states.
     ///
-    /// `public`, `s-maxage` and `must-revalidate` are never passed on, as each lets a shared cache
-    /// store the answer to a request with credentials.
+    /// `public`, `s-maxage` and `must-revalidate` are never passed on, because each lets a shared
+    /// cache store the response to a request with credentials.
     fn read_directives(&mut self, headers: &HeaderMap) -> Lifetimes {
         let mut stated = Lifetimes::default();
         let directives =
@@ -103,7 +104,8 @@ impl Caching {
         stated
     }
 
-    /// What a format has put in the `response` can only make it stricter.
+    /// Writes the caching headers. Any that a format has put in `response` can only make them
+    /// stricter.
     pub(super) fn write(mut self, response: &mut HeaderMap) {
         let own = self.read_directives(response).shortest;
         let own = own.or(response.contains_key(EXPIRES).then_some(0));
@@ -124,7 +126,7 @@ impl Caching {
     }
 }
 
-/// For a head that leaves before the calls have answered.
+/// Forbids caching, for a head that is sent before the calls have ended.
 pub(super) fn forbid(response: &mut HeaderMap) {
     response.insert(CACHE_CONTROL, HeaderValue::from_static("private, no-store"));
 }

@@ -1,4 +1,4 @@
-//! Refusals that the envelope's head is enough for.
+//! The checks of a whole batch: those on the envelope's head, such as CSRF, and the user's own.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -22,14 +22,15 @@ pub(super) fn check_head(
     found: Match,
     envelope: &Parts,
 ) -> Result<(), Refusal> {
-    // Only behind a second `BatchLayer`, whose calls would multiply this one's.
+    // This happens only behind a second `BatchLayer`, where nested batches would multiply the
+    // calls.
     if envelope.extensions.get::<CallInfo>().is_some() {
         return Err(Refusal::nested_batch());
     }
     let media = MediaType::of(&envelope.headers);
     let no_preflight =
         media.is_absent() || [FORM, FORM_DATA, "text/plain"].iter().any(|m| media.is(m));
-    // A GET batch makes only GETs, which the page could have made itself.
+    // This is the CSRF check. A GET batch is exempt: it makes only GETs, as the page could itself.
     if is_write(&envelope.method) && no_preflight && is_from_refused_origin(settings, envelope) {
         let message =
             "a form from another origin cannot be a batch, unless the server allows that origin";

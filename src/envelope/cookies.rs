@@ -1,4 +1,5 @@
-//! Moves the calls' cookies to the response's head, where they mean what they would have alone.
+//! Implements `forward_cookies`, which moves the calls' cookies to the head of the batch's
+//! response.
 
 use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue};
@@ -6,13 +7,13 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::wire::split_once;
 
-/// What would end an attribute.
+/// The characters that would end a cookie's attribute.
 const IN_ATTRIBUTE: &AsciiSet = &CONTROLS.add(b';').add(b' ');
 
 pub(super) struct Cookies {
     /// The envelope's path as its client knows it.
     envelope: String,
-    /// Each cookie, and the turn of its call.
+    /// Each cookie, with the position at which its call ran.
     taken: Vec<(usize, HeaderValue)>,
 }
 
@@ -22,7 +23,7 @@ impl Cookies {
         Self { envelope, taken }
     }
 
-    /// Takes the cookies out of the `answer` of a call to `path`.
+    /// Takes the cookies out of the `response` of a call to `path`.
     pub(super) fn take(&mut self, response: &mut HeaderMap, turn: usize, path: &str) {
         let is_elsewhere = directory(path) != directory(&self.envelope);
         for cookie in response.get_all(SET_COOKIE) {
@@ -34,7 +35,8 @@ impl Cookies {
         response.remove(SET_COOKIE);
     }
 
-    /// Of two cookies of one name, a browser keeps the last.
+    /// Writes the cookies in the order in which their calls ran, because a browser keeps the last
+    /// of a name.
     pub(super) fn write(mut self, response: &mut HeaderMap) {
         self.taken.sort_by_key(|(turn, _)| *turn);
         for (_, cookie) in self.taken {
@@ -43,7 +45,7 @@ impl Cookies {
     }
 }
 
-/// The `Path` that a browser gives a cookie which has none.
+/// Returns the `Path` that a browser gives a cookie which has none.
 fn directory(path: &str) -> &str {
     match path.rfind('/') {
         None | Some(0) => "/",
@@ -51,7 +53,8 @@ fn directory(path: &str) -> &str {
     }
 }
 
-/// The last `Path` counts, and only if it starts with a slash.
+/// Returns whether a cookie has a valid `Path`. Only the last counts, and it must start with a
+/// slash.
 fn has_path(cookie: &[u8]) -> bool {
     let attributes = cookie.split(|&byte| byte == b';').skip(1);
     let path = attributes

@@ -1,4 +1,4 @@
-//! Which requests are batches. Nothing here allocates for a request that is none.
+//! Decides which requests are batches. Nothing here allocates for a request that is not one.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -15,17 +15,17 @@ use crate::wire::form;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Endpoints {
     list: Vec<Endpoint>,
-    /// Whether an endpoint takes another method than POST.
+    /// Whether an endpoint takes a method other than POST.
     takes_others: bool,
     /// The [`initial`] of each endpoint, which rules out most other paths at once.
     initials: u64,
-    /// Set if the app has routes at the endpoints' paths.
+    /// This is set if the app may have routes at the endpoints' paths.
     pub(crate) app_routes: Option<Arc<dyn AppRoutes>>,
     /// Whether a path must be one of an endpoint's [`spellings`](Endpoint::spellings).
     pub(crate) needs_exact_path: bool,
 }
 
-/// What a host knows of the app's own routes.
+/// What a framework knows about the app's own routes.
 pub(crate) trait AppRoutes: Debug + Send + Sync + 'static {
     fn serves(&self, method: &Method, path: &str) -> bool;
 }
@@ -39,10 +39,10 @@ pub(crate) struct Endpoint {
     format: Format,
 }
 
-/// What follows a slash in an endpoint's path.
+/// One segment of an endpoint's path.
 #[derive(Clone, Debug, PartialEq)]
 enum Segment {
-    /// With its escapes decoded.
+    /// Literal text, with its escapes decoded.
     Literal(Vec<u8>),
     /// The name in a `{param}`.
     Parameter(String),
@@ -54,7 +54,7 @@ impl Segment {
     }
 }
 
-/// The endpoint that a request is for, and what its format makes of the request's head.
+/// The endpoint that a request is for, and its format's verdict on the request's head.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Match {
     index: usize,
@@ -62,7 +62,7 @@ pub(crate) struct Match {
 }
 
 impl Match {
-    /// Whether only the body can tell if this is a batch.
+    /// Returns whether only the body can tell if this is a batch.
     pub(crate) fn needs_body(self) -> bool {
         self.claim == Claim::DependsOnBody
     }
@@ -120,7 +120,8 @@ impl Endpoints {
         }
     }
 
-    /// The endpoint added last wins, so that a default can be replaced.
+    /// Finds the endpoint of a request. The endpoint that was added last wins, so a default can be
+    /// replaced.
     fn search(&self, head: Head<'_>) -> Option<Match> {
         let (path, mut unsupported, mut shared) = (head.uri.path(), None, false);
         for (index, endpoint) in self.list.iter().enumerate().rev() {
@@ -137,7 +138,8 @@ impl Endpoints {
             match claim {
                 Claim::NoBatch => shared = true,
                 Claim::Batch | Claim::DependsOnBody => return Some(Match { index, claim }),
-                // A path with parameters may well be a route of the app's.
+                // A path with parameters may also be one of the app's routes, so the app gets the
+                // request.
                 Claim::WrongMediaType if endpoint.segments.iter().any(Segment::is_parameter) => {}
                 Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
             }
@@ -155,12 +157,12 @@ impl Endpoints {
         self.list.iter()
     }
 
-    /// Whether `path` is an endpoint's, whatever else a request there is like.
+    /// Returns whether `path` is that of an endpoint, whatever the request's method and type are.
     pub(crate) fn has_path(&self, path: &str) -> bool {
         self.list.iter().any(|endpoint| endpoint.matches(path))
     }
 
-    /// The media types that the formats at `path` read.
+    /// Returns the media types that the formats at `path` read.
     pub(crate) fn media_types(&self, path: &str) -> Vec<&str> {
         let mut types = Vec::new();
         for endpoint in self.list.iter().filter(|endpoint| endpoint.matches(path)) {
@@ -194,7 +196,8 @@ impl Endpoint {
         self.format.codec()
     }
 
-    /// The values of the path's parameters, as a path. `None` if it has none.
+    /// Returns the values of the path's parameters, joined as a path, or `None` if it has no
+    /// parameters.
     pub(crate) fn captures(&self, path: &str) -> Option<String> {
         let captures: String = path
             .split('/')
@@ -262,13 +265,13 @@ fn escaped(text: &[u8]) -> String {
     form::encode(text).to_string()
 }
 
-/// One bit for the first byte of `text`. Several bytes share each bit.
+/// Returns a mask with one bit for the first byte of `text`. Several bytes share each bit.
 #[inline]
 fn initial(text: &[u8]) -> u64 {
     1 << text.first().map_or(0, |byte| byte % 64)
 }
 
-/// Takes `wanted` off the start of a segment. Some clients write `$batch` as `%24batch`.
+/// Strips `wanted`, which may be percent-encoded, from the start of a segment.
 #[inline]
 fn strip_byte(path: &[u8], wanted: u8) -> Option<&[u8]> {
     match path {

@@ -21,11 +21,11 @@ use crate::wire::decimal;
 
 /// A request's body, and what has been read of it.
 pub(super) struct EnvelopeBody<B> {
-    /// `None` once it has ended.
+    /// This is `None` once the body has ended.
     unread: Option<Pin<Box<B>>>,
     buffer: Buffer,
     trailers: Option<Frame<Bytes>>,
-    /// Why the rest cannot be read, if it cannot.
+    /// The reason why the rest cannot be read, if there is one.
     refusal: Option<Refusal>,
     yield_counter: YieldCounter,
 }
@@ -49,7 +49,7 @@ impl<B: SendBody> EnvelopeBody<B> {
         }
     }
 
-    /// The whole body of a batch.
+    /// Reads the whole body of a batch.
     pub(super) async fn read(mut self, deadline: Deadline) -> Result<Bytes, Refusal> {
         let limit = self.buffer.limit;
         if self.buffer.declared <= limit {
@@ -66,11 +66,12 @@ impl<B: SendBody> EnvelopeBody<B> {
         Ok(self.buffer.into_bytes())
     }
 
-    /// Reads a body that may be the app's as far as the limit, and says what `shows_batch` makes
-    /// of that. One that breaks counts as a batch, to be refused.
+    /// Reads a body that may be meant for the app, up to the limit, and returns what `shows_batch`
+    /// says about it. A body that breaks counts as a batch, and is then rejected.
     ///
-    /// So does one that is still arriving after `timeout`, if it has shown a batch or has stood
-    /// still for that long. An upload for the app may take longer, as long as it moves.
+    /// The same goes for a body that is still arriving after `timeout`, if it looks like a batch or
+    /// has stalled for that long. An upload for the app may take longer, as long as it makes
+    /// progress.
     pub(super) async fn is_batch(
         &mut self,
         shows_batch: impl Fn(&[u8]) -> Result<bool, Refusal>,
@@ -104,14 +105,14 @@ impl<B: SendBody> EnvelopeBody<B> {
         }
     }
 
-    /// The body as it came, for a request that turned out to be no batch.
+    /// Returns the body as it arrived, for a request that turned out not to be a batch.
     pub(super) fn replay(self) -> RequestBody<B> {
         let bytes = self.buffer.into_bytes();
         let data = (!bytes.is_empty()).then(|| Frame::data(bytes));
         RequestBody::replayed(data.into_iter().chain(self.trailers).collect(), self.unread)
     }
 
-    /// Ready at the body's end, at a fault, or after the first frame that passes the limit.
+    /// Reads frames. It is ready at the body's end, at an error, or once the limit has been passed.
     fn poll_all(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while self.refusal.is_none() && self.buffer.len() <= self.buffer.limit {
             let Some(body) = &mut self.unread else { break };
@@ -172,7 +173,7 @@ impl Buffer {
         if needed <= self.joined.capacity() {
             return;
         }
-        // A declared length is believed only once a fair part of it has come.
+        // A declared length is allocated only once a sixteenth of it has arrived.
         let is_believed = (needed..needed.saturating_mul(16)).contains(&self.declared);
         let wanted = if is_believed {
             self.declared

@@ -27,7 +27,7 @@ use crate::wire::preferences::accepts_any_order;
 
 pub(crate) enum Served<ReqBody, ResBody> {
     Batch(Response<ResponseBody<ResBody>>),
-    /// The body showed that the request is the app's.
+    /// The body showed that the request is meant for the app.
     NoBatch(Request<RequestBody<ReqBody>>),
 }
 
@@ -49,7 +49,8 @@ where
     let (head, body) = request.into_parts();
     let mut envelope_body = EnvelopeBody::new(&head, body, settings.limits.request_bytes);
 
-    // A body that may be the app's is read first, and no rule of the layer's applies until then.
+    // A body that may be meant for the app is read first. None of the layer's rules applies until
+    // then.
     let shows_batch = |body: &[u8]| codec.is_batch(Head::of(&head), body);
     if found.needs_body() && !envelope_body.is_batch(shows_batch, settings.timeout).await {
         return Served::NoBatch(Request::from_parts(head, envelope_body.replay()));
@@ -105,7 +106,7 @@ struct Envelope<'a> {
 }
 
 impl Envelope<'_> {
-    /// If this refuses the batch, no call has run.
+    /// Serves the batch. If this returns an error, no call has run.
     async fn serve<B>(
         &self,
         envelope_body: EnvelopeBody<impl SendBody>,
@@ -234,7 +235,7 @@ impl Envelope<'_> {
         )
     }
 
-    /// The API that the endpoint's parameters name, if it has any.
+    /// Returns the API that the endpoint's parameters name, if it has any.
     fn api(&self) -> ApiRule {
         let endpoint = self.settings.endpoints.get(self.found);
         let captures = endpoint.captures(self.head.uri.path());
@@ -243,7 +244,7 @@ impl Envelope<'_> {
 
     fn refuse<B>(&self, refusal: Refusal) -> Response<ResponseBody<B>> {
         let _entered = self.span.enter();
-        // The message is left out, as it may quote the client.
+        // The message is left out, because it may quote the client.
         let status = refusal.status().as_u16();
         tracing::info!(status, kind = refusal.kind(), "a batch was refused");
         self.codec

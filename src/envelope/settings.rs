@@ -1,4 +1,4 @@
-//! All settings of a layer, which documents them. Each step is handed its own.
+//! All settings of a layer. `BatchLayer` documents them, and each step gets those that it needs.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -47,7 +47,7 @@ pub(super) fn encode<B>(
         is_unordered: streaming.is_unordered,
     };
     let task = Task::spawn(sender.run(encoder).in_current_span());
-    // Only the task can say whether the frames were the whole answer.
+    // Only the task's result says whether the frames were the whole response.
     let refusal = task.into_stream().filter_map(|ended| {
         let error = ended
             .unwrap_or_else(|| Err("its task panicked".into()))
@@ -84,13 +84,13 @@ impl Sender {
                 self.flush().await?;
             }
         }
-        // The real head has left, and formats that stream do not change it.
+        // The real head has been sent already, and formats that stream do not change it.
         let (mut head, ()) = Response::new(()).into_parts();
         encoder.finish(&mut head, &mut self.out).await;
         self.flush().await
     }
 
-    /// The next slot. What has been written is sent before waiting for it.
+    /// Returns the next slot. What has been written so far is sent before waiting for it.
     async fn next(&mut self) -> Result<Option<(usize, Outcome)>, BoxError> {
         if let Poll::Ready(next) = poll_fn(|cx| Poll::Ready(self.dispatcher.poll_next(cx))).await {
             return Ok(next);
@@ -119,7 +119,8 @@ impl Sender {
         Ok(())
     }
 
-    /// Sends the body of an open slot: the `start` that has been read, and then its `tail`.
+    /// Sends the body of an open slot: first the `start` that has been read, and then the `unread`
+    /// rest.
     async fn long_body(
         &mut self,
         mut encoder: Box<dyn EncodeBody>,
@@ -159,7 +160,8 @@ impl Sender {
         data
     }
 
-    /// Waiting for the client is not the call's time, but it ends with the batch's.
+    /// Sends one piece of a long body. The wait for the client does not count against the call's
+    /// timeout, but it ends at the batch's deadline.
     async fn send_piece(
         &mut self,
         encoder: &mut dyn EncodeBody,

@@ -9,9 +9,9 @@ use crate::model::Draft;
 use crate::wire::media::FORM;
 use crate::wire::{strip_prefix_ignore_case, text};
 
-/// A body that came as a JSON string is UTF-8, whatever its `Content-Type` says. So the label is
-/// changed, which loses nothing. Only a form's bytes are changed instead, as its escapes are in the
-/// labelled charset already.
+/// Makes a call's `charset` agree with its body. A body that came as a JSON string is UTF-8,
+/// whatever its `Content-Type` says, so the label is changed. For a form, the bytes are changed
+/// instead, because its escapes are already in the labelled charset.
 #[inline]
 pub(super) fn match_charset(draft: &mut Draft) {
     let media = draft.media_type();

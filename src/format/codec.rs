@@ -1,4 +1,4 @@
-//! What the layer asks of a format. A format does no I/O and knows nothing of tower.
+//! The trait that each format implements. A format does no I/O and does not know about tower.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::head::Head;
 use crate::error::Refusal;
 use crate::model::{BufferedResponse, Limits, Plan};
 
-/// Any of this module's formats. Each of them converts into it, and so does any
+/// A batch format of any type. Each format in this module converts into it, and so does any
 /// [`CustomFormat`](super::custom::CustomFormat).
 #[derive(Clone, Debug)]
 pub struct Format(Arc<dyn Codec>);
@@ -27,15 +27,15 @@ impl Format {
     }
 }
 
-/// What a format makes of a request's head at one of its endpoints.
+/// A format's verdict on the head of a request at one of its endpoints.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Claim {
     Batch,
     /// The path is for batches, but not in this media type.
     WrongMediaType,
-    /// The path is the app's too, and [`Codec::is_batch`] has to decide.
+    /// The app serves this path too, so [`Codec::is_batch`] has to decide by the body.
     DependsOnBody,
-    /// The path is the app's too, and this request is for the app.
+    /// The app serves this path too, and this request is for the app.
     NoBatch,
 }
 
@@ -50,25 +50,26 @@ impl Claim {
 }
 
 pub(crate) trait Codec: Debug + Send + Sync {
-    /// The name in spans and reports.
+    /// Returns the format's name for spans and reports.
     fn name(&self) -> &'static str;
 
     fn media_types(&self) -> Vec<&str>;
 
-    /// The methods that its envelopes have.
+    /// Returns the methods that its envelopes have.
     fn methods(&self) -> &[Method] {
         &[Method::POST]
     }
 
-    /// Decides at a path that is the app's too. The body may be cut off at the request limit.
+    /// Returns whether a request at a path that the app serves too is a batch. The body may be cut
+    /// off at the request limit.
     fn is_batch(&self, head: Head<'_>, body: &[u8]) -> Result<bool, Refusal>;
 
-    /// The response to an envelope that is refused.
+    /// Returns the response to an envelope that is rejected.
     fn refuse(&self, _head: Head<'_>, refusal: Refusal) -> BufferedResponse {
         BufferedResponse::json_error(refusal)
     }
 
-    /// The status for an atomic batch where there are no transactions.
+    /// Returns the status for an atomic batch if the server has no transactions.
     fn not_atomic_status(&self) -> StatusCode {
         StatusCode::BAD_REQUEST
     }
@@ -78,7 +79,7 @@ pub(crate) trait Codec: Debug + Send + Sync {
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a>;
 }
 
-/// An envelope that is being decoded. That may be long work, so it can yield.
+/// The future that decodes an envelope. Decoding may take long, so it can yield.
 pub(crate) type Decoding<'a> = BoxFuture<'a, Result<Decoded, Refusal>>;
 
 pub(crate) struct Decoded {

@@ -1,4 +1,4 @@
-//! How a format writes the answer to one batch.
+//! How a format writes the response to one batch.
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -19,18 +19,18 @@ pub(super) fn reply(content_type: HeaderValue, encoder: impl Encode + 'static) -
     reply
 }
 
-/// A call's place in the answer.
+/// The index and the id of the call that a slot belongs to.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Slot<'a> {
     pub(crate) index: usize,
     pub(crate) id: Option<&'a [u8]>,
 }
 
-/// The rest of an encoder's work, which can yield.
+/// The future that finishes a response. This may take long, so it can yield.
 pub(crate) type Finishing<'a> = BoxFuture<'a, ()>;
 
-/// Writes the answer to one batch. It gets every slot once, in request order unless it
-/// [pairs them by id](Self::pairs_by_id).
+/// Writes the response to one batch. It gets every slot once, in request order unless it [pairs
+/// them by id](Self::pairs_by_id).
 pub(crate) trait Encode: Send {
     fn slot(&mut self, slot: Slot<'_>, outcome: Outcome, out: &mut Writer);
 
@@ -38,11 +38,11 @@ pub(crate) trait Encode: Send {
     /// still change the response's `head`.
     fn finish<'a>(&'a mut self, head: &'a mut Parts, out: &'a mut Writer) -> Finishing<'a>;
 
-    /// Says that the batch is atomic. A call may then be undone by a later one, so a slot that is
-    /// left out or empty would hide what became of it.
+    /// Tells the encoder that the batch is atomic. A later call can then undo an earlier one, so a
+    /// slot that is left out or empty would hide what happened to its call.
     fn show_every_failure(&mut self) {}
 
-    /// The way to send a long body piece by piece, if this encoder has one.
+    /// Returns the encoder for long bodies that are sent piece by piece, if the format has one.
     fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
         None
     }
@@ -55,15 +55,15 @@ pub(crate) trait Encode: Send {
     /// Writes the start of the next slot ahead of time, which shows that the last one is complete.
     fn announce_slot(&mut self, _out: &mut Writer) {}
 
-    /// Whether slots can be sent before the batch has ended.
+    /// Returns whether slots can be sent before the batch has ended.
     fn streams(&self) -> bool {
         false
     }
 }
 
 pub(crate) trait EncodeLong: Send {
-    /// Starts the slot of an answer whose body is only begun, and writes none of that body.
-    /// `length` is the whole body's, if it is known.
+    /// Starts the slot of a response whose body is not complete yet, and writes none of that body.
+    /// `length` is the length of the whole body, if it is known.
     fn open(
         &mut self,
         slot: Slot<'_>,

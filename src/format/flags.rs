@@ -1,4 +1,4 @@
-//! Options that stand beside a batch's calls, and are on or off.
+//! Boolean options that appear beside a batch's calls.
 
 use crate::error::{Refusal, quote};
 
@@ -17,7 +17,7 @@ pub(super) fn is_on(name: &str, value: &[u8]) -> Result<bool, Refusal> {
     }
 }
 
-/// Whether a member of the JSON object that holds a batch makes it atomic.
+/// Returns whether a member of the JSON object that holds a batch makes it atomic.
 pub(super) fn is_atomic_member(key: &str, json: &str) -> Result<bool, Refusal> {
     if json == "null" || !crate::wire::json::is_spelling(key, ATOMIC) {
         return Ok(false);

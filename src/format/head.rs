@@ -13,27 +13,27 @@ pub struct Head<'a> {
     pub(crate) uri: &'a Uri,
     pub(crate) headers: &'a HeaderMap,
     extensions: &'a Extensions,
-    /// What proxies and outer routers have stripped from the path. It is known only when decoding.
+    /// What proxies and outer routers have stripped from the path. It is set only for decoding.
     pub(crate) prefix: &'a str,
 }
 
 impl<'a> Head<'a> {
-    /// The method.
+    /// Returns the method.
     pub fn method(self) -> &'a Method {
         self.method
     }
 
-    /// The URI, without the prefix that an outer router has stripped.
+    /// Returns the URI, without the prefix that an outer router has stripped.
     pub fn uri(self) -> &'a Uri {
         self.uri
     }
 
-    /// The headers.
+    /// Returns the headers.
     pub fn headers(self) -> &'a HeaderMap {
         self.headers
     }
 
-    /// What outer layers have added to the request.
+    /// Returns the extensions that outer layers have added to the request.
     pub fn extensions(self) -> &'a Extensions {
         self.extensions
     }
@@ -67,7 +67,8 @@ impl<'a> Head<'a> {
         self.uri.query().unwrap_or_default().as_bytes()
     }
 
-    /// The query for calls to inherit, which lacks the format's `own` parameters.
+    /// Returns the query that calls inherit, which is the envelope's without the format's `own`
+    /// parameters.
     pub(crate) fn query_without(self, own: &[impl AsRef<[u8]>]) -> Vec<u8> {
         let mut query = Vec::new();
         for pair in form::pairs(self.query()) {

@@ -1,4 +1,4 @@
-//! Calls and answers as `application/http` parts.
+//! Reads calls from `application/http` parts, and writes responses as such parts.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -15,7 +15,8 @@ use crate::wire::multipart::{
 
 pub(super) const CONTENT_ID: HeaderName = HeaderName::from_static("content-id");
 
-/// Whether a multipart body may be a batch. It is none if its first part has a type of its own.
+/// Returns whether a multipart body may be a batch. It is not one if its first part has another
+/// type.
 pub(super) fn may_hold_calls(media: MediaType<'_>, body: &[u8]) -> bool {
     let mut head = PartHead::default();
     if let Ok(Some(part)) =
@@ -31,7 +32,8 @@ pub(super) fn may_hold_calls(media: MediaType<'_>, body: &[u8]) -> bool {
 pub(super) struct PartReader<'a> {
     pub(super) source: &'a Bytes,
     pub(super) echoes: Echoes,
-    /// A place and its line, so that many faults do not count the same lines again.
+    /// The offset and the line number of the last error, so that lines are not counted again for
+    /// the next.
     counted: (usize, usize),
 }
 
@@ -68,8 +70,9 @@ impl<'a> PartReader<'a> {
         }
     }
 
-    /// The call at `index`, or why its slot is refused. `part` is one of `parts`, and has been opened
-    /// to `head` and `content`. This fails if it hides another part.
+    /// Returns the call at `index`, or the reason why its slot is rejected. `part` is one of
+    /// `parts`, and `head` and `content` are the result of opening it. The outer error rejects the
+    /// whole batch, because the part hides another part.
     #[inline(always)]
     pub(super) fn read(
         &mut self,
@@ -92,7 +95,8 @@ impl<'a> PartReader<'a> {
             undeclared = message.undeclared;
             self.call(index, head, message)
         });
-        // A lost part's request line would have become body, or have made the head malformed.
+        // A hidden part's request line would have become body, or would have made the head
+        // malformed.
         if !call
             .as_ref()
             .is_ok_and(|draft| draft.body.is_empty() && !is_chunked(draft))
@@ -162,7 +166,7 @@ pub(super) fn put_response(out: &mut Writer, response: &BufferedResponse) {
     out.payload(&response.body);
 }
 
-/// What follows the last chunk is not body.
+/// Returns whether a call is chunked. Text after its last chunk is not body, and may hide a part.
 fn is_chunked(draft: &Draft) -> bool {
     draft
         .headers

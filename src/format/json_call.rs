@@ -15,8 +15,8 @@ use crate::wire::json::{children, read_headers, string, word};
 
 const NOT_TEXT: &str = "must be a string of valid Unicode";
 
-/// Reads one call. A field of the wrong JSON type refuses the batch. Text that makes no HTTP
-/// request refuses only the call.
+/// Reads one call. A field of the wrong JSON type rejects the batch. Text that is not a valid HTTP
+/// request rejects only the call.
 pub(crate) struct CallReader<'a> {
     source: &'a Bytes,
     index: usize,
@@ -54,7 +54,7 @@ impl<'a> CallReader<'a> {
         string(json).ok_or_else(|| self.bad(field, NOT_TEXT))
     }
 
-    /// A string, or the digits of a number.
+    /// Reads a string, or the digits of a number.
     pub(crate) fn word(&self, field: &str, json: &'a str) -> Result<Cow<'a, str>, Refusal> {
         word(json).ok_or_else(|| self.bad(field, NOT_TEXT))
     }
@@ -84,7 +84,7 @@ impl<'a> CallReader<'a> {
         Ok(())
     }
 
-    /// Reads them in any of the shapes that [`read_headers`] takes.
+    /// Reads the call's headers, in any of the shapes that [`read_headers`] takes.
     pub(crate) fn headers(&mut self, json: &'a str) -> Result<(), Refusal> {
         let index = self.index;
         let read = read_headers(
@@ -92,14 +92,15 @@ impl<'a> CallReader<'a> {
             |fault| bad_field(index, "headers", fault),
             |name, value| {
                 self.header(name, value);
-                // Nothing after a fault matters, and there may be millions more.
+                // Reading stops at the first error, because there may be millions of further
+                // headers.
                 self.refusal.clone().map_or(Ok(()), Err)
             },
         );
         if self.refusal.is_some() { Ok(()) } else { read }
     }
 
-    /// Sets a header from a field of its own, in place of any among the call's `headers`.
+    /// Sets a header from a field of its own. It replaces any header of that name in `headers`.
     pub(crate) fn header_field(&mut self, name: HeaderName, json: &'a str) -> Result<(), Refusal> {
         let value = self.text(name.as_str(), json)?;
         self.draft.headers.retain(|(other, _)| *other != name);
@@ -123,7 +124,7 @@ impl<'a> CallReader<'a> {
             .transpose()
     }
 
-    /// Sets a body that was written as text, and so is in UTF-8 by now.
+    /// Sets a body that was written as a JSON string, and so is UTF-8.
     pub(crate) fn text_body(&mut self, body: Bytes) {
         self.draft.body = Payload::new(body);
         match_charset(&mut self.draft);
@@ -152,7 +153,7 @@ pub(super) fn bad_field(index: usize, field: &str, fault: &str) -> Refusal {
 /// Calls `visit` with each name in the call's `field`, whose value `json` is one name or an array
 /// of them. Returns the work that this took, in bytes.
 ///
-/// A list is walked without yielding, so one that is far longer than the batch is refused.
+/// A list is walked without yielding, so one that is far longer than the batch is rejected.
 pub(super) fn each_name<'a>(
     call: usize,
     field: &str,

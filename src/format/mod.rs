@@ -1,4 +1,4 @@
-//! The wire formats that an [endpoint](crate::BatchLayer::endpoint) can take.
+//! The batch formats that an [endpoint](crate::BatchLayer::endpoint) can accept.
 
 #[cfg(feature = "amazon")]
 mod amazon;

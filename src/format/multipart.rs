@@ -15,10 +15,11 @@ use crate::wire::multipart::{
     Boundary, PartHead, Parts, put_headers, put_part_head, put_status_line,
 };
 
-/// Google's format: `multipart/mixed`, with one HTTP request in each part.
+/// Google's batch format: `multipart/mixed`, with one HTTP request in each part.
 ///
-/// The answer has one part for each call, in request order. A `Content-ID` comes back with
-/// `response-` before it.
+/// The response has one part for each call, in request order unless the layer has
+/// `allow_unordered`. A `Content-ID` comes back with `response-` before it. See the
+/// [manual](crate::manual::multipart).
 ///
 /// ```
 /// use tower_http_batch::{BatchLayer, format::Multipart};
@@ -33,31 +34,32 @@ pub struct Multipart {
 }
 
 impl Multipart {
-    /// The format as Google's own clients use it: any path, and full URLs on this host.
+    /// Creates the format as Google's own clients use it. It accepts any path, and full URLs on
+    /// this host.
     pub fn new() -> Self {
         Self::default()
     }
 
     /// Resolves both `/a` and `a` under `path`.
     ///
-    /// By default `/a` is from the host's root and `a` from the endpoint's directory. This is a
-    /// base and not a guard: `..` and full URLs can leave it.
+    /// By default, `/a` starts at the host's root and `a` at the endpoint's directory. This sets a
+    /// base and does not confine calls: `..` and full URLs can leave it.
     pub fn root(mut self, path: &str) -> Self {
         self.targets.root = Root::path(path);
         self
     }
 
-    /// Answers 400 to a call that is not for the batch's API.
+    /// Rejects a call with 400 if it is not for the batch's API.
     ///
-    /// The API is the path made of the endpoint's parameters, so `/storage/v1` for a batch at
-    /// `/batch/storage/v1`. At an endpoint with none, it is the first two segments of the first
-    /// call's path.
+    /// The API is the path that the endpoint's parameters form, so it is `/storage/v1` for a batch
+    /// at `/batch/storage/v1`. At an endpoint without parameters, it is the first two segments of
+    /// the first call's path.
     pub fn one_api(mut self) -> Self {
         self.targets.one_api = true;
         self
     }
 
-    /// Answers 400 to a call with a full URL. google-cloud-storage sends only such calls.
+    /// Rejects a call with 400 if it has a full URL. google-cloud-storage sends only such calls.
     pub fn paths_only(mut self) -> Self {
         self.targets.paths_only = true;
         self
@@ -180,7 +182,7 @@ impl EncodeLong for Encoder {
     ) -> Box<dyn EncodeBody> {
         self.open_part(slot, out);
         put_status_line(out, response.status);
-        // Some clients cannot read a head with no header in it.
+        // Some clients cannot read a response that has no headers at all.
         if length.is_none() && !response.headers.contains_key(http::header::CONTENT_TYPE) {
             out.put("Content-Type: ").put(BINARY).put("\r\n");
         }

@@ -1,4 +1,4 @@
-//! The `{captures}` in axum's patterns, and their values on a request.
+//! Reads and fills in the `{captures}` of axum's route patterns.
 
 use std::mem;
 
@@ -6,8 +6,8 @@ use axum::extract::{FromRequestParts, RawPathParams};
 use futures_util::FutureExt;
 use http::{Extensions, Request};
 
-/// The names and the decoded values that routers have captured, from the outermost on. `None` if
-/// one of them is not UTF-8.
+/// Returns the names and decoded values that routers have captured, outermost first. Returns `None`
+/// if a value is not UTF-8.
 pub(super) fn read(extensions: &mut Extensions) -> Option<Vec<(String, String)>> {
     let (mut head, ()) = Request::new(()).into_parts();
     mem::swap(&mut head.extensions, extensions);
@@ -17,7 +17,7 @@ pub(super) fn read(extensions: &mut Extensions) -> Option<Vec<(String, String)>>
     Some(captures?.ok()?.iter().map(owned).collect())
 }
 
-/// A path that `pattern` matches, with the next `value` for each capture.
+/// Builds a path that matches `pattern`, and calls `value` for each capture.
 pub(crate) fn fill(pattern: &str, mut value: impl FnMut() -> String) -> String {
     let (mut path, mut rest) = (String::new(), pattern);
     while let Some(brace) = rest.find(['{', '}']) {

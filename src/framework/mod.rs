@@ -1,4 +1,5 @@
-//! What axum and hyper leave on a request, which the layer must know of wherever it is put.
+//! Handles the extensions that axum and hyper put on a request. The layer needs this wherever it is
+//! placed.
 
 use http::{Extensions, Uri};
 
@@ -15,7 +16,8 @@ pub(crate) mod routing;
 
 pub(crate) use placement::{LayerUses, MisuseCheck};
 
-/// The layer's [`PrepareExtensions`](crate::request::PrepareExtensions).
+/// Removes from a copy of the envelope's extensions what calls must not inherit. This is the
+/// layer's [`PrepareExtensions`](crate::request::PrepareExtensions).
 pub(crate) fn prepare_extensions(
     extensions: &mut Extensions,
     envelope: &Uri,

@@ -1,8 +1,10 @@
-//! Reports a layer that axum has put on single routes, where it cannot reach the others.
+//! Logs an error if the layer was added with `Router::layer`, where calls cannot reach other
+//! routes.
 //!
-//! `Router::layer` tells a layer no path, and wraps a router that is held as a fallback, which is a
-//! right placement, in the same way. What tells the two apart is how many services it makes. One
-//! layer around two such routers looks wrong too, so this only reports and never refuses.
+//! `Router::layer` does not tell a layer which route it wraps. It wraps a fallback router, which is
+//! a correct placement, in the same way as a route. The only difference is how many services it
+//! creates. One layer around two such routers also looks wrong, so this check only logs and never
+//! rejects.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -14,29 +16,30 @@ const REPORT: &str = "BatchLayer was added with `layer` or `route_layer`, which 
     on its own, so the calls of a batch cannot reach the app's routes. Use \
     `app.with_batch(BatchLayer::new())` from `tower_http_batch::RouterExt` instead";
 
-/// How many services axum makes for a router's fallback. The last of them serves no path.
+/// How many services axum creates for a router's fallback. The last of them serves no path.
 const FOR_A_FALLBACK: usize = 3;
 
-/// How many more clones of a layer axum holds while it makes a service.
+/// How many extra clones of a layer axum holds while it creates a service.
 const IN_USE: usize = 3;
 
-/// The services that one layer has made around axum's routes.
+/// Counts the services that one layer has created around axum's routes.
 #[derive(Debug, Default)]
 pub(crate) struct LayerUses {
     made: AtomicUsize,
     alive: AtomicUsize,
-    /// Whether more have been alive at once than a fallback takes.
+    /// Whether more services have been alive at once than a fallback needs.
     is_crowded: AtomicBool,
     is_reported: AtomicBool,
 }
 
 impl LayerUses {
-    /// Counts the service if `S` is an axum `Route`. Its type name shows one under other layers too.
+    /// Counts the service if `S` is an axum `Route`. The type name also reveals a `Route` inside
+    /// other layers.
     pub(crate) fn add<S>(self: &Arc<Self>) -> Option<Arc<MisuseCheck>> {
         if !std::any::type_name::<S>().contains("axum::routing::route::Route") {
             return None;
         }
-        // The router may be gone by the time that a request is looked at.
+        // This is recorded now, because the router may be gone when a request arrives.
         if self.alive.fetch_add(1, Relaxed) >= FOR_A_FALLBACK {
             self.is_crowded.store(true, Relaxed);
         }
@@ -48,17 +51,17 @@ impl LayerUses {
     }
 }
 
-/// One of those services, with its clones.
+/// The check of one service that wraps an axum `Route`. The service's clones share it.
 #[derive(Debug)]
 pub(crate) struct MisuseCheck {
     all: Arc<LayerUses>,
     number: usize,
-    /// How many clones of the layer and services of it there were before this one.
+    /// How many clones of the layer, and services made from it, existed before this service.
     holders: usize,
 }
 
 impl MisuseCheck {
-    /// Looks at a request that has come to the service.
+    /// Logs an error if this request shows that the layer is on a single route.
     pub(crate) fn check<B>(&self, request: &Request<B>, is_at_endpoint: impl FnOnce() -> bool) {
         if self.all.is_reported.load(Relaxed) {
             return;
@@ -66,7 +69,7 @@ impl MisuseCheck {
         let is_wrong = if self.all.is_crowded.load(Relaxed) {
             true
         } else if is_at_endpoint() {
-            // A layer on the route of its own endpoint may be meant.
+            // A layer on the route of its own endpoint may be intended.
             self.is_one_of_many_handlers()
         } else {
             was_routed(request)
@@ -81,8 +84,8 @@ impl MisuseCheck {
         }
     }
 
-    /// A router that has no state yet keeps a clone of the layer for each handler, and makes a
-    /// service only for the request that has just come.
+    /// Detects a layer on a router that has no state yet. Such a router keeps a clone of the layer
+    /// for each handler, and creates a service only for the current request.
     fn is_one_of_many_handlers(&self) -> bool {
         self.number == self.all.made.load(Relaxed) && self.holders > FOR_A_FALLBACK + IN_USE
     }
@@ -102,7 +105,7 @@ fn was_routed<B>(_: &Request<B>) -> bool {
     false
 }
 
-/// Each test names something that axum does not promise, and that the report relies on.
+/// Each test checks a behaviour that the misuse check relies on and that axum does not promise.
 #[cfg(all(test, feature = "axum"))]
 mod tests {
     use axum::Router;

@@ -1,7 +1,8 @@
-//! The state that axum's routers leave in a request's extensions.
+//! Resets the routing state that axum's routers leave in a request's extensions.
 //!
-//! Each router adds to the state that it finds. Most of it has private types, so it can be neither
-//! removed nor made here. It can be overwritten with what a small router makes for the purpose.
+//! Each router adds to the state that it finds. Most of that state has private types, so this crate
+//! can neither remove nor create it. It can only overwrite it, with the state that a small helper
+//! router produces.
 
 use std::mem;
 use std::sync::LazyLock;
@@ -18,7 +19,7 @@ use super::captures::{self, fill};
 use crate::request::Mount;
 use crate::wire::form;
 
-/// Leaves in `extensions` only the routing state that a call sent alone would have here.
+/// Leaves in `extensions` only the routing state that a call would have here if it were sent alone.
 pub(super) fn mount(extensions: &mut Extensions, envelope: &Uri) -> Mount {
     if extensions.get::<MatchedPath>().is_some() {
         unroute(extensions);
@@ -57,7 +58,7 @@ pub(crate) fn has_lost_a_slash<B>(request: &Request<B>) -> bool {
         && original.is_some_and(|original| doubled(original) > doubled(request.uri()))
 }
 
-/// Whether a router has picked a route for `request`, and not only stripped a prefix.
+/// Returns whether a router has matched a route for `request`, and not only stripped a prefix.
 pub(super) fn was_routed<B>(request: &Request<B>) -> bool {
     let Some(matched) = request.extensions().get::<MatchedPath>() else {
         return false;
@@ -67,9 +68,9 @@ pub(super) fn was_routed<B>(request: &Request<B>) -> bool {
     nested.is_none() || matched.as_str().trim_end_matches('/') != pattern(request.extensions())
 }
 
-/// Takes back the match of a route, so that another router can route the request as if it were the
-/// first under the prefix. It then sees the prefix's captures alone, and its `MatchedPath` starts
-/// with the prefix's pattern.
+/// Removes the batch route's `MatchedPath` and path parameters, so that calls are routed afresh.
+/// The next router then sees only the captures of the prefix, and its `MatchedPath` starts with the
+/// pattern of the prefix.
 pub(crate) fn unroute(extensions: &mut Extensions) {
     static NO_CAPTURES: LazyLock<Extensions> =
         LazyLock::new(|| state(router().route("/", echo()), "/"));
@@ -92,22 +93,22 @@ pub(crate) fn unroute(extensions: &mut Extensions) {
     }
 }
 
-/// The `MatchedPath` that `nest` gives the route `/`. Alone among routes, it is not the prefix's
-/// pattern followed by the route's own.
+/// Returns the `MatchedPath` that `nest` gives the route `/`. For every other route, it is the
+/// pattern of the prefix followed by the pattern of the route.
 pub(crate) fn nested_root(extensions: &Extensions) -> Option<MatchedPath> {
     let nested = extensions.get::<NestedPath>()?.as_str();
     let path = fill(nested, || "any".to_owned());
     route(router().route(nested, echo()), &path, Extensions::new()).remove()
 }
 
-/// The pattern of what `nest` has stripped, without a slash at its end.
+/// Returns the pattern of the prefix that `nest` has stripped, without a trailing slash.
 fn pattern(extensions: &Extensions) -> &str {
     let nested = extensions.get::<NestedPath>();
     nested.map_or("", |nested| nested.as_str().trim_end_matches('/'))
 }
 
-/// Whether the route has captured a name of the prefix again, with another value. A guard that looks
-/// it up by name has read only one of the two.
+/// Returns whether the route has captured a name of the prefix again, with a different value.
+/// Authorization middleware that looks the name up has then seen only one of the two values.
 pub(crate) fn has_masked_capture(extensions: &mut Extensions) -> bool {
     let in_prefix = captures::count(pattern(extensions));
     if in_prefix == 0 {
@@ -120,10 +121,10 @@ pub(crate) fn has_masked_capture(extensions: &mut Extensions) -> bool {
     outer.iter().any(is_masked)
 }
 
-/// A prefix for which a router captures just what it did for this request.
+/// Builds a prefix from which a router captures the same values as it did for this request.
 fn routed_prefix(extensions: &mut Extensions) -> String {
     let mut values = captures::read(extensions).unwrap_or_default().into_iter();
-    // A capture that could not be read stays so.
+    // A capture that was not valid UTF-8 must be invalid again.
     let next = || match values.next() {
         Some((_, value)) => form::encode(value.as_bytes()).to_string(),
         None => "%FF".to_owned(),
@@ -131,8 +132,9 @@ fn routed_prefix(extensions: &mut Extensions) -> String {
     fill(pattern(extensions), next)
 }
 
-/// What the client wrote before the envelope's `path`, if `nest` has stripped something. A layer may
-/// have rewritten it, so it serves to read the calls' targets and says nothing of captures.
+/// Returns the prefix that the client wrote before the envelope's `path`, if `nest` has stripped
+/// one. A layer may have rewritten the path since, so the prefix is used only to resolve the calls'
+/// targets, and never for captures.
 fn stripped(extensions: &mut Extensions, path: &str) -> String {
     if pattern(extensions).is_empty() {
         return String::new();
@@ -149,7 +151,7 @@ pub(super) fn router() -> Router {
     Router::new().without_v07_checks()
 }
 
-/// Answers with the request's extensions.
+/// Returns a handler that responds with the request's extensions.
 pub(super) fn echo() -> MethodRouter {
     any(async |request: Request<Body>| {
         let mut response = Response::new(Body::empty());
@@ -158,7 +160,7 @@ pub(super) fn echo() -> MethodRouter {
     })
 }
 
-/// The private part of the state that `router` gives a request for `path`.
+/// Returns the private routing state that `router` gives a request for `path`.
 fn state(router: Router, path: &str) -> Extensions {
     let mut state = route(router, path, Extensions::new());
     state.remove::<OriginalUri>();
@@ -167,7 +169,8 @@ fn state(router: Router, path: &str) -> Extensions {
     state
 }
 
-/// Returns what `router`, whose routes [`echo`], makes of the `extensions` of a request for `path`.
+/// Routes a request for `path` with these `extensions`, and returns the extensions that its handler
+/// sees. The routes of `router` must be [`echo`].
 pub(super) fn route(router: Router, path: &str, extensions: Extensions) -> Extensions {
     let response = respond_now(router, &Method::GET, path, extensions);
     response.map_or_else(Extensions::new, |response| {

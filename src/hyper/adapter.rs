@@ -1,4 +1,4 @@
-//! A hyper service, as the layer calls it.
+//! Adapts a hyper service, so that the layer can call it.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -13,7 +13,7 @@ use crate::dispatch::SendBody;
 use crate::error::Refusal;
 use crate::model::BufferedResponse;
 
-/// Hands the service an `Incoming` in place of a body that the layer has read.
+/// Gives the hyper service an `Incoming` in place of a body that the layer has already read.
 #[derive(Debug)]
 pub(super) struct Adapter<S>(pub(super) Arc<S>);
 

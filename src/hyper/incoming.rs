@@ -1,8 +1,9 @@
-//! Makes an `Incoming`, which only a connection can.
+//! Creates an `Incoming`, which hyper only lets a connection do.
 //!
-//! It is the body of a response on a client connection, with no socket and no task. Unlike a
-//! server's, that connection can be told to read a whole body at once. So a call's body is complete
-//! from the start, and can be read at any time and in any task.
+//! The `Incoming` is the body of a response on an in-memory client connection, which has no socket
+//! and no task. Unlike a server connection, a client connection can be told to read a whole body at
+//! once. A call's body is therefore complete from the start, and can be read at any time and in any
+//! task.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -19,10 +20,10 @@ use super::socket::Socket;
 use crate::body::RequestBody;
 use crate::runtime::spawn_detached;
 
-/// Room for the response's head.
+/// Buffer space for the response's head.
 const HEAD: usize = 128;
 
-/// The connection behind an `Incoming`, for as long as it has more to give.
+/// The connection behind an `Incoming`. It is `None` once the whole body has been delivered.
 pub(super) struct Feed(Option<Box<Connection<Socket, Empty<Bytes>>>>);
 
 pub(super) async fn incoming(body: RequestBody<Incoming>) -> hyper::Result<(Incoming, Feed)> {
@@ -38,15 +39,15 @@ pub(super) async fn incoming(body: RequestBody<Incoming>) -> hyper::Result<(Inco
 }
 
 impl Feed {
-    /// Lets the body be read after the handler has answered. This ends with the body, or when that
-    /// is dropped.
+    /// Keeps driving the connection after the handler has responded, until the body ends or is
+    /// dropped.
     pub(super) fn go_on(self) {
         if let Some(connection) = self.0 {
             spawn_detached(connection.map(drop));
         }
     }
 
-    /// Awaits `work`, which may read the body.
+    /// Awaits `work` while driving the connection, so that `work` can read the body.
     pub(super) async fn beside<F: Future>(&mut self, work: F) -> F::Output {
         let mut work = pin!(work);
         poll_fn(|cx| {
@@ -56,7 +57,7 @@ impl Feed {
         .await
     }
 
-    /// An error is for the `Incoming` to report.
+    /// Drives the connection. Errors are ignored here, because the `Incoming` reports them.
     fn poll(&mut self, cx: &mut Context<'_>) {
         self.0
             .take_if(|connection| connection.poll_unpin(cx).is_ready());

@@ -1,4 +1,4 @@
-//! Seats the layer around a hyper service.
+//! Adds batching to a hyper service.
 
 mod adapter;
 mod incoming;

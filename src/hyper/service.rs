@@ -1,4 +1,4 @@
-//! The hyper service that tells batches from other requests.
+//! The hyper service that separates batches from other requests.
 
 use std::convert::identity;
 use std::sync::Arc;
@@ -15,9 +15,10 @@ use crate::error::BoxError;
 use crate::{Batch, BatchLayer, ResponseBody, ResponseFuture, framework};
 
 impl BatchLayer {
-    /// Adds batching to a hyper service, whose handler keeps taking `Request<Incoming>`.
+    /// Adds batching to a hyper service. Its handler still takes `Request<Incoming>`.
     ///
-    /// Requests that are not batches keep their own bodies and can be upgraded.
+    /// Requests that are not batches keep their own bodies and can be upgraded. See the
+    /// [manual](crate::manual::hyper).
     ///
     /// ```
     /// use hyper::{Request, Response, body::Incoming, service::service_fn};
@@ -36,7 +37,7 @@ impl BatchLayer {
 
 /// A hyper service that serves batch requests by calling `S`, and passes all others on to it.
 ///
-/// Made by [`BatchLayer::wrap_hyper`]. Its clones share one `S`.
+/// This is created by [`BatchLayer::wrap_hyper`]. Its clones share one `S`.
 #[derive(Debug)]
 pub struct HyperBatch<S>(Batch<Adapter<S>>);
 

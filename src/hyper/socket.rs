@@ -1,4 +1,4 @@
-//! A stand-in for a socket, from which hyper reads a body as that of an HTTP/1 response.
+//! An in-memory socket, from which hyper reads a call's body as the body of an HTTP/1 response.
 
 use std::io;
 use std::pin::Pin;
@@ -13,18 +13,18 @@ use crate::body::RequestBody;
 use crate::wire::Writer;
 
 pub(super) struct Socket {
-    /// `None` once it has ended.
+    /// The body, or `None` once it has ended.
     body: Option<RequestBody<Incoming>>,
     is_chunked: bool,
-    /// What is ready to be read.
+    /// The bytes that are ready to be read.
     unread: Bytes,
-    /// Whether hyper has written its request. It takes no response before that.
+    /// Whether hyper has written its request. It does not accept a response before that.
     is_asked: bool,
     reader: Option<Waker>,
 }
 
 impl Socket {
-    /// `length` is that of `body`, if it is all in memory.
+    /// Creates the socket. `length` is the length of `body` if all of it is in memory.
     pub(super) fn new(body: RequestBody<Incoming>, length: Option<usize>) -> Self {
         let framing = match length {
             Some(length) => format!("content-length: {length}"),
@@ -39,7 +39,7 @@ impl Socket {
         }
     }
 
-    /// Makes the body's next frame the unread bytes.
+    /// Moves the body's next frame into `unread`.
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Some(body) = &mut self.body else {
             return Poll::Pending;
@@ -60,7 +60,7 @@ impl Socket {
     }
 }
 
-/// A frame, or the end of a body, in the chunked coding.
+/// Encodes a frame, or the end of the body, in the chunked transfer coding.
 fn chunk(frame: Option<Frame<Bytes>>) -> Bytes {
     let mut out = Writer::default();
     match frame.as_ref().and_then(Frame::data_ref) {
@@ -91,7 +91,7 @@ impl Read for Socket {
             let size = buffer.remaining().min(self.unread.len());
             buffer.put_slice(&self.unread[..size]);
             self.unread.advance(size);
-            // A body that is in memory goes in one read.
+            // A body that is in memory is delivered in one read.
             if self.unread.is_empty() && !self.is_chunked {
                 let _ = self.poll_next(cx)?;
             }

@@ -1,4 +1,4 @@
-//! In which order a batch's calls may run, and which of them stand or fall together.
+//! The order in which a batch's calls may run, and which of them succeed or fail together.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,28 +12,28 @@ use crate::error::Refusal;
 #[derive(Debug, Default)]
 pub(crate) struct Dependencies {
     pub(crate) order: Order,
-    /// For each call, those that must succeed before it. A group's first call stands for the
-    /// group. The list may end early, and is empty if no call waits.
+    /// For each call, the calls that must succeed before it. The first call of a group represents
+    /// the whole group. The list may be shorter than the batch, and is empty if no call waits.
     pub(crate) parents: Vec<Vec<usize>>,
-    /// Runs of calls that succeed or fail together, in ascending order.
+    /// The ranges of calls that succeed or fail together, in ascending order.
     pub(crate) groups: Vec<Range<usize>>,
     pub(crate) group_policy: GroupPolicy,
     /// Whether the client wants the whole batch to be one transaction.
     pub(crate) is_atomic: bool,
 }
 
-/// How an endpoint keeps a group's promise of all or nothing.
+/// How an endpoint makes its groups all-or-nothing.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct GroupPolicy {
     pub(crate) transactions: Option<Arc<dyn AnyTransactions>>,
     pub(crate) timeout: Option<Duration>,
-    /// Whether the user accepts groups that nothing can undo.
+    /// Whether the user accepts groups that cannot be rolled back.
     pub(crate) without_rollback: bool,
 }
 
 impl GroupPolicy {
-    /// A transaction holds a connection that others may be waiting for, so it has a limit by
-    /// default.
+    /// Returns the group timeout. A transaction holds a connection that others may be waiting for,
+    /// so it has a timeout by default.
     pub(crate) fn timeout(&self) -> Option<Duration> {
         let default = self
             .transactions
@@ -44,7 +44,7 @@ impl GroupPolicy {
 }
 
 impl Dependencies {
-    /// Takes from the `layer`'s policy what the format's leaves open.
+    /// Fills in the settings that the format leaves open from the `layer`'s policy.
     pub(crate) fn inherit(&mut self, layer: &GroupPolicy) {
         let own = &mut self.group_policy;
         // An atomic batch is never served without rollback.
@@ -54,8 +54,8 @@ impl Dependencies {
         own.timeout = own.timeout.or(layer.timeout);
     }
 
-    /// Refuses a batch that asks for more than this endpoint can keep. One that is atomic is
-    /// refused with `not_atomic`.
+    /// Rejects a batch that asks for guarantees which this endpoint cannot give. An atomic batch is
+    /// rejected with the status `not_atomic`.
     pub(crate) fn check_supported(&self, not_atomic: StatusCode) -> Result<(), Refusal> {
         let policy = &self.group_policy;
         if policy.transactions.is_some() {
@@ -76,7 +76,7 @@ impl Dependencies {
         Err(refusal.in_call(group.start))
     }
 
-    /// Makes `call` wait for `parents`, in place of any that it had.
+    /// Makes `call` wait for `parents`. This replaces any parents that it had.
     pub(crate) fn set_parents(&mut self, call: usize, parents: impl IntoIterator<Item = usize>) {
         if self.parents.len() <= call {
             self.parents.resize_with(call + 1, Vec::new);
@@ -90,7 +90,7 @@ pub(crate) enum Order {
     #[default]
     Any,
     Sequential,
-    /// Sequential, and nothing starts after the first error.
+    /// The calls run one after another, and none starts after the first error.
     UntilError,
 }
 
@@ -99,7 +99,7 @@ pub(crate) fn group_of(groups: &[Range<usize>], call: usize) -> Option<Range<usi
     next.filter(|group| group.contains(&call)).cloned()
 }
 
-/// The group that `call` is in, or else the call alone.
+/// Returns the range of the group that `call` is in, or of the call alone if it is in no group.
 pub(crate) fn run_of(groups: &[Range<usize>], call: usize) -> Range<usize> {
     group_of(groups, call).unwrap_or(call..call + 1)
 }

@@ -16,15 +16,16 @@ use crate::wire::media::MediaType;
 pub(crate) struct Draft {
     pub(crate) method: Method,
     pub(crate) target: Bytes,
-    /// Whether a path is from the host's root whatever the endpoint's root, as a `Location` is.
+    /// Whether the path starts at the host's root regardless of the endpoint's `root`, as a
+    /// `Location` does.
     pub(crate) from_host: bool,
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Payload,
-    /// Few calls have this.
+    /// This is boxed, because few calls have it.
     pub(crate) not_inherited: Option<Box<NotInherited>>,
 }
 
-/// What a call does not inherit, beside what it sets itself.
+/// What a call does not inherit, in addition to the names that it sets itself.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct NotInherited {
     pub(crate) parameters: &'static [&'static str],
@@ -89,7 +90,7 @@ impl Draft {
     }
 }
 
-/// For formats that give a call headers from its other fields.
+/// Methods for formats that derive a call's headers from its other fields.
 #[cfg(feature = "json")]
 impl Draft {
     pub(crate) fn header(&self, wanted: &HeaderName) -> Option<&HeaderValue> {

@@ -51,7 +51,8 @@ impl<F: ?Sized> fmt::Debug for Hooks<F> {
     }
 }
 
-/// A batch of which no call has run, as [`check_batch`](crate::BatchLayer::check_batch) sees it.
+/// A batch before any of its calls has run, as [`check_batch`](crate::BatchLayer::check_batch) sees
+/// it.
 #[derive(Clone, Debug)]
 pub struct DecodedBatch {
     pub(crate) envelope: Arc<Parts>,
@@ -60,20 +61,21 @@ pub struct DecodedBatch {
 }
 
 impl DecodedBatch {
-    /// The envelope's head, with the extensions that outer layers put there.
+    /// Returns the envelope's head, with the extensions that outer layers put there.
     pub fn envelope(&self) -> &Parts {
         &self.envelope
     }
 
-    /// The number of calls, malformed ones included.
+    /// Returns the number of calls, including malformed ones.
     pub fn size(&self) -> usize {
         self.size
     }
 
-    /// The well-formed calls, in request order. Each has a [`CallInfo`](crate::CallInfo).
+    /// Returns the well-formed calls, in request order. Each has a [`CallInfo`](crate::CallInfo).
     ///
-    /// References to other calls' answers are not filled in yet, and calls that a custom format has
-    /// deferred are missing. So access rules belong in [`check_call`](crate::BatchLayer::check_call).
+    /// References to the responses of other calls are not filled in yet, and calls that a custom
+    /// format has deferred are missing. Access rules therefore belong in
+    /// [`check_call`](crate::BatchLayer::check_call).
     pub fn calls(&self) -> &[Request<Payload>] {
         &self.calls
     }
@@ -90,33 +92,34 @@ pub struct CallReport<'a> {
 }
 
 impl CallReport<'_> {
-    /// The name of the batch's format, such as `multipart` or `json`.
+    /// Returns the name of the batch's format, such as `multipart` or `json`.
     pub fn format(&self) -> &'static str {
         self.format
     }
 
-    /// The call's place in the batch, from 0.
+    /// Returns the call's index in the batch, starting at 0.
     pub fn index(&self) -> usize {
         self.index
     }
 
-    /// The method, unless the call never became a request.
+    /// Returns the call's method, or `None` if the call never became a request.
     pub fn method(&self) -> Option<&Method> {
         self.line.map(|(method, _)| method)
     }
 
-    /// The path without its query, unless the call never became a request.
+    /// Returns the call's path without its query, or `None` if the call never became a request.
     pub fn path(&self) -> Option<&str> {
         self.line.map(|(_, path)| path)
     }
 
-    /// The service's status or the layer's, such as 504 after a deadline.
+    /// Returns the call's status. It comes from the service or from the layer, such as 504 after a
+    /// timeout.
     pub fn status(&self) -> StatusCode {
         self.status
     }
 
-    /// The time from the call's start until its answer was read. A long body in a streamed batch
-    /// counts only as far as it is read before it has to wait for its slot.
+    /// Returns the time from the call's start until its response was read. In a streamed batch, a
+    /// long body counts only until it has to wait for its slot.
     pub fn duration(&self) -> Duration {
         self.duration
     }

@@ -1,4 +1,4 @@
-//! What a handler can learn of the batch that its request came in.
+//! What a handler can find out about the batch that its request came in.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use http::Uri;
 
-/// A request extension on every call of a batch, and on no other request.
+/// A request extension that describes a call's batch. Every call has it, and no other request does.
 ///
 /// ```
 /// use axum::Extension;
@@ -35,24 +35,24 @@ pub(crate) struct BatchInfo {
 }
 
 impl CallInfo {
-    /// The call's place in the batch, from 0.
+    /// Returns the call's index in the batch, starting at 0.
     pub fn index(&self) -> usize {
         self.index
     }
 
-    /// The id that the client gave the call, as written: its `Content-ID`, `name` or `id`.
+    /// Returns the id that the client gave the call, as written: its `Content-ID`, `name` or `id`.
     ///
-    /// `None` if there is none, or if it is not UTF-8.
+    /// Returns `None` if the call has no id, or if the id is not UTF-8.
     pub fn id(&self) -> Option<&str> {
         std::str::from_utf8(self.batch.ids.get(self.index)?).ok()
     }
 
-    /// The number of calls in the batch.
+    /// Returns the number of calls in the batch.
     pub fn batch_size(&self) -> usize {
         self.batch.ids.len()
     }
 
-    /// The envelope's URI with its query, which is what a signature on the batch covers.
+    /// Returns the envelope's URI with its query, which is what a signature on the batch covers.
     ///
     /// It includes the prefix of an axum router that the layer is nested in.
     pub fn batch_uri(&self) -> &Uri {
@@ -60,7 +60,7 @@ impl CallInfo {
     }
 }
 
-// The URI is left out, as its query may hold a token.
+// The URI is left out, because its query may hold a token.
 impl fmt::Debug for CallInfo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CallInfo")
@@ -73,8 +73,9 @@ impl fmt::Debug for CallInfo {
 
 /// For each call, the id that the client gave it.
 ///
-/// Ids are short, so they are copied into one buffer. That costs less than counted slices, and a
-/// [`CallInfo`](super::CallInfo) that is kept does not keep the envelope's body.
+/// Ids are short, so they are copied into one buffer. That is cheaper than reference-counted
+/// slices, and a handler that keeps a [`CallInfo`](super::CallInfo) does not keep the envelope's
+/// body alive.
 #[derive(Debug, Default)]
 pub(crate) struct Ids {
     text: Vec<u8>,
@@ -95,7 +96,7 @@ impl Ids {
         }));
     }
 
-    /// The number of calls, with an id or without.
+    /// Returns the number of calls, including those without an id.
     pub(crate) fn len(&self) -> usize {
         self.spans.len()
     }
@@ -111,7 +112,7 @@ impl Ids {
         (0..self.len()).all(|call| self.get(call).is_some_and(|id| seen.insert(id)))
     }
 
-    /// Each id, and its call.
+    /// Iterates over the ids and the indexes of their calls.
     #[cfg(feature = "json")]
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], usize)> {
         (0..self.len()).filter_map(|call| Some((self.get(call)?, call)))

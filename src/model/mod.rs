@@ -1,4 +1,5 @@
-//! What the formats, the dispatcher and the user's hooks all speak of: calls, plans and outcomes.
+//! The types that the formats, the dispatcher and the user's hooks share: calls, plans and
+//! outcomes.
 
 mod dependencies;
 mod draft;

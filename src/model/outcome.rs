@@ -1,4 +1,4 @@
-//! What goes into a slot.
+//! The outcome of a call, which is what its slot shows.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
@@ -15,17 +15,18 @@ use crate::error::{BoxError, Refusal};
 use crate::runtime::CallClock;
 use crate::wire::{Writer, media};
 
-/// The header on a slot whose call the layer has kept from its handler. A client may send such a
-/// request again by itself.
+/// Marks a slot whose call the layer has kept from its handler. A client may safely send such a
+/// request again without a batch.
 pub(crate) const BATCH_REJECTED: HeaderName = HeaderName::from_static("batch-rejected");
 
 pub(crate) enum Outcome {
-    /// The service answered, with any status.
+    /// The service has responded, with any status.
     Responded(BufferedResponse),
-    /// The layer answers: the call is bad, a check refused it, or the service failed.
+    /// The layer responds, because the call is malformed, a check has rejected it, or the service
+    /// has failed.
     Refused(Refusal),
-    /// A deadline cut the call off or passed before it started, or another call's failure kept
-    /// it from running or undid it.
+    /// The call timed out or never started, or another call's failure has skipped it or rolled it
+    /// back.
     Interrupted(Refusal),
 }
 
@@ -45,7 +46,8 @@ impl Outcome {
         Self::Interrupted(Refusal::new(StatusCode::FAILED_DEPENDENCY, why).in_call(index))
     }
 
-    /// In place of a redirect that has failed a group. `fate` says what became of the call's work.
+    /// Creates the error that replaces a redirect which has failed a group. `fate` says what
+    /// happened to the call's work.
     pub(crate) fn redirected(index: usize, status: StatusCode, fate: &str) -> Self {
         let why = format!(
             "it answered {}, which fails a group as it may lead to a log-in page, {fate}",
@@ -55,7 +57,8 @@ impl Outcome {
         Self::Refused(refusal.in_call(index))
     }
 
-    /// The service failed. The cause goes to the log and never to the client.
+    /// Creates the outcome of a call whose service has failed. The cause is logged, and never sent
+    /// to the client.
     pub(crate) fn failed(index: usize) -> Self {
         Self::Refused(Refusal::internal("the server failed while serving it").in_call(index))
     }
@@ -68,7 +71,7 @@ impl Outcome {
         }
     }
 
-    /// The service's answer, if the slot shows it.
+    /// Returns the service's response, if the slot shows it.
     #[inline]
     pub(crate) fn response_mut(&mut self) -> Option<&mut BufferedResponse> {
         match self {
@@ -77,7 +80,7 @@ impl Outcome {
         }
     }
 
-    /// What the layer says in place of the service, if it does.
+    /// Returns the layer's own error, if the slot shows one.
     #[inline]
     pub(crate) fn refusal(&self) -> Option<&Refusal> {
         match self {
@@ -86,7 +89,7 @@ impl Outcome {
         }
     }
 
-    /// Whether calls that depend on this one may run.
+    /// Returns whether calls that depend on this one may run.
     #[inline]
     pub(crate) fn is_success(&self) -> bool {
         matches!(self, Self::Responded(response) if response.status.is_success())
@@ -96,8 +99,8 @@ impl Outcome {
         matches!(self, Self::Responded(response) if response.status == StatusCode::NOT_MODIFIED)
     }
 
-    /// Whether the service answered as it does once it has done its work, even if that answer was
-    /// then lost. That is 2xx or, from a form's handler, a redirect.
+    /// Returns whether the status shows that the handler has done its work, even if the response
+    /// was lost afterwards. That is a 2xx, or the redirect that a form's handler sends.
     pub(crate) fn took_effect(&self) -> bool {
         let answered = match self {
             Self::Responded(response) => Some(response.status),
@@ -108,7 +111,7 @@ impl Outcome {
         })
     }
 
-    /// A redirect or a 304 is neither a success nor an error.
+    /// Returns whether the call has failed. A redirect or a 304 is neither a success nor an error.
     pub(crate) fn is_error(&self) -> bool {
         !matches!(self, Self::Responded(response) if response.status.as_u16() < 400)
     }
@@ -132,7 +135,7 @@ impl Outcome {
         }
     }
 
-    /// The service's answer, or the layer's own in JSON.
+    /// Returns the service's response, or the layer's error as JSON.
     #[inline]
     pub(crate) fn into_buffered(self) -> BufferedResponse {
         match self {
@@ -144,7 +147,7 @@ impl Outcome {
     }
 }
 
-/// A response with its body read.
+/// A response whose body has been read into memory.
 #[derive(Default)]
 pub(crate) struct BufferedResponse {
     pub(crate) status: StatusCode,
@@ -164,7 +167,7 @@ impl BufferedResponse {
         Self::refusing(refusal, media::JSON, out.put("}}").take())
     }
 
-    /// The status and headers of `refusal`, with a body that says the same.
+    /// Creates a response with the status and headers of `refusal`, and the given body.
     pub(crate) fn refusing(refusal: Refusal, content_type: &'static str, body: Payload) -> Self {
         let status = refusal.status();
         let mut headers = refusal.into_headers();
@@ -186,8 +189,8 @@ impl BufferedResponse {
     }
 }
 
-/// A response extension that says that the layer, and not the service, has made the response. The
-/// slot then shows the refusal in its format's own shape.
+/// A response extension that marks a response as the layer's own rejection. The slot then shows the
+/// rejection in the error shape of its format.
 #[derive(Clone)]
 pub(crate) struct RejectedInside(pub(crate) Refusal);
 
@@ -201,7 +204,7 @@ pub(crate) enum CallError {
     Deadline,
     #[error("the batch's answers are over the limit of {limit} bytes")]
     TooLarge { limit: usize },
-    /// A `NoBatchLayer` kept it from its route.
+    /// A `NoBatchLayer` has kept the call from its route.
     #[error("{0}")]
     Refused(Refusal),
 }
@@ -220,12 +223,12 @@ pub(crate) struct UnreadBody {
     pub(crate) on_slot: Option<OnSlot>,
 }
 
-/// Is told what the call's slot shows in the end.
+/// A callback that is told what the call's slot finally shows.
 pub(crate) type OnSlot = Box<dyn FnOnce(&Outcome) + Send>;
 
 impl UnreadBody {
-    /// The next data, which is empty for trailers, or `None` at the end. The call's time runs
-    /// from now until its clock is stopped.
+    /// Polls for the next data, which is empty for trailers and `None` at the end. This starts the
+    /// call's timeout, which runs until it is stopped.
     pub(crate) fn poll_data(
         &mut self,
         cx: &mut Context<'_>,

@@ -1,4 +1,4 @@
-//! A decoded batch: its calls, what each waits for and what it refers to.
+//! A decoded batch: its calls, their dependencies and their references.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -13,7 +13,7 @@ use super::info::Ids;
 use super::outcome::BufferedResponse;
 use crate::error::Refusal;
 
-/// What a format may make of one envelope.
+/// The limits that a format has to respect while it decodes one envelope.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     pub(crate) calls: usize,
@@ -21,14 +21,14 @@ pub(crate) struct Limits {
     pub(crate) response_bytes: usize,
 }
 
-/// What a format makes of an envelope. Each later step takes its own part.
+/// The result of decoding an envelope. Each later step takes the part that it needs.
 pub(crate) struct Plan {
     pub(crate) calls: Drafts,
     pub(crate) dependencies: Dependencies,
     pub(crate) targets: TargetRules,
     pub(crate) references: Option<Box<dyn References>>,
     pub(crate) budget: ExpansionBudget,
-    /// Whether the format has an answer for no calls. In most, that is a mistake.
+    /// Whether the format accepts a batch without calls. In most formats, that is an error.
     pub(crate) may_be_empty: bool,
 }
 
@@ -47,7 +47,7 @@ impl Plan {
 
 /// The calls of a batch in request order, and their ids.
 pub(crate) struct Drafts {
-    /// A call that could not be read is refused in its slot.
+    /// A call that could not be read is an `Err`, and is rejected in its slot.
     pub(crate) list: Vec<Result<Draft, Refusal>>,
     pub(crate) ids: Ids,
     limit: usize,
@@ -67,21 +67,21 @@ impl Drafts {
         self.list.len()
     }
 
-    /// Makes room for as many calls as the envelope is likely to hold.
+    /// Reserves space for as many calls as the envelope is likely to hold.
     pub(crate) fn reserve(&mut self, calls: usize) {
         let calls = calls.min(self.limit);
         self.list.reserve(calls);
         self.ids.reserve(calls);
     }
 
-    /// Forgets the calls, so that they can be read again.
+    /// Removes all calls, so that the envelope can be decoded again.
     #[cfg(feature = "json")]
     pub(crate) fn clear(&mut self) {
         *self = Self::new(self.limit);
     }
 
-    /// The index of the next call. Fails at the first call over the limit, so that a decoder
-    /// reads no further.
+    /// Returns the index of the next call. It fails at the first call over the limit, so that a
+    /// decoder reads no further.
     #[inline]
     pub(crate) fn next_index(&self) -> Result<usize, Refusal> {
         self.check_count(self.len() + 1)?;
@@ -104,28 +104,29 @@ impl Drafts {
     }
 }
 
-/// An endpoint's rules for its calls' targets.
+/// An endpoint's rules for the request targets of its calls.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct TargetRules {
     pub(crate) root: Root,
     pub(crate) paths_only: bool,
     pub(crate) one_api: bool,
-    /// Whether a target may start with a version, in place of the one that its base ends in.
+    /// Whether a target may start with a version that replaces the version at the end of its base
+    /// path.
     pub(crate) versions: bool,
-    /// The query that calls inherit, where that is not the envelope's own.
+    /// The query that calls inherit, if it differs from the envelope's query.
     pub(crate) query: Option<Vec<u8>>,
 }
 
 /// Where `/a` and `a` start.
 #[derive(Clone, Debug, Default)]
 pub(crate) enum Root {
-    /// `/a` at the host's root, `a` in the endpoint's directory.
+    /// `/a` starts at the host's root, and `a` in the endpoint's directory.
     #[default]
     Standard,
-    /// Both in the endpoint's directory.
+    /// Both start in the endpoint's directory.
     #[cfg(feature = "odata")]
     Directory,
-    /// Both under this path, which starts and ends with a slash.
+    /// Both start under this path, which begins and ends with a slash.
     Path(Arc<str>),
 }
 
@@ -138,7 +139,7 @@ impl Root {
     }
 }
 
-/// How many more bytes a batch's shared parameters and references may expand to.
+/// Limits how many bytes a batch's references and shared parameters may expand to.
 #[derive(Debug)]
 pub(crate) struct ExpansionBudget {
     left: AtomicUsize,
@@ -157,13 +158,14 @@ impl ExpansionBudget {
         self.limit
     }
 
-    /// Takes back what was paid for bytes that are not kept.
+    /// Gives back bytes that were charged but are not kept.
     #[cfg(feature = "json")]
     pub(crate) fn refund(&self, bytes: usize) {
         self.left.fetch_add(bytes, Relaxed);
     }
 
-    /// Pays for `bytes` before they are made. `cause` is plural, such as "references".
+    /// Charges `bytes` before they are allocated. `cause` is a plural noun for the error message,
+    /// such as "references".
     #[inline]
     pub(crate) fn spend(&self, bytes: usize, cause: &str) -> Result<(), Refusal> {
         let pay = |left: usize| left.checked_sub(bytes);
@@ -175,29 +177,32 @@ impl ExpansionBudget {
     }
 }
 
-/// A call that is being completed. That may be long work, so it can yield.
+/// A future that fills in a call's references. That can be a lot of work, so it may yield.
 pub(crate) type Filling = BoxFuture<'static, Result<Draft, Refusal>>;
 
-/// A format's way to complete the calls that it could not make whole when it decoded them.
+/// Completes the calls that a format could not complete while decoding, because they depend on
+/// other calls' responses.
 pub(crate) trait References: Send {
-    /// Whether the call still has to be [filled](Self::fill).
+    /// Returns whether the call still has to be [filled](Self::fill).
     fn is_incomplete(&self, call: usize) -> bool;
 
-    /// Whether an incomplete call has a method and a target that a batch check can be shown.
+    /// Returns whether an incomplete call already has a method and a target that `check_batch` can
+    /// be shown.
     fn has_outlines(&self) -> bool {
         true
     }
 
-    /// How many bytes of the call's body will be shared with other calls. Each handler may copy
-    /// them, so they cost memory for as long as the call runs.
+    /// Returns how many bytes of the call's body will be shared with other calls. Each handler may
+    /// copy them, so they cost memory for as long as the call runs.
     fn shared_bytes(&self, _call: usize) -> usize {
         0
     }
 
-    /// Sees each call's method, and its path as clients know it: the `prefix` that is stripped, and the `rest`.
+    /// Is told each call's method and its public path, which is the stripped `prefix` followed by
+    /// `rest`.
     fn resolved(&mut self, _call: usize, _method: &Method, _prefix: &str, _rest: &str) {}
 
-    /// Sees each answer, and keeps what later calls need of it.
+    /// Is shown each response, and keeps what later calls need from it.
     fn keep(&mut self, call: usize, response: &BufferedResponse);
 
     /// Completes a call whose parents have all succeeded.

@@ -1,4 +1,4 @@
-//! The app's transactions, and the same with their types erased.
+//! The `Transactions` trait, and its type-erased form.
 
 use std::fmt;
 use std::sync::Arc;
@@ -44,26 +44,29 @@ pub trait Transactions: Send + Sync + 'static {
     /// A handle on an open transaction. The group's calls get it as a request extension.
     type Transaction: Clone + Send + Sync + 'static;
 
-    /// It is logged, and never shown to the client.
+    /// The error of the store. It is logged, and never shown to the client.
     type Error: Into<BoxError>;
 
-    /// Starts a transaction, once all that the group depends on has succeeded.
+    /// Starts a transaction. This is called once all calls that the group depends on have
+    /// succeeded.
     ///
-    /// The calls that refer to no other have passed [`check_call`](crate::BatchLayer::check_call).
-    /// But layers inside the [`BatchLayer`](crate::BatchLayer) have not run, authentication among
-    /// them, so check the `envelope`'s credentials here if a transaction is costly.
+    /// By then, the calls without references have passed
+    /// [`check_call`](crate::BatchLayer::check_call). But the layers inside the
+    /// [`BatchLayer`](crate::BatchLayer), including authentication, have not run yet. If a
+    /// transaction is expensive, check the `envelope`'s credentials here.
     fn begin(
         &self,
         envelope: &Parts,
     ) -> impl Future<Output = Result<Self::Transaction, Self::Error>> + Send;
 
-    /// Makes the work last, after all calls have succeeded. If it fails, `rollback` follows.
+    /// Commits the transaction after all calls have succeeded. If it fails, `rollback` is called
+    /// next.
     fn commit(
         &self,
         transaction: Self::Transaction,
     ) -> impl Future<Output = Result<(), Self::Error>> + Send;
 
-    /// Undoes the work.
+    /// Rolls the transaction back.
     fn rollback(
         &self,
         transaction: Self::Transaction,
@@ -81,18 +84,18 @@ pub trait Transactions: Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Runs `poll`, which is one poll of a call in the group or of its answer's body.
+    /// Runs `poll`, which is one poll of a call in the group or of its response body.
     ///
-    /// Set a task-local here, and handlers can find the transaction without asking for it.
+    /// Set a task-local here, so that handlers can use the transaction without extracting it.
     fn scope<R>(&self, _transaction: &Self::Transaction, poll: impl FnOnce() -> R) -> R {
         poll()
     }
 
-    /// Whether the call that has just ended used the transaction. This is asked once after each of
-    /// the group's calls, which run one after another.
+    /// Returns whether the call that has just ended used the transaction. The group's calls run one
+    /// after another, and this is asked once after each.
     ///
-    /// No rollback undoes a write that took no part, so its slot keeps its own answer. By default,
-    /// every call took part.
+    /// A rollback cannot undo a write that did not use the transaction, so the slot of such a call
+    /// keeps its own response. The default is `true`.
     fn took_part(&self, _transaction: &Self::Transaction) -> bool {
         true
     }
@@ -115,7 +118,7 @@ pub(crate) trait AnyTransaction: Send + Sync {
     fn rollback(self: Box<Self>) -> BoxFuture<'static, Result<(), BoxError>>;
 }
 
-/// What a group's calls need of its transaction.
+/// The part of a transaction that the group's calls need.
 pub(crate) trait Handle: Send + Sync {
     fn add_to(&self, extensions: &mut Extensions);
 

@@ -1,4 +1,5 @@
-//! From a draft to a request: its target, what it inherits, and the rules that it must pass.
+//! Turns a draft into a request: resolves its target, adds what it inherits, and checks the
+//! endpoint's rules.
 
 use std::sync::Arc;
 
@@ -20,7 +21,8 @@ pub(crate) struct RequestBuilder {
     batch: Arc<BatchInfo>,
     resolver: Resolver,
     headers: InheritedHeaders,
-    /// Any site can send a GET envelope, and caches and crawlers repeat it.
+    /// Whether only reads are allowed. This is set for a GET envelope, which any site can send, and
+    /// which caches and crawlers repeat.
     reads_only: bool,
 }
 
@@ -58,17 +60,18 @@ impl RequestBuilder {
         &self.context.envelope
     }
 
-    /// What proxies and outer routers strip from a path.
+    /// Returns the prefix that proxies and outer routers strip from a path.
     pub(super) fn prefix(&self) -> &str {
         self.resolver.prefix()
     }
 
-    /// The length of the query that each call inherits.
+    /// Returns the length of the query that each call inherits.
     pub(super) fn inherited_query_len(&self) -> usize {
         self.resolver.inherited_query_len()
     }
 
-    /// Makes the empty `request` that of `draft`. It is filled in place, as it is costly to move.
+    /// Builds the request for `draft` in the empty `request`. It is filled in place, because a
+    /// request is expensive to move.
     #[inline]
     pub(super) fn build(
         &mut self,
@@ -136,7 +139,7 @@ impl RequestBuilder {
     }
 }
 
-/// Refuses a call that may write, also by a header that some apps take for its method.
+/// Rejects a call that may write, including one with a method override header.
 fn check_read(draft: &Draft) -> Result<(), Refusal> {
     let overrides = draft
         .headers
@@ -149,7 +152,7 @@ fn check_read(draft: &Draft) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// The path that all calls must be under.
+/// The path prefix that all calls must have.
 #[derive(Debug)]
 pub(crate) enum ApiRule {
     Any,

@@ -11,8 +11,8 @@ use crate::body::Payload;
 use crate::error::Refusal;
 use crate::model::{CallInfo, Draft, ExpansionBudget, Filling, Outcome, References};
 
-/// Hands out each call's request once. A request is built as late as it can be, so that a batch
-/// of ready calls holds one at a time.
+/// Hands out each call's request once. A request is built as late as possible, so a batch whose
+/// handlers never wait holds only one at a time.
 pub(crate) struct Calls {
     states: Vec<State>,
     builder: RequestBuilder,
@@ -21,18 +21,18 @@ pub(crate) struct Calls {
     paths: Vec<String>,
 }
 
-/// What completes the calls that refer to others.
+/// The state that is needed to complete the calls which refer to other calls.
 struct PendingReferences {
     references: Box<dyn References>,
     budget: Arc<ExpansionBudget>,
-    /// The shared bytes of each running call that was filled, and their sum.
+    /// How many shared bytes each running call holds, by call index.
     shared: HashMap<usize, usize>,
     shared_total: usize,
 }
 
 enum State {
     Written(Result<Draft, Refusal>),
-    /// Built early, for a check.
+    /// The request was built early, for a check.
     Built(Box<Request<Payload>>),
     Taken,
 }
@@ -81,7 +81,7 @@ impl Calls {
         self.paths.get(index).map_or("", String::as_str)
     }
 
-    /// Why the call could not be read, if it could not.
+    /// Returns why the call could not be read, if it is malformed.
     pub(crate) fn refusal(&self, index: usize) -> Option<&Refusal> {
         match &self.states[index] {
             State::Written(Err(refusal)) => Some(refusal),
@@ -89,14 +89,15 @@ impl Calls {
         }
     }
 
-    /// Whether the call needs values from other calls, and so is not known yet.
+    /// Returns whether the call still needs values from other calls.
     #[inline]
     pub(crate) fn is_incomplete(&self, index: usize) -> bool {
         let pending = self.pending.as_ref();
         pending.is_some_and(|pending| pending.references.is_incomplete(index))
     }
 
-    /// Whether the bodies that this call and the running ones share fit in the request limit.
+    /// Returns whether the shared bodies of this call and the running calls fit within the request
+    /// limit.
     #[inline]
     pub(crate) fn has_memory_for(&self, index: usize) -> bool {
         self.pending.as_ref().is_none_or(|pending| {
@@ -104,7 +105,7 @@ impl Calls {
         })
     }
 
-    /// Builds all requests now, with their references unfilled, and lends them out.
+    /// Builds all requests now, with their references unfilled, so that `check_batch` can see them.
     pub(crate) fn build_all(&mut self) -> Vec<Request<Payload>> {
         let mut requests = Vec::with_capacity(self.len());
         for index in 0..self.len() {
@@ -131,7 +132,7 @@ impl Calls {
         requests
     }
 
-    /// Takes back what [`lend`](Self::build_all) gave.
+    /// Takes back the requests that [`build_all`](Self::build_all) returned.
     pub(crate) fn put_back_all(&mut self, requests: Vec<Request<Payload>>) {
         for request in requests {
             let info = request.extensions().get::<CallInfo>();
@@ -143,7 +144,8 @@ impl Calls {
         }
     }
 
-    /// Starts to complete a call whose parents have all succeeded. `None` if it needs nothing.
+    /// Starts to complete a call whose parents have all succeeded. Returns `None` if it is already
+    /// complete.
     #[inline]
     pub(crate) fn fill(&mut self, index: usize) -> Option<Filling> {
         if !self.is_incomplete(index) {
@@ -160,12 +162,12 @@ impl Calls {
         Some(pending.references.fill(index, mem::take(draft), budget))
     }
 
-    /// Takes the result of [`fill`](Self::fill).
+    /// Stores the result of [`fill`](Self::fill).
     pub(crate) fn filled(&mut self, index: usize, draft: Result<Draft, Refusal>) {
         self.states[index] = State::Written(draft);
     }
 
-    /// Makes the empty `request` that of a call that is complete.
+    /// Builds the request of a complete call in the empty `request`.
     #[inline]
     pub(crate) fn take(
         &mut self,
@@ -194,13 +196,13 @@ impl Calls {
         self.states[index] = State::Built(Box::new(request));
     }
 
-    /// Drops a call that will not run. Returns whether it was still here.
+    /// Drops a call that will not run. Returns whether it had not been taken yet.
     pub(crate) fn discard(&mut self, index: usize) -> bool {
         let state = mem::replace(&mut self.states[index], State::Taken);
         !matches!(state, State::Taken)
     }
 
-    /// Keeps what later calls need of an outcome.
+    /// Keeps what later calls need from an outcome.
     #[inline]
     pub(crate) fn ended(&mut self, index: usize, outcome: &Outcome) {
         let Some(pending) = &mut self.pending else {

@@ -1,4 +1,4 @@
-//! What a host framework has to say about a batch's calls.
+//! The context that a batch's calls take from their envelope and from the web framework.
 
 use std::sync::Arc;
 
@@ -9,20 +9,20 @@ use super::RequestSettings;
 use crate::body::Payload;
 use crate::error::Refusal;
 
-/// Takes a copy of the envelope's extensions and its URI. It leaves in the copy what a call may
-/// inherit, and says where the layer is mounted.
+/// A function that gets a copy of the envelope's extensions, and its URI. It removes from the copy
+/// what calls must not inherit, and returns where the layer is mounted.
 pub(crate) type PrepareExtensions = fn(&mut Extensions, &Uri) -> Result<Mount, Refusal>;
 
-/// Where outer routers have put the layer.
+/// Where outer routers have mounted the layer.
 #[derive(Debug, Default)]
 pub(crate) struct Mount {
-    /// What they strip from a path.
+    /// The prefix that the routers strip from a path.
     pub(crate) prefix: String,
     /// Whether the path of the app's route `/` is the prefix followed by a slash, if that is known.
     pub(crate) root_has_slash: Option<bool>,
-    /// The envelope's URI before that, if a router has noted it.
+    /// The envelope's URI before the prefix was stripped, if a router has recorded it.
     pub(crate) original_uri: Option<Uri>,
-    /// Notes a call's URI before stripping, in the way that the routers do.
+    /// Records a call's unstripped URI in the same way as the routers do.
     pub(crate) note_original_uri: Option<fn(&mut Extensions, Uri)>,
 }
 
@@ -40,7 +40,7 @@ pub(crate) struct EnvelopeContext {
     /// The extensions that each call inherits.
     pub(super) extensions: Extensions,
     pub(super) mount: Mount,
-    /// What proxies and outer routers strip from a path before the layer sees it.
+    /// The prefix that proxies and outer routers strip from a path before the layer sees it.
     pub(crate) prefix: String,
 }
 
@@ -66,8 +66,8 @@ impl EnvelopeContext {
     }
 }
 
-/// An empty map with room for a router's extensions and ours. Its clones keep that room, which
-/// saves each call a rehash. `Extensions` has no `with_capacity`.
+/// Returns an empty map with capacity for a router's extensions and ours. Its clones keep that
+/// capacity, which saves a rehash for each call. `Extensions` has no `with_capacity`.
 fn preallocated_extensions() -> Extensions {
     static EMPTY: std::sync::LazyLock<Extensions> = std::sync::LazyLock::new(|| {
         let mut extensions = Extensions::new();

@@ -15,7 +15,7 @@ use crate::wire::list;
 use crate::wire::media::MediaType;
 use crate::wire::preferences::{CONTINUE_ON_ERROR, accepts_any_order, preference};
 
-/// The envelope's headers that its calls start from.
+/// The envelope's headers that its calls inherit.
 #[derive(Debug)]
 pub(super) struct InheritedHeaders {
     headers: HeaderMap,
@@ -59,7 +59,7 @@ impl InheritedHeaders {
         }
     }
 
-    /// The headers of a call that sets `own` and has a body of `length` bytes.
+    /// Returns the headers of a call that sets `own` and has a body of `length` bytes.
     #[inline(always)]
     pub(super) fn merge(
         &self,
@@ -88,7 +88,7 @@ impl InheritedHeaders {
         Ok(headers)
     }
 
-    /// Takes from a call's `headers` those of the `names` that are not pinned.
+    /// Removes the `names` from a call's `headers`, except for pinned ones.
     pub(super) fn remove(&self, headers: &mut HeaderMap, names: &[HeaderName]) {
         for name in names {
             if name != CONTENT_LENGTH && !self.settings.pinned.contains(name) {
@@ -98,7 +98,8 @@ impl InheritedHeaders {
     }
 }
 
-/// Dropped from the envelope and from the call. A compressed slot would crash common clients.
+/// Returns whether the header is dropped from both the envelope and the call. `Accept-Encoding` is,
+/// because a compressed slot would crash common clients.
 fn is_never_sent(name: &HeaderName) -> bool {
     is_hop_by_hop(name)
         || matches!(
@@ -107,7 +108,8 @@ fn is_never_sent(name: &HeaderName) -> bool {
         )
 }
 
-/// Describes the envelope's body or how it runs, or would fold all the batch's writes into one.
+/// Returns whether the header applies only to the envelope. Such a header describes its body or how
+/// it runs, or would make all writes of the batch look like one.
 fn is_of_envelope(name: &HeaderName) -> bool {
     if is_isolation(name) || is_method_override(name) {
         return true;
@@ -124,7 +126,8 @@ fn is_of_envelope(name: &HeaderName) -> bool {
         )
 }
 
-/// In a GET batch, conditions and ranges speak of the whole answer, which a cache may hold.
+/// Returns whether the header is a condition or a range. In a GET batch, those apply to the
+/// combined response, which a cache may hold.
 fn is_of_merged_response(name: &HeaderName) -> bool {
     name.as_str().starts_with("if-") || name == RANGE
 }

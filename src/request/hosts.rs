@@ -1,4 +1,4 @@
-//! The names under which clients know this server.
+//! The host names under which clients know this server.
 
 use std::collections::HashSet;
 
@@ -10,13 +10,13 @@ use crate::wire::{list, strip_prefix_ignore_case};
 
 #[derive(Debug)]
 pub(crate) struct Hosts {
-    /// In lower case and without ports.
+    /// The host names, in lower case and without ports.
     names: HashSet<String>,
     authorities: Vec<Authority>,
 }
 
 impl Hosts {
-    /// The envelope's own host, those that proxies forwarded it for, and the configured ones.
+    /// Collects the envelope's own host, its forwarded hosts, and the configured hosts.
     pub(crate) fn new(envelope: &Parts, configured: &[String]) -> Self {
         let listed = |name| {
             let values = envelope.headers.get_all(name).iter();
@@ -44,13 +44,14 @@ impl Hosts {
         }
     }
 
-    /// Whether `authority` is on one of the hosts, at any port.
+    /// Returns whether `authority` has one of the host names, with any port.
     pub(crate) fn contains(&self, authority: &[u8]) -> bool {
         parse(authority)
             .is_some_and(|other| self.names.contains(&other.host().to_ascii_lowercase()))
     }
 
-    /// Whether `authority` is one of the hosts with its port, as an origin must be.
+    /// Returns whether `authority` is one of the hosts including its port, which is how origins are
+    /// compared.
     pub(crate) fn contains_exactly(&self, authority: &[u8]) -> bool {
         parse(authority).is_some_and(|other| self.authorities.contains(&other))
     }

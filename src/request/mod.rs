@@ -1,4 +1,4 @@
-//! Makes each decoded call into the request that the client would have sent alone.
+//! Turns each decoded call into the request that the client would have sent alone.
 
 mod builder;
 mod calls;
@@ -18,7 +18,7 @@ pub(crate) use pinned::Pinned;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RequestSettings {
     pub(crate) pinned: pinned::Pinned,
-    /// Empty, or a path with a slash at its start and none at its end.
+    /// This is empty, or a path with a leading slash and no trailing slash.
     pub(crate) public_prefix: String,
     pub(crate) public_hosts: Vec<String>,
 }

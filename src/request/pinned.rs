@@ -1,10 +1,11 @@
-//! The headers that a call takes from its envelope alone.
+//! Pinned headers, which a call can only inherit from its envelope and cannot set.
 
 use std::cmp::Ordering;
 
 use http::HeaderName;
 
-/// The names, and with `*` the prefixes, that browsers and proxies vouch for. Sorted.
+/// The headers that browsers and proxies set and that apps trust, in sorted order. A trailing `*`
+/// makes an entry a prefix.
 const PINNED: &[&str] = &[
     "cf-*",
     "client-cert*",
@@ -50,7 +51,7 @@ const PINNED: &[&str] = &[
 /// The names that are always pinned, and those that the user has added.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Pinned {
-    /// In the form of [`PINNED`].
+    /// The user's entries, in the same form as [`PINNED`].
     added: Vec<String>,
 }
 
@@ -68,7 +69,8 @@ impl Pinned {
     }
 }
 
-/// Equal if `pinned` is `name`, or is a prefix of it followed by `*`.
+/// Compares an entry with a header name. They are equal if `pinned` is `name`, or a prefix of it
+/// followed by `*`.
 fn compare(pinned: &str, name: &str) -> Ordering {
     match pinned.strip_suffix('*') {
         Some(prefix) => dashed(prefix).cmp(dashed(name).take(prefix.len())),
@@ -76,7 +78,8 @@ fn compare(pinned: &str, name: &str) -> Ordering {
     }
 }
 
-/// CGI and its heirs read `X_Real_IP` and `X.Real.IP` as `X-Real-IP`.
+/// Normalizes separators to dashes, because CGI and similar gateways read `X_Real_IP` and
+/// `X.Real.IP` as `X-Real-IP`.
 fn dashed(name: &str) -> impl Iterator<Item = u8> {
     name.bytes().map(|byte| {
         if byte.is_ascii_alphanumeric() {

@@ -1,4 +1,4 @@
-//! From the target that a client wrote to the URI that the service sees.
+//! Resolves the target that a client wrote to the URI that the service sees.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -25,18 +25,18 @@ use crate::wire::{decimal, split_once, strip_prefix_ignore_case};
 pub(super) struct Resolver {
     settings: Arc<RequestSettings>,
     envelope: Arc<Parts>,
-    /// What proxies and outer routers strip from a path before the layer sees it.
+    /// The prefix that proxies and outer routers strip from a path before the layer sees it.
     prefix: String,
     root: Root,
     paths_only: bool,
     versions: bool,
     query: InheritedQuery,
     hosts: Option<Hosts>,
-    /// Whether the last target was the prefix itself, which resolves to `/` as the prefix followed
-    /// by a slash does.
+    /// Whether the last target was the prefix itself. It resolves to `/`, just like the prefix
+    /// followed by a slash.
     pub(super) was_bare_prefix: bool,
     scratch: Vec<u8>,
-    /// Holds the URIs that are not slices of the envelope, many to one allocation.
+    /// Holds the URIs that are not slices of the envelope, so that many share one allocation.
     arena: BytesMut,
 }
 
@@ -71,9 +71,10 @@ impl Resolver {
         &self.prefix
     }
 
-    /// The path and query that `target` stands for.
+    /// Resolves `target` to a path and a query.
     ///
-    /// `sets` has parameters that the call does not inherit, beside those in its query.
+    /// `sets` names parameters that the call does not inherit, in addition to those in its own
+    /// query.
     #[inline]
     pub(super) fn resolve(
         &mut self,
@@ -96,7 +97,7 @@ impl Resolver {
     /// Sets `uri` to `path_and_query`, with the envelope's scheme and authority if it has them.
     #[inline(always)]
     pub(super) fn set(&self, uri: &mut Uri, path_and_query: Bytes) -> Result<(), Refusal> {
-        // All else that `http` refuses has been escaped.
+        // Everything else that `http` would reject has been escaped.
         let path_and_query =
             PathAndQuery::from_maybe_shared(path_and_query).map_err(|_| HeadError::TooLarge)?;
         let envelope = &self.envelope.uri;
@@ -174,7 +175,7 @@ impl Resolver {
         Ok(self.arena.split().freeze())
     }
 
-    /// The path of a full URL on this host, or `None` if `url` is only a path.
+    /// Returns the path of a full URL on this host, or `None` if `url` is only a path.
     fn strip_origin<'a>(&mut self, url: &'a [u8]) -> Result<Option<&'a [u8]>, Refusal> {
         let (origin, path) = split_origin(url);
         if origin.is_empty() {
@@ -199,7 +200,7 @@ impl Resolver {
     }
 }
 
-/// Refuses text that would make the target another than was meant.
+/// Rejects a target with text that would silently change its meaning.
 fn check_written(target: &[u8]) -> Result<(), Refusal> {
     let fault = if memchr::memchr(b'#', target).is_some() {
         "would be cut short at its `#`: write that as `%23`"
@@ -214,7 +215,8 @@ fn check_written(target: &[u8]) -> Result<(), Refusal> {
     )))
 }
 
-/// `base` without its last segment, if that is a version such as `v26.0` and `path` has its own.
+/// Returns `base` without its last segment, if that is a version such as `v26.0` and `path` has its
+/// own version.
 fn without_version<'a>(base: &'a str, path: &[u8]) -> &'a str {
     let is_version = |segment: &[u8]| {
         let number = segment
@@ -258,8 +260,8 @@ impl InheritedQuery {
         }
         Self(kept)
     }
-    /// Appends to `uri`, which ends with the call's `own` query if it has one, the parameters
-    /// whose names the call does not set.
+    /// Appends the inherited parameters to `uri`, except for those that the call sets. `uri` ends
+    /// with the call's `own` query, if it has one.
     pub(super) fn extend(&self, uri: &mut Vec<u8>, own: Option<&[u8]>, sets: &[&str]) {
         if self.0.is_empty() {
             return;

@@ -1,4 +1,5 @@
-//! Tasks, timers, spans and yielding. This is the only code that knows whether tokio is there.
+//! Tasks, timers, spans and yielding. The server side uses tokio only through this module, so that
+//! it also builds without tokio.
 
 mod slice;
 mod task;
@@ -12,7 +13,7 @@ pub(crate) use task::spawn_detached;
 pub(crate) use time::{CallClock, Deadline, Instant, TimeLimit, Timer};
 pub(crate) use yielding::{BudgetCheck, YieldCounter, with_own_budget};
 
-/// Like `tracing::span!`, whose own level must be a constant.
+/// Like `tracing::span!`, but the level does not have to be a constant.
 macro_rules! span_at {
     ($level:expr, $($rest:tt)*) => {
         match $level {

@@ -1,4 +1,5 @@
-//! Time slices, which keep a batch whose handlers compute from starving the server's other clients.
+//! Time slices, which keep a batch with CPU-bound handlers from starving the server's other
+//! clients.
 //!
 //! A task that wakes itself stays in tokio's run queue, and a busy worker polls its sockets only
 //! every 61 tasks. So at the end of a slice, the batch waits for the wake of `yield_now`, which tokio
@@ -65,7 +66,7 @@ impl TimeSlice {
         }
     }
 
-    /// Makes the next poll yield anew.
+    /// Ends the slice, so that the next poll yields.
     pub(crate) fn end(&mut self) {
         self.state = State::Paused(Duration::ZERO);
     }
@@ -86,7 +87,7 @@ impl TimeSlice {
     }
 }
 
-/// A waker that tells the end of a yield from the task's other wakes.
+/// A waker that distinguishes the end of a yield from the task's other wakes.
 #[derive(Default)]
 struct Resumption {
     is_due: AtomicBool,

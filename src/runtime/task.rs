@@ -1,4 +1,4 @@
-//! Work that goes on while its owner is not polled.
+//! Background tasks, which make progress while their owner is not polled.
 
 use std::pin::Pin;
 #[cfg(feature = "hyper-service")]
@@ -14,9 +14,10 @@ use std::thread::{self, Thread};
 #[cfg(feature = "tokio")]
 use tracing::instrument::WithSubscriber;
 
-/// A tokio task that logs to its owner's subscriber. It gives `None` if it panicked.
+/// A tokio task that logs to its owner's subscriber. Its output is `None` if it panicked.
 ///
-/// Only settings that need the feature `tokio` lead here. Without it, the owner polls the work.
+/// Only settings that need the `tokio` feature create tasks. Without the feature, the owner polls
+/// the work itself.
 pub(crate) struct Task<T> {
     #[cfg(feature = "tokio")]
     handle: tokio::task::JoinHandle<T>,
@@ -61,7 +62,7 @@ impl<T> Drop for Task<T> {
     }
 }
 
-/// Runs `work` to its end in a tokio task, or else in a thread of its own.
+/// Runs `work` to completion in a tokio task or, if there is no runtime, in a new thread.
 #[cfg(feature = "hyper-service")]
 pub(crate) fn spawn_detached(work: impl Future<Output = ()> + Send + 'static) {
     #[cfg(feature = "tokio")]

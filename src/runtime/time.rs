@@ -1,4 +1,4 @@
-//! Deadlines. Without the feature `tokio`, none can be set.
+//! Deadlines and timers. Without the `tokio` feature, no deadline can be set.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -12,18 +12,18 @@ pub(crate) use std::time::Instant;
 #[cfg(feature = "tokio")]
 pub(crate) use tokio::time::Instant;
 
-/// A time by which work must end, or none.
+/// An optional time by which work must end.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Deadline(Option<Instant>);
 
 impl Deadline {
-    /// `timeout` from now, or none.
+    /// Creates a deadline that is `timeout` from now.
     #[inline]
     pub(crate) fn after(timeout: Option<Duration>) -> Self {
         Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout)))
     }
 
-    /// The sooner of the two.
+    /// Returns the earlier of the two deadlines.
     #[inline]
     pub(crate) fn min(self, other: Self) -> Self {
         match (self.0, other.0) {
@@ -45,7 +45,7 @@ impl Deadline {
         self.0.is_some_and(|deadline| Instant::now() >= deadline)
     }
 
-    /// The output of `future`, or `None` if the deadline passes first.
+    /// Returns the output of `future`, or `None` if the deadline passes first.
     pub(crate) async fn race<F: Future>(self, future: F) -> Option<F::Output> {
         let (mut future, mut timer) = (pin!(future), Timer::new(self));
         poll_fn(|cx| match future.as_mut().poll(cx) {
@@ -56,7 +56,7 @@ impl Deadline {
     }
 }
 
-/// Waits for a deadline. Work that never waits never pays for a timer.
+/// Waits for a deadline. The timer is created lazily, so work that never waits does not pay for it.
 #[derive(Default)]
 pub(crate) struct Timer {
     deadline: Deadline,
@@ -78,7 +78,8 @@ impl Timer {
     }
 
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        // The clock is asked first: a sleep stays pending once the work has used up tokio's budget.
+        // Check the clock first, because a sleep stays pending once the work has used up tokio's
+        // cooperative budget.
         if self.has_passed() {
             return Poll::Ready(());
         }
@@ -90,8 +91,8 @@ impl Timer {
     }
 }
 
-/// Some deadlines are there by default, so a runtime without timers must not make them panic.
-/// Only a panic tells that it has none.
+/// Creates a sleep. Some deadlines are set by default, so a runtime without timers must not cause a
+/// panic. Catching tokio's panic is the only way to detect such a runtime.
 #[cfg(feature = "tokio")]
 fn sleep_until(deadline: Instant) -> BoxFuture<'static, ()> {
     match std::panic::catch_unwind(|| tokio::time::sleep_until(deadline)) {
@@ -108,10 +109,10 @@ fn sleep_until(_: Instant) -> BoxFuture<'static, ()> {
     Box::pin(std::future::pending())
 }
 
-/// When a call must end.
+/// The time by which a call must end.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct TimeLimit {
-    /// That of its batch or group, which nothing moves.
+    /// The deadline of the call's batch or group, which never moves.
     pub(crate) fixed: Deadline,
     pub(crate) own: Deadline,
 }
@@ -138,7 +139,7 @@ impl CallClock {
         }
     }
 
-    /// Leaves only the fixed deadline in force.
+    /// Stops the call's own timeout, so that only the fixed deadline applies.
     pub(crate) fn stop(&mut self) {
         if self.limit.own.is_set() && self.stopped_at.is_none() {
             self.stopped_at = Some(Instant::now());

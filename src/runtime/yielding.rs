@@ -1,11 +1,14 @@
-//! Yielding from work that never has to wait.
+//! Yielding from work that never has to wait, and handling of tokio's cooperative budget.
+//!
+//! After 128 operations in one poll, tokio's semaphores report that they are not ready. Calls that
+//! shared one budget would then look overloaded to `load_shed`, so each gets its own.
 
 use std::task::{Context, Poll, ready};
 
-/// The work between two yields, in bytes that were read or written.
+/// The amount of work between two yields, in bytes read or written.
 const TURN: usize = 1 << 20;
 
-/// What a step of no known size counts for, such as a call or a frame.
+/// The cost of a step of unknown size, such as a call or a frame.
 const STEP: usize = TURN / 128;
 
 /// Makes a loop whose steps are always ready yield to the executor now and then.
@@ -21,7 +24,7 @@ impl YieldCounter {
         self.work = self.work.saturating_add(bytes);
     }
 
-    /// Yields if the turn is over.
+    /// Yields if enough work has been done since the last yield.
     #[inline]
     pub(crate) fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if self.work < TURN {
@@ -32,7 +35,7 @@ impl YieldCounter {
         Poll::Pending
     }
 
-    /// Counts a step, or yields first if the turn is over.
+    /// Counts a step, after yielding if that is due.
     #[inline]
     pub(crate) fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         std::task::ready!(self.poll_turn(cx));
@@ -40,7 +43,7 @@ impl YieldCounter {
         Poll::Ready(())
     }
 
-    /// Counts work on this many bytes, and yields if that ends the turn.
+    /// Counts work on this many bytes, and yields if that is due.
     #[cfg(feature = "json")]
     #[inline]
     pub(crate) fn spend(&mut self, bytes: usize) -> impl Future<Output = ()> {
@@ -49,10 +52,10 @@ impl YieldCounter {
     }
 }
 
-/// More operations than the layers before a handler take.
+/// A budget that is larger than what the layers in front of a handler use.
 const ENOUGH: usize = 16;
 
-/// Polls `work`, and then gives the task back the budget that it has used.
+/// Polls `work`, and then restores the cooperative budget that it has used.
 #[inline]
 pub(crate) fn with_own_budget<T>(
     cx: &mut Context<'_>,
@@ -82,7 +85,7 @@ impl BudgetCheck {
         })
     }
 
-    /// The task is about to wait, so its next poll has another budget.
+    /// Resets the check when the task is about to wait, because its next poll has a new budget.
     #[inline]
     pub(crate) fn reset(&mut self) {
         self.is_done = false;
@@ -95,7 +98,8 @@ impl BudgetCheck {
 fn poll_unit(cx: &mut Context<'_>) -> Poll<tokio::task::coop::RestoreOnPending> {
     let unit = tokio::task::coop::poll_proceed(cx);
     if unit.is_pending() {
-        // tokio only defers the wake, and a set of futures would go on to poll them all in vain.
+        // tokio only defers the wake. Without an immediate wake, a set of futures would poll all
+        // its other futures in vain.
         cx.waker().wake_by_ref();
     }
     unit

@@ -36,7 +36,7 @@ impl Writer {
     }
 }
 
-/// How a body is written in a JSON string, where a field beside it says so.
+/// The encoding of a body in a JSON string, as named by another field.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum BodyEncoding {
     Text,
@@ -44,7 +44,7 @@ pub(crate) enum BodyEncoding {
 }
 
 impl BodyEncoding {
-    /// The one that `json`, the field's value, names.
+    /// Returns the encoding that the field's value, `json`, names.
     pub(crate) fn named(json: &str) -> Option<Self> {
         match &*json.trim_matches('"').to_ascii_lowercase() {
             "text" | "utf-8" | "utf8" => Some(Self::Text),
@@ -54,7 +54,7 @@ impl BodyEncoding {
     }
 }
 
-/// Reads either alphabet, padded or not.
+/// Decodes the standard or the URL-safe alphabet, with or without padding.
 pub(crate) fn decode_base64(text: &str) -> Option<Bytes> {
     let decoded = URL_SAFE_PAD_INDIFFERENT
         .decode(text)

@@ -1,7 +1,7 @@
 //! Query strings and urlencoded forms.
 //!
-//! Pairs keep their original bytes, so that calls get them as the client wrote them, and decode
-//! to bytes, where `form_urlencoded` would replace what is not UTF-8.
+//! Pairs keep their original bytes, so calls get them as the client wrote them. They also decode to
+//! bytes, whereas `form_urlencoded` would replace invalid UTF-8.
 
 use std::borrow::Cow;
 
@@ -23,7 +23,7 @@ impl<'a> Pair<'a> {
         decode(self.split().1)
     }
 
-    /// The pair without what decodes to the first `count` bytes of its name.
+    /// Returns the pair without the first `count` decoded bytes of its name.
     #[cfg(feature = "amazon")]
     pub(crate) fn skip(self, count: usize) -> Self {
         let mut rest = self.0;
@@ -40,7 +40,7 @@ impl<'a> Pair<'a> {
         Self(rest)
     }
 
-    /// The name and the value, both still encoded.
+    /// Returns the name and the value, both still encoded.
     pub(crate) fn split(self) -> (&'a [u8], &'a [u8]) {
         split_once(self.0, b'=').unwrap_or((self.0, b""))
     }
@@ -77,7 +77,8 @@ fn decode(text: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(decoded)
 }
 
-/// Escapes all but unreserved characters, which is safe in a path, a query and a form.
+/// Percent-encodes all but the unreserved characters. The result is safe in a path, a query and a
+/// form.
 pub(crate) fn encode(text: &[u8]) -> percent_encoding::PercentEncode<'_> {
     const RESERVED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC
         .remove(b'-')

@@ -1,4 +1,4 @@
-//! Header blocks, as MIME parts and HTTP messages have them.
+//! Parses the header blocks of MIME parts and HTTP messages.
 
 use std::borrow::Cow;
 
@@ -25,7 +25,7 @@ pub(crate) enum HeadError {
 #[derive(Debug)]
 pub(crate) struct Syntax {
     message: String,
-    /// The address of the text that it quotes.
+    /// The memory address of the text that the error quotes.
     address: usize,
 }
 
@@ -46,7 +46,7 @@ impl HeadError {
         }))
     }
 
-    /// Where in `source` the fault is, if that is known.
+    /// Returns the offset of the error in `source`, if it is known.
     pub(crate) fn offset_in(&self, source: &[u8]) -> Option<usize> {
         let Self::Syntax(syntax) = self else {
             return None;
@@ -55,7 +55,8 @@ impl HeadError {
         offset.filter(|&offset| offset < source.len())
     }
 
-    /// For the `start` of a line that is no header. `fault` says why, unless it looks like a body.
+    /// Creates the error for a line that begins with `start` and is not a header. `fault` gives the
+    /// reason, unless the line looks like a body.
     #[cold]
     pub(super) fn no_header(start: &[u8], fault: &str) -> Self {
         if matches!(start, [b'{' | b'[' | b'<' | b'"', ..]) || start.contains(&b'=') {
@@ -104,8 +105,8 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// The next line without its line end. It is empty at the end of the input, and if it has only
-    /// blanks.
+    /// Returns the next line without its line ending. It is empty at the end of the input, and if
+    /// the line has only whitespace.
     #[inline(always)]
     pub(super) fn line(&mut self) -> Result<&'a [u8], HeadError> {
         let start = self.size - self.rest.len();
@@ -127,7 +128,7 @@ impl<'a> Fields<'a> {
         Ok(line)
     }
 
-    /// Skips the next field if it is exactly `line`, and says so.
+    /// Skips the next field if it is exactly `line`, and returns whether it did.
     #[inline(always)]
     pub(super) fn skip(&mut self, line: &[u8]) -> bool {
         match self.rest.strip_prefix(line) {
@@ -150,7 +151,8 @@ impl<'a> Fields<'a> {
         if self.count > MAX_HEADERS {
             return Err(HeadError::TooMany);
         }
-        // Most parts have an id, and comparing a word is faster than a search.
+        // Most parts have an id, and comparing its name directly is faster than searching for the
+        // colon.
         let usual = line
             .starts_with(b"Content-ID:")
             .then_some("Content-ID".len());
@@ -164,7 +166,7 @@ impl<'a> Fields<'a> {
         Ok(Some((name, Cow::Borrowed(trim(value)))))
     }
 
-    /// What has not been read.
+    /// Returns the input that has not been read.
     #[inline]
     pub(super) fn rest(&self) -> &'a [u8] {
         self.rest
@@ -187,7 +189,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// Whether a line goes on with the field before it.
+/// Returns whether the next line continues the previous field.
 #[inline]
 fn is_folded(rest: &[u8]) -> bool {
     let is_blank = |byte: &&u8| matches!(byte, b' ' | b'\t' | b'\r');
@@ -203,7 +205,8 @@ fn is_indented(line: &[u8]) -> bool {
     matches!(line, [b' ' | b'\t', ..])
 }
 
-/// The name at the start of `text`, if that looks like a header and not like a time or a URL.
+/// Returns the name at the start of `text`, if that looks like a header and not like a time or a
+/// URL.
 pub(super) fn header_name(text: &[u8]) -> Option<&[u8]> {
     let in_name = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'-';
     let (name, rest) = text.split_at(text.iter().take(64).take_while(in_name).count());
@@ -223,7 +226,7 @@ pub(crate) fn trim(mut value: &[u8]) -> &[u8] {
     value
 }
 
-/// `text` as `Bytes`: a slice of `source` where it is borrowed from there.
+/// Converts `text` to `Bytes`, without copying if it is borrowed from `source`.
 #[inline]
 pub(crate) fn share(source: &Bytes, text: Cow<'_, [u8]>) -> Bytes {
     match text {
@@ -241,7 +244,7 @@ pub(crate) fn header(name: &[u8], value: Bytes) -> Result<(HeaderName, HeaderVal
     ))
 }
 
-/// Whether a header speaks of one connection, which a call does not have.
+/// Returns whether a header applies to a single connection, which a call does not have.
 #[inline]
 pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
@@ -256,13 +259,13 @@ pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// Whether a header says how a message travels, which is for the batch to settle.
+/// Returns whether a header describes how a message is framed, which the batch format decides.
 #[inline]
 pub(crate) fn is_framing(name: &HeaderName) -> bool {
     name == header::CONTENT_LENGTH || is_hop_by_hop(name)
 }
 
-/// Writes `name` in its conventional case, as some clients match it exactly.
+/// Writes `name` in its conventional case, because some clients match it exactly.
 #[inline]
 pub(crate) fn put_name(out: &mut Writer, name: &HeaderName) {
     if name == header::CONTENT_TYPE {

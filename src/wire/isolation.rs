@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName};
 use crate::error::{Refusal, quote};
 
 pub(crate) const ISOLATION: &str = "isolation";
-/// Its name in OData 4.0.
+/// The header's name in OData 4.0.
 pub(crate) const ODATA_ISOLATION: &str = "odata-isolation";
 pub(crate) const SNAPSHOT: &str = "snapshot";
 
@@ -14,7 +14,8 @@ pub(crate) fn is_isolation(name: &HeaderName) -> bool {
     matches!(name.as_str(), ISOLATION | ODATA_ISOLATION)
 }
 
-/// Whether an envelope asks to be atomic. Another value fails, as it may be meant to ask the same.
+/// Returns whether an envelope asks to be atomic. An unknown value is an error, because the client
+/// may have meant the same.
 pub(crate) fn is_atomic(envelope: &HeaderMap) -> Result<bool, Refusal> {
     let mut is_atomic = false;
     for (_, value) in envelope.iter().filter(|(name, _)| is_isolation(name)) {

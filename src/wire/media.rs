@@ -1,7 +1,8 @@
 //! Media types and their parameters.
 //!
-//! The `mime` crate refuses forms that real clients send, such as an unquoted boundary that
-//! holds `=` or parentheses, and it allocates, which a request that is no batch must not.
+//! The `mime` crate rejects values that real clients send, such as an unquoted boundary with `=` or
+//! parentheses. It also allocates, and the layer must not allocate for requests that are not
+//! batches.
 
 use std::borrow::Cow;
 
@@ -17,7 +18,7 @@ pub(crate) const FORM_DATA: &str = "multipart/form-data";
 pub(crate) const JSON: &str = "application/json";
 pub(crate) const MIXED: &str = "multipart/mixed";
 
-/// A `Content-Type` value, or another of the shape `value; name=parameter`.
+/// A `Content-Type` value, or any other value of the form `value; name=parameter`.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct MediaType<'a> {
     essence: &'a [u8],
@@ -39,7 +40,7 @@ impl<'a> MediaType<'a> {
         value.map_or_else(Self::default, |value| Self::new(value.as_bytes()))
     }
 
-    /// The type without its parameters.
+    /// Returns the type without its parameters.
     pub(crate) fn essence(self) -> &'a [u8] {
         self.essence
     }
@@ -76,7 +77,7 @@ impl<'a> MediaType<'a> {
         self.essence[start..].eq_ignore_ascii_case(suffix.as_bytes())
     }
 
-    /// The first parameter of this name, unquoted.
+    /// Returns the first parameter of this name, unquoted.
     pub(crate) fn parameter(self, wanted: &str) -> Option<Cow<'a, [u8]>> {
         let mut rest = self.parameters;
         loop {

@@ -26,7 +26,7 @@ pub(crate) use writer::{SHARED, Writer};
 /// The byte-order mark that some editors put before UTF-8.
 pub(super) const BOM: &[u8] = b"\xEF\xBB\xBF";
 
-/// The text before and after the first `separator`.
+/// Returns the text before and after the first `separator`.
 #[inline]
 pub(crate) fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     let at = memchr::memchr(separator, text)?;
@@ -41,7 +41,7 @@ pub(crate) fn strip_prefix_ignore_case<'a>(text: &'a [u8], prefix: &str) -> Opti
         .then_some(rest)
 }
 
-/// The items of a comma-separated list, trimmed, without the empty ones.
+/// Returns the items of a comma-separated list, trimmed, without the empty ones.
 pub(crate) fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     value
         .split(|&byte| byte == b',')
@@ -49,7 +49,7 @@ pub(crate) fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
         .filter(|item| !item.is_empty())
 }
 
-/// A number written in digits alone, if it fits.
+/// Parses a number that consists only of digits. Returns `None` if it overflows.
 pub(crate) fn decimal(digits: &[u8]) -> Option<usize> {
     if digits.is_empty() {
         return None;

@@ -1,4 +1,4 @@
-//! The `Prefer` header.
+//! How a client asks for optional behaviour: the `Prefer` header, and `order=any` in `Accept`.
 
 use http::HeaderMap;
 use http::header::ACCEPT;
@@ -6,20 +6,20 @@ use http::header::ACCEPT;
 use super::media::{MIXED, MediaType};
 use super::{list, split_once};
 
-/// OData's two names for the wish that a batch go on after an error.
+/// OData's two names for the preference that a batch continue after an error.
 pub(crate) const CONTINUE_ON_ERROR: [&str; 2] = ["continue-on-error", "odata.continue-on-error"];
 
-/// A preference's name and value, without parameters.
+/// Returns a preference's name and value, without parameters.
 pub(crate) fn preference(item: &[u8]) -> (&[u8], &[u8]) {
     let item = MediaType::new(item).essence();
     let (name, value) = split_once(item, b'=').unwrap_or((item, b""));
     (name.trim_ascii(), value.trim_ascii())
 }
 
-/// The client's wish that an OData batch go on after an error, or stop.
+/// The client's preference for whether an OData batch continues after an error.
 #[cfg(any(feature = "client", feature = "odata"))]
 pub(crate) struct Continuation {
-    /// The name that it used.
+    /// The name that the client used.
     #[cfg_attr(
         not(feature = "odata"),
         expect(dead_code, reason = "only the server repeats it")
@@ -43,7 +43,8 @@ impl Continuation {
     }
 }
 
-/// The `Accept` that asks for it. Google's servers pass it on to each call, so it ends in `*/*`.
+/// The `Accept` value that asks for slots in any order. Google's servers pass it on to each call,
+/// so it ends in `*/*`.
 #[cfg(all(feature = "client", feature = "tokio"))]
 pub(crate) const ACCEPT_ANY_ORDER: &str = "multipart/mixed; order=any, */*";
 

@@ -2,8 +2,8 @@
 
 use memchr::memmem;
 
-/// False only if nothing in `text` can be read as a reference.
+/// Returns `false` only if nothing in `text` can be read as a reference.
 pub(crate) fn may_hold_reference(text: &[u8]) -> bool {
-    // The brace may be percent-encoded, or in JSON be an escape.
+    // The brace may be percent-encoded, or be a JSON escape.
     memmem::find_iter(text, b"result").any(|at| matches!(text[..at], [.., b'{' | b'b' | b'B']))
 }

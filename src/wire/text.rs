@@ -1,4 +1,4 @@
-//! Text as editors and shells save it.
+//! Decodes text in the encodings that editors and shells produce.
 
 use std::borrow::Cow;
 
@@ -10,12 +10,13 @@ use super::BOM;
 use super::media::MediaType;
 use crate::error::{Refusal, quote};
 
-/// Converts `text` from the encoding that its byte-order mark or its `media` type names.
+/// Converts `text` to UTF-8 from the encoding that its byte-order mark or its `media` type names.
 pub(crate) fn to_utf8(text: &Bytes, media: MediaType<'_>) -> Result<Bytes, Refusal> {
     to_utf8_within(text, media, usize::MAX)
 }
 
-/// The same, with status 413 if a code page's text would take more than `room` bytes.
+/// Like [`to_utf8`], but fails with 413 if text in a legacy code page would grow beyond `room`
+/// bytes.
 pub(super) fn to_utf8_within(
     text: &Bytes,
     media: MediaType<'_>,
@@ -35,7 +36,7 @@ pub(super) fn to_utf8_within(
     }
 }
 
-/// The `charset` of `media`, unless text in UTF-8 may be meant by it.
+/// Returns the `charset` of `media`, unless that label may mean UTF-8.
 pub(crate) fn charset(media: MediaType<'_>) -> Option<Cow<'_, [u8]>> {
     let is_utf8 = |label: &[u8]| {
         let label = label.trim_ascii().to_ascii_lowercase();
@@ -52,14 +53,14 @@ pub(super) fn from_encoding(
     encoding: &'static Encoding,
     room: usize,
 ) -> Result<Bytes, Refusal> {
-    // The bytes show UTF-16 and its order more surely than a label does.
+    // The bytes identify UTF-16 and its byte order more reliably than a label does.
     if encoding.output_encoding() == UTF_8 {
         return from_unicode(text);
     }
     if encoding.is_ascii_compatible() && text.is_ascii() {
         return Ok(text.clone());
     }
-    // It is decoded twice, as a buffer for the worst case would be three times as long as the text.
+    // The text is decoded twice, because a buffer for the worst case would be three times as long.
     let mut length = 0;
     decode_runs(text, encoding, |run| length += run.len())?;
     if length > room {
@@ -115,7 +116,8 @@ fn from_unicode(text: &Bytes) -> Result<Bytes, Refusal> {
     }
 }
 
-/// A legacy code page cannot be told from the bytes, so it is refused and not guessed.
+/// Validates UTF-8. A legacy code page cannot be identified from the bytes, so it is rejected
+/// rather than guessed.
 pub(crate) fn as_str(text: &[u8]) -> Result<&str, Refusal> {
     std::str::from_utf8(text).map_err(|error| {
         let good = &text[..error.valid_up_to()];
@@ -128,12 +130,13 @@ pub(crate) fn as_str(text: &[u8]) -> Result<&str, Refusal> {
     })
 }
 
-/// Whether XML can hold `c`, escaped or not.
+/// Returns whether XML can hold `c`, escaped or not.
 pub(crate) fn is_xml_char(c: char) -> bool {
     matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
 }
 
-/// A urlencoded form, without the byte-order mark and the last line ends that an editor adds.
+/// Removes the byte-order mark and the trailing line endings that an editor adds to a urlencoded
+/// form.
 pub(crate) fn trim_form(form: &[u8]) -> &[u8] {
     let mut form = form.strip_prefix(BOM).unwrap_or(form);
     while let [rest @ .., b'\r' | b'\n'] = form {

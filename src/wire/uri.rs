@@ -1,11 +1,11 @@
-//! Paths and queries: their escapes and their dot segments.
+//! Splits and escapes URLs, and resolves their dot segments.
 
 use memchr::memchr2;
 use percent_encoding::percent_encode_byte;
 
 use super::split_once;
 
-/// The path and the query of a URL, without its fragment.
+/// Returns the path and the query of a URL, without its fragment.
 pub(crate) fn split_target(target: &[u8]) -> (&[u8], Option<&[u8]>) {
     let Some(end) = memchr2(b'?', b'#', target) else {
         return (target, None);
@@ -15,7 +15,7 @@ pub(crate) fn split_target(target: &[u8]) -> (&[u8], Option<&[u8]>) {
     (&target[..end], query)
 }
 
-/// The scheme and the authority of a full URL, which are empty in any other, and the rest.
+/// Splits a URL into its origin and the rest. The origin is empty unless it is a full URL.
 pub(crate) fn split_origin(url: &[u8]) -> (&[u8], &[u8]) {
     let scheme = url
         .iter()
@@ -28,7 +28,8 @@ pub(crate) fn split_origin(url: &[u8]) -> (&[u8], &[u8]) {
     url.split_at(url.len() - rest.len() + path)
 }
 
-/// The length of `path` up to and with its last slash, which is where a relative URL starts.
+/// Returns the length of `path` up to and including its last slash. A relative URL is appended
+/// there.
 #[cfg(any(feature = "client", feature = "odata"))]
 pub(crate) fn directory_len(path: &[u8]) -> usize {
     memchr::memrchr(b'/', path).map_or(0, |slash| slash + 1)
@@ -36,10 +37,10 @@ pub(crate) fn directory_len(path: &[u8]) -> usize {
 
 pub(crate) const IN_PATH: u8 = 1;
 pub(crate) const IN_QUERY: u8 = 2;
-/// Needs no second look anywhere in a target.
+/// Marks a byte that never needs escaping or other handling in a target.
 const PLAIN: u8 = 4;
 
-/// Where `http::Uri` takes each ASCII byte as it is.
+/// For each ASCII byte, the parts of a URI in which `http::Uri` accepts it unescaped.
 const ALLOWED: [u8; 256] = {
     let mut table = [0; 256];
     let mut byte = b'!';
@@ -56,7 +57,7 @@ const ALLOWED: [u8; 256] = {
     table
 };
 
-/// Whether `target` is sure to need neither escapes nor its dot segments resolved.
+/// Returns `true` only if `target` needs no escaping and has no dot segments.
 #[inline]
 pub(crate) fn is_plain(target: &[u8]) -> bool {
     let flags = target
@@ -65,7 +66,7 @@ pub(crate) fn is_plain(target: &[u8]) -> bool {
     flags & PLAIN != 0 || (flags == IN_PATH | IN_QUERY && dot_segments(split_target(target).0) == 0)
 }
 
-/// Appends `text`, escaping only what `http::Uri` would refuse in that `place`.
+/// Appends `text`, escaping only what `http::Uri` would reject in that `place`.
 pub(crate) fn escape(uri: &mut Vec<u8>, text: &[u8], place: u8) {
     if text
         .iter()
@@ -87,7 +88,8 @@ pub(crate) fn escape(uri: &mut Vec<u8>, text: &[u8], place: u8) {
     }
 }
 
-/// 1 for `.` and 2 for `..`, also when written `%2e`, as whatever decodes the path will see them.
+/// Returns 1 for `.` and 2 for `..`. `%2e` counts as a dot, because code that decodes the path will
+/// see one.
 fn dots(mut segment: &[u8]) -> Option<usize> {
     for count in 1..=2 {
         segment = match segment {
@@ -101,7 +103,7 @@ fn dots(mut segment: &[u8]) -> Option<usize> {
     None
 }
 
-/// How many segments of `path` are `.` or `..`.
+/// Returns how many segments of `path` are `.` or `..`.
 pub(crate) fn dot_segments(path: &[u8]) -> usize {
     path.split(|&byte| byte == b'/').filter_map(dots).count()
 }

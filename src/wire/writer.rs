@@ -9,10 +9,11 @@ use crate::body::Payload;
 /// Buffers stay below the size at which allocators map fresh pages for each one.
 const BUFFER: usize = 64 * 1024;
 
-/// From this size on, a piece costs less as a frame of its own than as a copy.
+/// From this size on, it is cheaper to send a piece as its own frame than to copy it.
 pub(crate) const SHARED: usize = 8 * 1024;
 
-/// Builds a [`Payload`]: small writes are gathered, large pieces pass uncopied.
+/// Builds a [`Payload`]. Small writes are collected in a buffer, and large pieces are added without
+/// copying.
 #[derive(Debug, Default)]
 pub(crate) struct Writer {
     sealed: Payload,
@@ -21,7 +22,7 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    /// A writer whose first buffer suits about `size` bytes of output.
+    /// Creates a writer whose first buffer suits about `size` bytes of output.
     pub(crate) fn expecting(size: usize) -> Self {
         Self {
             next_capacity: size.min(BUFFER),
@@ -42,7 +43,7 @@ impl Writer {
         self
     }
 
-    /// Writes `bytes` and returns the copy, to be changed in place.
+    /// Writes `bytes`, and returns the copy so that it can be changed in place.
     #[inline]
     pub(crate) fn put_mut(&mut self, bytes: &[u8]) -> &mut [u8] {
         self.put(bytes);
@@ -64,7 +65,7 @@ impl Writer {
         }
     }
 
-    /// Adds `piece` uncopied, whatever its size.
+    /// Adds `piece` without copying it, whatever its size.
     pub(crate) fn share(&mut self, piece: Bytes) -> &mut Self {
         self.seal();
         self.sealed.push(piece);
@@ -86,8 +87,8 @@ impl Writer {
         self
     }
 
-    /// Writes what `escape` makes of `source`, which is `len` bytes. A source that is long, or that
-    /// grows much, is kept as it is until it is sent.
+    /// Writes the escaped form of `source`, which is `len` bytes long. If the source is long or
+    /// grows a lot, escaping is deferred until it is sent.
     #[cfg(feature = "json")]
     pub(super) fn escaped<E: Escape>(&mut self, source: &Bytes, len: usize) -> &mut Self {
         if len == source.len() {
@@ -103,7 +104,7 @@ impl Writer {
             out.take().into_bytes()
         };
         self.seal();
-        // A short one may be a slice of a large buffer.
+        // A short source is copied, because it may be a slice that keeps a large buffer alive.
         let source = match source.len() {
             ..SHARED => Bytes::copy_from_slice(source),
             _ => source.clone(),
@@ -116,7 +117,7 @@ impl Writer {
         self
     }
 
-    /// Takes all that was written. The writer can be used on.
+    /// Takes everything that was written. The writer can still be used afterwards.
     pub(crate) fn take(&mut self) -> Payload {
         self.seal();
         mem::take(&mut self.sealed)
@@ -129,7 +130,7 @@ impl Writer {
         }
     }
 
-    /// Starts a new buffer, as growing the old one would copy it.
+    /// Starts a new buffer, because growing the old one would copy it.
     #[cold]
     fn renew(&mut self, size: usize) {
         let capacity = self.next_capacity.max(256);
@@ -145,7 +146,8 @@ impl Writer {
     }
 }
 
-/// A way to write bytes that gives the same result however they are cut into runs of a multiple of 3.
+/// An encoding that can be applied piece by piece, as long as each piece's length is a multiple of
+/// 3.
 #[cfg(feature = "json")]
 pub(super) trait Escape {
     fn put(out: &mut Writer, run: &[u8]);

@@ -115,7 +115,8 @@ fn build(ticket: &Ticket, calls: Vec<Call>) -> BatchRequest {
     batch
 }
 
-/// The callers are strangers to each other, so one's error must not stop another's call.
+/// Asks an OData server to go on after an error, because one caller's error must not stop another's
+/// call.
 fn go_on_after_errors(envelope: &mut HeaderMap) {
     let is_other = |item: &&[u8]| {
         let (name, _) = preference(item);

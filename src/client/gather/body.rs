@@ -1,4 +1,4 @@
-//! The body of what is sent: a batch, or a request that goes on by itself.
+//! The request body of an envelope, or of a request that goes alone.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -47,11 +47,12 @@ impl Body for GatherBody {
 
 pub(super) enum Read {
     Whole(Bytes),
-    /// The same body, with nothing lost.
+    /// The body could not be read at once. This has all of it, including what was read.
     Streaming(GatherBody),
 }
 
-/// Reads `body` if it has a known length of at most `limit`, is all there and has no trailers.
+/// Reads `body` if it has a known length of at most `limit`, has completely arrived and has no
+/// trailers.
 pub(super) fn read_now<B>(body: B, limit: usize) -> Result<Read, BoxError>
 where
     B: Body<Error: Into<BoxError>> + Send + 'static,

@@ -12,12 +12,13 @@ use super::targets::Targets;
 use crate::client::request::BatchRequest;
 use crate::model::Hooks;
 
-/// A layer for an HTTP client that sends the requests which arrive together as one batch, and gives
-/// each caller its own response.
+/// Client middleware that sends concurrent requests as one batch, and gives each caller its own
+/// response.
 ///
-/// A request goes on by itself if it is alone, if it is for another host, or if a batch would
-/// change it; the [manual](crate::manual::gather) has the list. Nothing that may have run is
-/// ever sent again. The service must be called within a tokio runtime that has time enabled.
+/// Only requests with the same `Authorization` and `Cookie` headers share a batch. A request goes
+/// alone if no other request arrives, if it is for another host, or if a batch would change it. The
+/// [manual](crate::manual::gather) has the full list. A request that may have run is never sent
+/// again. The service must be called within a tokio runtime that has time enabled.
 ///
 /// ```
 /// use hyper_util::{client::legacy::Client, rt::TokioExecutor};
@@ -36,11 +37,11 @@ pub struct GatherLayer {
 }
 
 impl GatherLayer {
-    /// Gathers requests into batches with the format, URI and
-    /// [`max_calls`](BatchRequest::max_calls) of `template`. Its calls are ignored.
+    /// Creates a layer whose batches have the format, the URI and the
+    /// [`max_calls`](BatchRequest::max_calls) of `template`. The template's calls are ignored.
     ///
-    /// Its headers go on each envelope. A request for its host gets those that it does not set,
-    /// whether it is gathered or not.
+    /// The template's headers go on each envelope. A request for the template's host gets those
+    /// headers that it does not set itself, whether it is gathered or not.
     ///
     /// # Panics
     ///
@@ -93,13 +94,13 @@ impl GatherLayer {
     /// Sets how a call's target is written.
     ///
     /// The default is [`Targets::Relative`] for an OData template whose path ends in `$batch`. With
-    /// any other, a call has its request's URI as it is.
+    /// any other template, a call has the URI of its request unchanged.
     pub fn targets(mut self, targets: Targets) -> Self {
         self.settings.targets = Some(targets);
         self
     }
 
-    /// Adds a filter for requests that are to go by themselves, such as long polls and downloads.
+    /// Adds a filter for requests that must go alone, such as logins, long polls and downloads.
     ///
     /// ```
     /// use tower_http_batch::client::{BatchRequest, GatherLayer};
@@ -127,8 +128,8 @@ impl GatherLayer {
         self
     }
 
-    /// Sets about how many bytes fill a batch. The default is 1 MiB. A larger request goes on by
-    /// itself.
+    /// Sets the approximate size at which a batch is full. The default is 1 MiB. A larger request
+    /// goes alone.
     pub fn max_bytes(mut self, bytes: usize) -> Self {
         self.settings.max_bytes = bytes;
         self

@@ -18,12 +18,12 @@ use crate::client::request::BatchRequest;
 use crate::model::Hooks;
 use crate::runtime::Deadline;
 
-/// How long a server that has no endpoint is not asked again.
+/// How long no batch is sent to a server that has returned 404 or 405 for the endpoint.
 const PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
 pub(super) struct Settings {
-    /// It has no calls.
+    /// The template of each batch. It has no calls.
     pub(super) template: BatchRequest,
     pub(super) targets: Option<Targets>,
     pub(super) alone_if: Hooks<dyn Fn(&Parts) -> bool + Send + Sync>,
@@ -102,7 +102,7 @@ pub(super) struct Caller {
 
 pub(super) enum Reply {
     BufferedResponse(Result<Response<Bytes>, Error>),
-    /// The call has not run, so the caller is to send it by itself. This says why.
+    /// The call has not run, so the caller has to send it alone. The text is the reason.
     Alone(Box<Call>, &'static str),
 }
 
@@ -145,7 +145,7 @@ impl Queue {
             .open
             .take()
             .filter(|batch| batch.bytes.saturating_add(size) <= self.settings.max_bytes);
-        // A batch that has left takes no more.
+        // Sending fails if the batch has been closed in the meantime.
         let joined = match fitting {
             Some(batch) => batch
                 .members

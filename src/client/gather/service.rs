@@ -48,17 +48,17 @@ impl<S> Gather<S> {
         }
     }
 
-    /// A reference to the inner service.
+    /// Returns a reference to the inner service.
     pub fn get_ref(&self) -> &S {
         &self.inner
     }
 
-    /// A mutable reference to the inner service.
+    /// Returns a mutable reference to the inner service.
     pub fn get_mut(&mut self) -> &mut S {
         &mut self.inner
     }
 
-    /// The inner service.
+    /// Consumes `self` and returns the inner service.
     pub fn into_inner(self) -> S {
         self.inner
     }
@@ -110,7 +110,7 @@ impl<S> Gather<S> {
         Ok(Sorted::Gathered { call, size })
     }
 
-    /// Why a request for the endpoint's host goes by itself, whatever its body is.
+    /// Returns why a request for the endpoint's host has to go alone, whatever its body is.
     fn reason_to_go_alone(&self, request: &Parts) -> Option<&'static str> {
         if self
             .queue
@@ -129,7 +129,7 @@ impl<S> Gather<S> {
 }
 
 enum Sorted {
-    /// With the reason.
+    /// The request, and the reason why it goes alone.
     Alone(Request<GatherBody>, &'static str),
     Gathered {
         call: Call,
@@ -228,7 +228,7 @@ impl<S: Clone> Clone for Gather<S> {
     }
 }
 
-// The queue is left out, as the template's headers may hold a token.
+// The queue is left out, because the template's headers may hold a token.
 impl<S: fmt::Debug> fmt::Debug for Gather<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Gather")
@@ -239,7 +239,7 @@ impl<S: fmt::Debug> fmt::Debug for Gather<S> {
 
 /// The response future of [`Gather`].
 ///
-/// Dropping it keeps the request out of its batch, unless that has left.
+/// Dropping it keeps the request out of its batch, unless the batch has been sent already.
 #[must_use = "futures do nothing unless polled"]
 pub struct GatherFuture<B>(BoxFuture<'static, Result<Response<ResponseBody<B>>, Error>>);
 

@@ -1,4 +1,4 @@
-//! Which requests can be calls. One that a batch would change in any way goes on by itself.
+//! Decides which requests can be calls. A request that a batch would change in any way goes alone.
 
 use http::header::{ACCEPT, EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
 use http::request::Parts;
@@ -15,13 +15,13 @@ use crate::wire::preferences::accepts_any_order;
 use crate::wire::reference::may_hold_reference;
 use crate::wire::uri::dot_segments;
 
-/// Well within what a server takes in a call's head.
+/// This is well within the size that a server accepts for a call's head.
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 const MAX_HEADERS: usize = 100;
 
 pub(super) const NO_ENDPOINT: &str = "the server had no batch endpoint a short while ago";
 
-/// Where batches go.
+/// The endpoint to which batches are sent.
 #[derive(Debug)]
 pub(super) struct Endpoint {
     /// `None` if the template's URI is not valid. No request is for this endpoint then.
@@ -55,16 +55,16 @@ impl Endpoint {
                 .all(|other| is_own(other.as_bytes()))
     }
 
-    /// Why a request for this host would not be served the same as a call, if it would not.
+    /// Returns why a request for this host would be served differently as a call, if it would.
     pub(super) fn reason_to_go_alone(&self, request: &Parts) -> Option<&'static str> {
         let (method, path) = (&request.method, request.uri.path());
-        // A call takes pinned headers from its envelope alone, and has no connection to speak of.
+        // A call takes pinned headers only from its envelope, and has no connection of its own.
         let is_lost = |name: &HeaderName| {
             name != HOST
                 && ([EXPECT, UPGRADE, PROXY_AUTHORIZATION].contains(name)
                     || Pinned::default().contains(name))
         };
-        // A slot has no room for the length of the body that HEAD leaves out.
+        // A slot cannot state the length of the body that a HEAD response leaves out.
         if matches!(*method, Method::CONNECT | Method::HEAD)
             || method.as_str().contains(char::is_lowercase)
         {
@@ -101,7 +101,7 @@ impl Endpoint {
     }
 }
 
-/// About what a request's head takes in a batch, with its framing.
+/// Returns about how many bytes a request's head takes in a batch, with its framing.
 pub(super) fn head_size(request: &Parts) -> usize {
     let headers = request
         .headers
@@ -114,8 +114,8 @@ pub(super) fn head_size(request: &Parts) -> usize {
     160 + target + headers.sum::<usize>()
 }
 
-/// Whether `form` brings `call` to the handler as it is. Above all, no text in it may be taken for
-/// a reference to another caller's answer.
+/// Returns whether `format` brings `call` to the handler unchanged. Above all, none of its text may
+/// be read as a reference to another caller's response.
 pub(super) fn carries(format: Format, root: &ServiceRoot, call: &Call) -> bool {
     let can = format.abilities();
     if can.entity_references && !entity_references(call, root).is_empty() {

@@ -12,27 +12,28 @@ use crate::client::request::BatchRequest;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Targets {
-    /// From the endpoint's directory, which is OData's service root: `Books?$top=1`.
+    /// Relative to the endpoint's directory, which is OData's service root: `Books?$top=1`.
     ///
-    /// A request outside that goes by itself. So does one whose target would be empty, or would be
-    /// read as a reference, an absolute path or a URL.
+    /// A request outside that directory goes alone. So does a request whose target would be empty,
+    /// or would be read as a reference, an absolute path or a URL.
     Relative,
-    /// From the host's root: `/shop/Books?$top=1`.
+    /// An absolute path: `/shop/Books?$top=1`.
     Path,
-    /// With the scheme and the host. A request whose URI has none takes its `Host` and `http`, and
-    /// goes by itself if it lacks that too.
+    /// A full URL. If a request's URI has no host, its `Host` header and `http` are used. The
+    /// request goes alone if it lacks that header too.
     Full,
 }
 
 impl Targets {
-    /// `None` where a call has its request's URI as it is.
+    /// Returns `None` if calls are to have the URIs of their requests unchanged.
     pub(super) fn default_for(template: &BatchRequest) -> Option<Self> {
         let path = endpoint_path(&template.uri);
         let is_at_root = path.ends_with(b"$batch") || path.ends_with(b"%24batch");
         (template.format.is_odata() && is_at_root).then_some(Self::Relative)
     }
 
-    /// `None` if the request's target cannot be written in this way. `root` ends with a slash.
+    /// Returns `None` if the request's target cannot be written in this way. `root` ends with a
+    /// slash.
     pub(super) fn write(self, request: &Parts, root: &str) -> Option<String> {
         let path = request.uri.path_and_query()?.as_str();
         match self {
@@ -50,7 +51,8 @@ impl Targets {
     }
 }
 
-/// References are for the format to rule out.
+/// Returns whether `target` can only be read as a relative path. References are ruled out
+/// elsewhere.
 fn is_plainly_relative(target: &str) -> bool {
     let in_scheme = |c: char| c.is_ascii_alphanumeric() || "+-.".contains(c);
     let has_scheme = target.trim_start_matches(in_scheme).starts_with(':');

@@ -102,7 +102,7 @@ pub(super) fn bad_base64(index: usize) -> Refusal {
     Refusal::malformed_batch("the body is not base64").in_call(index)
 }
 
-/// Whether the headers are text, and a body has a type that the server will leave as it is.
+/// Returns whether all headers are text, and the body has a type that the server will not change.
 #[cfg(any(feature = "axum", feature = "tokio"))]
 pub(super) fn keeps_head(headers: &http::HeaderMap, body: &[u8]) -> bool {
     let media = crate::wire::media::MediaType::of(headers);

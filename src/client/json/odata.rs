@@ -58,7 +58,7 @@ pub(in crate::client) fn write(calls: &[Call], ids: &[String]) -> Result<Bytes, 
     Ok(out.put("]}").take().into_bytes())
 }
 
-/// Whether an endpoint with Graph's rules would decode `body`, unless it is told not to.
+/// Returns whether an endpoint with Graph's rules would decode `body`, unless it is told not to.
 fn looks_like_base64(body: &[u8], media: MediaType<'_>) -> bool {
     let text = std::str::from_utf8(body).ok();
     let written = match text {
@@ -115,7 +115,8 @@ fn read_response(
     Ok(response.map(|_| body))
 }
 
-/// Repeated headers would be joined, blanks around JSON dropped, and `null` taken for no body.
+/// Returns whether the format carries a request unchanged. It would join repeated headers, drop
+/// whitespace around JSON, and take `null` for no body.
 pub(in crate::client) fn keeps(headers: &HeaderMap, body: &[u8]) -> bool {
     let media = MediaType::of(headers);
     let is_kept = if media.is_json() {

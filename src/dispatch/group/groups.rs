@@ -31,7 +31,7 @@ pub(in crate::dispatch) enum Step {
     },
 }
 
-/// What a hook has come to.
+/// The result of one of the user's transaction hooks.
 enum Event {
     Began(Transaction),
     BeginFailed,
@@ -47,9 +47,9 @@ enum Event {
 #[derive(Default)]
 struct Open {
     finished: Vec<FinishedCall>,
-    /// Whether the current call has become a request that may change something.
+    /// Whether the current call is a request that may change something.
     is_writing: bool,
-    /// Whether one of its calls has.
+    /// Whether the last call that ran has failed.
     has_failed: bool,
     transaction: Option<Transaction>,
     deadline: Deadline,
@@ -57,11 +57,12 @@ struct Open {
 
 pub(in crate::dispatch) struct Groups {
     ranges: Vec<Range<usize>>,
-    /// The order of an atomic batch's calls. Other groups run theirs as they stand.
+    /// The order in which an atomic batch's calls run. Other groups run their calls in request
+    /// order.
     turns: Vec<usize>,
     policy: GroupPolicy,
     batch_deadline: Deadline,
-    /// By their first calls.
+    /// The open groups, by the index of their first call.
     open: HashMap<usize, Open>,
     is_beginning: bool,
     hooks: FuturesUnordered<BoxFuture<'static, (Range<usize>, Event)>>,
@@ -91,9 +92,9 @@ impl Groups {
         group_of(&self.ranges, call)
     }
 
-    /// A call's turn, if the batch is atomic.
+    /// Returns the position at which a call runs, if the batch is atomic.
     pub(in crate::dispatch) fn turn_of(&self, call: usize) -> Option<usize> {
-        // Most calls have the turn that they stand in.
+        // This is the fast path for calls that run in request order.
         if self.turns.get(call) == Some(&call) {
             return Some(call);
         }
@@ -104,7 +105,7 @@ impl Groups {
         self.policy.transactions.is_some()
     }
 
-    /// How many groups are waiting for a hook.
+    /// Returns how many groups are waiting for a hook.
     pub(in crate::dispatch) fn waiting(&self) -> usize {
         self.hooks.len()
     }
@@ -113,11 +114,12 @@ impl Groups {
         self.steps.pop_front()
     }
 
-    /// Whether `call`, or the group that it starts, may start beside what is `running`.
+    /// Returns whether `call`, or the group that it starts, may start while `running` other calls
+    /// run.
     ///
-    /// Transactions and ungrouped calls take turns. Together they could deadlock, with the calls
-    /// holding the app's permits and waiting for the connection that a group holds. Groups begin
-    /// one at a time, so that each waits for no more than one other.
+    /// Transactions and ungrouped calls take turns. Together they could deadlock: the calls could
+    /// hold the app's permits while they wait for the connection that a group holds. Groups begin
+    /// one at a time, so that each waits for at most one other.
     pub(in crate::dispatch) fn lets_start(&self, call: usize, running: usize) -> bool {
         let is_turn_of_groups = !self.open.is_empty();
         match self.of(call) {
@@ -128,7 +130,7 @@ impl Groups {
         }
     }
 
-    /// The deadline of a call's group, if it is in one.
+    /// Returns the deadline of a call's group, if it is in one.
     pub(in crate::dispatch) fn deadline(&self, call: usize) -> Option<Deadline> {
         self.open_group(call).map(|open| open.deadline)
     }
@@ -145,7 +147,7 @@ impl Groups {
         }
     }
 
-    /// What a call has to run in, if its group has a transaction.
+    /// Returns the scope that a call has to run in, if its group has a transaction.
     pub(in crate::dispatch) fn scope(&self, call: usize) -> Option<Scope> {
         let transaction = self.open_group(call)?.transaction.as_ref()?;
         Some(Scope(Arc::clone(&transaction.handle)))
@@ -226,7 +228,7 @@ impl Groups {
         }));
     }
 
-    /// Ready once a hook has ended, which adds a step.
+    /// Polls the transaction hooks. It is ready once a hook has ended.
     pub(in crate::dispatch) fn poll_hooks(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Poll::Ready(Some((group, event))) = self.hooks.poll_next_unpin(cx) else {
             return Poll::Pending;
@@ -315,7 +317,8 @@ impl Groups {
         self.settle(group, Verdict::Error { cause }, not_run);
     }
 
-    /// Ends the group. `not_run` is given each call that has had no turn, and the last that has.
+    /// Ends the group. `not_run` makes the outcome of each call that has not run, from its index
+    /// and that of the last call that has.
     fn settle(
         &mut self,
         group: Range<usize>,

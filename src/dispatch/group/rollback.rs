@@ -1,11 +1,11 @@
-//! What the slots of a group show once it has failed, so that they agree with the app's store.
+//! Rewrites the slots of a failed group, so that they agree with the app's database.
 
 use http::StatusCode;
 
 use crate::error::Refusal;
 use crate::model::Outcome;
 
-/// A call of a group, which has had its turn.
+/// A call of a group that has ended.
 pub(super) struct FinishedCall {
     pub(super) call: usize,
     pub(super) outcome: Outcome,
@@ -54,7 +54,7 @@ pub(super) fn show_undone(calls: &mut [FinishedCall], cause: Cause) {
     }
 }
 
-/// Shows that the transaction could not be ended, to each call whose fate hangs on it.
+/// Puts `refusal` in the slot of each call whose result depends on the transaction.
 pub(super) fn show_failed_end(calls: &mut [FinishedCall], refusal: &Refusal) {
     warn_of_outsiders(calls);
     for finished in calls.iter_mut().filter(|finished| !finished.is_outside) {

@@ -1,4 +1,4 @@
-//! The life of one transaction, in a task of its own so that nothing can cancel the app's hook.
+//! Runs one transaction in a task of its own, so that nothing can cancel the user's hooks.
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -20,14 +20,14 @@ const UNKNOWN: &str = "the group failed and so did its rollback: its changes may
 
 /// An open transaction. Dropping it rolls it back.
 pub(super) struct Transaction {
-    /// For the group's calls.
+    /// The handle that the group's calls get.
     pub(super) handle: Arc<dyn Handle>,
     commit: oneshot::Sender<()>,
     task: Task<Result<(), &'static str>>,
 }
 
 impl Transaction {
-    /// `None` if the hook fails.
+    /// Begins a transaction. Returns `None` if the hook fails.
     pub(super) async fn begin(
         hook: Arc<dyn AnyTransactions>,
         envelope: Arc<Parts>,
@@ -38,7 +38,7 @@ impl Transaction {
             let Some(transaction) = attempt("begin", hook.begin(envelope)).await else {
                 return Ok(());
             };
-            // If the batch is gone, so is `commit`, and that means rollback.
+            // If the batch is dropped, `commit` is dropped with it, and that causes a rollback.
             drop(began.send(transaction.handle()));
             conclude(transaction, decision.await.is_ok()).await
         };
@@ -50,7 +50,8 @@ impl Transaction {
         })
     }
 
-    /// Whether the call that has just ended used the transaction. A hook that panics cannot tell.
+    /// Returns whether the call that has just ended used the transaction. If the hook panics, the
+    /// call is assumed to have used it.
     pub(super) fn took_part(&self) -> bool {
         catch_unwind(AssertUnwindSafe(|| self.handle.took_part())).unwrap_or(true)
     }
@@ -61,7 +62,7 @@ impl Transaction {
         async move { attempt("after_call", handle.after_call()).await.is_some() }
     }
 
-    /// Commits or rolls back. The refusal says what became of the work if that failed.
+    /// Commits or rolls back. If that fails, the error says what is known about the work.
     pub(super) async fn end(self, commits: bool) -> Result<(), Refusal> {
         drop(self.handle);
         if commits {
@@ -88,7 +89,7 @@ async fn conclude(transaction: Box<dyn AnyTransaction>, commits: bool) -> Result
     }
 }
 
-/// Logs an error or a panic.
+/// Awaits one of the user's hooks, and logs its error or panic.
 async fn attempt<T>(step: &str, work: impl Future<Output = Result<T, BoxError>>) -> Option<T> {
     let error = match AssertUnwindSafe(work).catch_unwind().await {
         Ok(Ok(value)) => return Some(value),
@@ -102,7 +103,8 @@ async fn attempt<T>(step: &str, work: impl Future<Output = Result<T, BoxError>>)
 pub(in crate::dispatch) struct Scope(pub(super) Arc<dyn Handle>);
 
 impl Scope {
-    /// Takes the call's first step, which is `launch`, and each later one within the transaction.
+    /// Runs `launch`, and each later poll of the call, within the transaction's scope. A panic in
+    /// the user's `scope` hook fails only the call.
     pub(in crate::dispatch) fn launch(
         self,
         index: usize,
@@ -119,7 +121,7 @@ impl Scope {
         })))
     }
 
-    /// `None` if the hook panics before it has taken the `step`.
+    /// Runs `step` in the scope. Returns `None` if the hook panics before it has run the step.
     fn enter<R>(&self, step: impl FnOnce() -> R) -> Option<R> {
         let (mut step, mut result) = (Some(step), None);
         let mut once = || result = step.take().map(|step| step());

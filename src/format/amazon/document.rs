@@ -1,4 +1,4 @@
-//! The frame of an XML answer, and the elements that move into it.
+//! Writes the outer elements of a merged XML response.
 
 use std::collections::HashSet;
 
@@ -15,10 +15,10 @@ pub(super) const SOAP_START: &str =
 pub(super) const SOAP_END: &str = "</soap:Body></soap:Envelope>";
 pub(super) const SOAP: &str = "http://schemas.xmlsoap.org/soap/envelope/";
 
-/// What a document says: its root or, in SOAP, the element in its Body.
+/// The element that holds a document's data: its root or, in SOAP, the element in its Body.
 pub(super) struct Root<'a> {
     pub(super) element: &'a Element<'a>,
-    /// The scope that it stands in.
+    /// The namespace declarations that are in scope around the element.
     pub(super) outer: Scope<'a>,
 }
 
@@ -33,7 +33,7 @@ impl<'a> Root<'a> {
         })
     }
 
-    /// A SOAP envelope's Body and the element in it, if it holds exactly one.
+    /// Returns a SOAP envelope's Body and the element in it, if it holds exactly one.
     pub(super) fn in_body(envelope: &'a Element<'a>) -> Option<(&'a Element<'a>, Self)> {
         let body = envelope.child("Body")?;
         let element = body.children.first().filter(|_| body.child_count == 1)?;
@@ -41,12 +41,12 @@ impl<'a> Root<'a> {
         Some((body, Self { element, outer }))
     }
 
-    /// The scope inside it.
+    /// Returns the namespace declarations that are in scope inside the element.
     pub(super) fn inner(&self) -> Scope<'a> {
         self.element.scope(&self.outer)
     }
 
-    /// Writes it into `scope`.
+    /// Writes the element at a position where `scope` is in force.
     pub(super) fn copy(&self, out: &mut Writer, scope: &Scope<'_>) {
         self.element.copy(out, &missing(&self.outer, scope));
     }
@@ -102,7 +102,7 @@ pub(super) async fn open_soap<'a>(
     scope
 }
 
-/// Writes `body` as text or, if XML cannot hold it, in a `Base64` element.
+/// Writes `body` as text. If XML cannot hold it, it is written in a `Base64` element.
 pub(super) fn put_body(out: &mut Writer, body: &Bytes) {
     if !try_put_body(out, body) {
         out.put("<Base64>")

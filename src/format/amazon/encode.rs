@@ -1,4 +1,4 @@
-//! One call's XML answer, of which only an outline is held in memory.
+//! Copies one call's XML response into the merged response. Only its outline is kept in memory.
 
 use std::ops::Range;
 
@@ -9,27 +9,27 @@ use crate::error::Refusal;
 use crate::wire::xml::{self, Element, Scope, missing};
 use crate::wire::{SHARED, Writer};
 
-/// The description of the request, which stands once, before all results.
+/// The element that describes the request. It appears once, before all results.
 pub(super) const PREFACE: &str = "OperationRequest";
 
 /// The children of a root that are looked up by name.
 const LANDMARKS: [&str; 5] = [PREFACE, "Errors", "Error", "faultcode", "faultstring"];
 
-/// How many children of a root are kept. One that has more is read again to copy them.
+/// How many children of a root are kept. A root that has more is parsed again to copy them.
 const KEPT_CHILDREN: usize = 16;
 
 const MAX_HEADER_BLOCKS: usize = 128;
 
 pub(super) struct Outline<'a> {
     body: &'a Bytes,
-    /// The same.
+    /// The same bytes as text.
     text: &'a str,
     pub(super) document: Element<'a>,
     is_soap: bool,
 }
 
 impl<'a> Outline<'a> {
-    /// `None` if `body` is not UTF-8 or not well-formed, or is over a limit.
+    /// Returns `None` if `body` is not UTF-8 or not well-formed, or is over a limit.
     pub(super) async fn read(body: &'a Bytes, is_soap: bool) -> Option<Self> {
         let text = std::str::from_utf8(body).ok()?;
         let keep = |ancestors: &[Element<'a>], element: &Element<'a>| {
@@ -69,8 +69,8 @@ impl<'a> Outline<'a> {
         Root::of(&self.document, self.is_soap)
     }
 
-    /// What each child of `root` must declare to stand in `scope`. `None` if that would make the
-    /// answer much longer than it is.
+    /// Returns the namespaces that each child of `root` must declare to be moved into `scope`.
+    /// Returns `None` if they would make the response much longer.
     pub(super) fn moved<'r>(&self, root: &Root<'r>, scope: &Scope<'_>) -> Option<Scope<'r>> {
         let moved = missing(&root.inner(), scope);
         let each: usize = moved
@@ -81,18 +81,19 @@ impl<'a> Outline<'a> {
         (in_all <= 4096 + self.text.len() / 4).then_some(moved)
     }
 
-    /// Writes one of its elements, with what that must declare. Long content is not copied.
+    /// Writes one element of the response, with the namespaces that it must declare. Long content
+    /// is not copied.
     pub(super) fn copy(&self, out: &mut Writer, element: &Element<'_>, moved: &Scope<'_>) {
         element.open(out, moved);
         element.close(out.piece(&self.body.slice_ref(element.content.as_bytes())));
     }
 
-    /// Writes its `root` into `scope`.
+    /// Writes the response's `root` at a position where `scope` is in force.
     pub(super) fn copy_root(&self, out: &mut Writer, root: &Root<'_>, scope: &Scope<'_>) {
         self.copy(out, root.element, &missing(&root.outer, scope));
     }
 
-    /// Writes those children of `root` that are `wanted`, with what they must declare.
+    /// Writes the children of `root` that are `wanted`, with the namespaces that they must declare.
     pub(super) async fn copy_children(
         &self,
         out: &mut Writer,
@@ -100,7 +101,8 @@ impl<'a> Outline<'a> {
         moved: &Scope<'_>,
         wanted: impl Fn(&str) -> bool,
     ) {
-        // The children of a long answer that can stay as they are go out in runs, uncopied.
+        // In a long response, runs of children that need no change are written without being
+        // copied.
         let in_runs = moved.is_empty() && self.text.len() >= SHARED;
         let mut run: Option<Range<usize>> = None;
         let copy = |child: &Element<'_>| match (wanted(child.local_name()), in_runs) {
@@ -133,7 +135,7 @@ impl<'a> Outline<'a> {
             }
             Ok(false)
         };
-        // It has been read once without a fault.
+        // The text has been parsed once already, so this cannot fail.
         let _ = xml::parse(self.text, 4, in_root).await;
     }
 }

@@ -1,4 +1,4 @@
-//! Failures as Amazon's `Errors` blocks, and as SOAP Faults.
+//! Writes failures as Amazon's `Errors` blocks, and as SOAP Faults.
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -11,14 +11,14 @@ use crate::model::BufferedResponse;
 use crate::wire::Writer;
 use crate::wire::xml::{Scope, missing, put_text};
 
-/// The answer to a query batch that is refused whole.
+/// Returns the response to a query batch that is rejected as a whole.
 pub(super) fn refusal(refusal: Refusal) -> BufferedResponse {
     let mut out = Writer::default();
     put_refusal(out.put(DECLARATION), &refusal, "", &Scope::new());
     BufferedResponse::refusing(refusal, XML, out.take())
 }
 
-/// The answer to a SOAP batch that is refused whole.
+/// Returns the response to a SOAP batch that is rejected as a whole.
 pub(super) fn fault(refusal: Refusal) -> BufferedResponse {
     let mut out = Writer::default();
     out.put(DECLARATION)
@@ -37,7 +37,7 @@ pub(super) fn fault(refusal: Refusal) -> BufferedResponse {
         &Scope::new(),
     );
     out.put("</detail></soap:Fault>").put(SOAP_END);
-    // SOAP 1.1 has 500 for every fault in an envelope. Other statuses speak of HTTP.
+    // SOAP 1.1 uses 500 for every fault in an envelope. Other statuses are about HTTP itself.
     let is_in_envelope = refusal.status() == StatusCode::BAD_REQUEST && !refusal.is_unreadable();
     let mut response = BufferedResponse::refusing(refusal, XML, out.take());
     if is_in_envelope {
@@ -46,7 +46,8 @@ pub(super) fn fault(refusal: Refusal) -> BufferedResponse {
     response
 }
 
-/// Whether `root` is the Fault that says that a header block, which all calls share, is not known.
+/// Returns whether `root` is the Fault for a header block that the service does not understand. All
+/// calls share such a block.
 pub(super) fn is_must_understand(root: &Root<'_>) -> bool {
     let code = root
         .element
@@ -56,7 +57,7 @@ pub(super) fn is_must_understand(root: &Root<'_>) -> bool {
     root.element.local_name() == "Fault" && local.split('.').next() == Some("MustUnderstand")
 }
 
-/// The block for a call that the layer answered.
+/// Writes the error block of a call that the layer has rejected.
 pub(super) fn put_refusal(out: &mut Writer, refusal: &Refusal, namespace: &str, scope: &Scope<'_>) {
     open(out, "Errors", namespace, scope);
     put_text(out.put("<Error><Code>"), refusal.kind());
@@ -64,7 +65,7 @@ pub(super) fn put_refusal(out: &mut Writer, refusal: &Refusal, namespace: &str, 
     out.put("</Message></Error></Errors>");
 }
 
-/// A call that the service did not answer with 2xx.
+/// A call whose status is not 2xx.
 pub(super) struct Failure<'a> {
     pub(super) status: StatusCode,
     pub(super) body: &'a Bytes,
@@ -72,7 +73,8 @@ pub(super) struct Failure<'a> {
 }
 
 impl Failure<'_> {
-    /// Writes its own block if it has one, or else one that holds its answer as text.
+    /// Writes the call's own error block if it has one, or else a block that holds its response as
+    /// text.
     pub(super) async fn put(&self, out: &mut Writer, namespace: &str, scope: &Scope<'_>) {
         if let Some((outline, root)) = self.outline.zip(self.outline.and_then(Outline::root)) {
             if root.element.local_name() == "Errors" {
@@ -97,7 +99,7 @@ impl Failure<'_> {
         out.put("</Errors>");
     }
 
-    /// Writes the `Error` elements or the SOAP Fault that its answer is or holds, if it does.
+    /// Writes the `Error` elements or the SOAP Fault in the call's response, if it has any.
     async fn put_own(&self, out: &mut Writer, scope: &Scope<'_>) -> Option<()> {
         let outline = self.outline?;
         let root = outline.root()?;

@@ -1,4 +1,4 @@
-//! Merges the calls' answers into one well-formed document.
+//! Merges the calls' responses into one well-formed document.
 
 use http::{StatusCode, response};
 
@@ -14,7 +14,7 @@ use crate::runtime::YieldCounter;
 use crate::wire::Writer;
 use crate::wire::xml::{Scope, missing};
 
-/// Holds all answers until the end, as the root comes from the first that has one.
+/// Buffers all responses until the end, because the root comes from the first successful one.
 pub(super) struct Encoder {
     operations: Vec<Operation>,
     is_soap: bool,
@@ -28,7 +28,7 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
-    /// The outline and the root of a successful answer.
+    /// Returns the outline and the root of a successful response.
     fn data(&self) -> Option<(&Outline<'_>, Root<'_>)> {
         let succeeded = self
             .result
@@ -86,7 +86,7 @@ impl Encoder {
             head.status = StatusCode::INTERNAL_SERVER_ERROR;
             fault.copy(out, &scope);
         }
-        // Beside a Fault, the results stand only if a call has done its work all the same.
+        // Results are written beside a Fault only if some call has succeeded.
         let has_success = || {
             self.results
                 .iter()

@@ -1,4 +1,4 @@
-//! Amazon's batches, which share their paths with the app's single requests.
+//! Amazon's batch formats, whose endpoints share their paths with the app's single requests.
 
 mod document;
 mod encode;

@@ -63,17 +63,17 @@ impl Options {
 pub(super) const XML: &str = "text/xml; charset=utf-8";
 pub(super) const SHARED: &str = "shared parameters";
 
-/// A run of calls whose answers are merged under one root.
+/// A run of calls whose responses are merged under one root.
 #[derive(Debug)]
 pub(super) struct Operation {
     /// A valid XML name.
     pub(super) name: String,
     pub(super) calls: usize,
-    /// For the root, if no call answers with one. Escaped.
+    /// The escaped namespace for the root, if no call's response provides a root.
     pub(super) namespace: String,
 }
 
-/// A target on the envelope's own path.
+/// Returns a target on the envelope's own path.
 pub(super) fn own_path(head: Head<'_>, query: &[u8]) -> Bytes {
     let segment = head.uri.path().rsplit('/').next().unwrap_or_default();
     let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };

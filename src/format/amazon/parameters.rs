@@ -16,14 +16,15 @@ use crate::wire::form::{self, Pair};
 use crate::wire::list;
 use crate::wire::media::FORM;
 
-/// What handling a parameter counts for, in bytes of plain work.
+/// The cost of handling one parameter, in the unit of `YieldCounter`.
 const PARAMETER_COST: usize = 128;
 
 pub(super) fn has_form(head: Head<'_>) -> bool {
     head.method == Method::POST && head.media_type().is(FORM)
 }
 
-/// `Item.1.Id` is an ordinary parameter, unless `Item` is the request's operation.
+/// Returns whether a request has indexed parameters for its own operation. `Item.1.Id` is an
+/// ordinary parameter, unless `Item` is the request's operation.
 pub(super) fn is_batch(key: &str, query: &[u8], body: &[u8]) -> bool {
     let Some((_, named)) = find_key(key, query, body) else {
         return false;
@@ -39,7 +40,7 @@ pub(super) fn is_batch(key: &str, query: &[u8], body: &[u8]) -> bool {
         .any(is_call)
 }
 
-/// The parameter that names the operations.
+/// Returns the parameter that names the operations.
 fn find_key<'a>(key: &str, query: &'a [u8], body: &'a [u8]) -> Option<(Place, Pair<'a>)> {
     let is_key = |pair: &Pair<'_>| pair.0.len() >= key.len() && pair.name() == key.as_bytes();
     let find = |place, text| Some((place, form::pairs(text).find(is_key)?));
@@ -108,13 +109,13 @@ pub(super) async fn split(
     Ok(operations)
 }
 
-/// The plain request. A name in a later set hides that name in the earlier ones.
+/// Builds one call. A name in a later set of parameters overrides that name in the earlier sets.
 fn call(
     head: Head<'_>,
     sets: [&[Parameter<'_>]; 5],
     budget: &ExpansionBudget,
 ) -> Result<Draft, Refusal> {
-    // Parameters that the call overrides are not copied, but they are looked at.
+    // Parameters that the call overrides are not copied, but looking at them is work too.
     let all = sets.iter().copied().flatten();
     budget.spend(
         all.map(|parameter| parameter.pair.0.len() + 1).sum(),

@@ -12,11 +12,11 @@ use crate::model::{BufferedResponse, Limits, Plan};
 use crate::wire::media::FORM;
 use crate::wire::text::trim_form;
 
-/// Amazon's indexed parameters, in a GET query or a POST form.
+/// Amazon's query format: indexed parameters in a GET query or a POST form.
 ///
-/// `Action=Thumbnail&Thumbnail.1.Url=a&Thumbnail.2.Url=b&Shared.Size=Large` becomes two requests
-/// on the same path, and their XML answers are merged. A request without such parameters passes
-/// on unchanged.
+/// `Action=Thumbnail&Thumbnail.1.Url=a&Thumbnail.2.Url=b&Shared.Size=Large` becomes two requests to
+/// the same path, and their XML responses are merged. A request without such parameters is passed
+/// on unchanged. See the [manual](crate::manual::amazon).
 ///
 /// ```
 /// use tower_http_batch::{BatchLayer, format::Query};
@@ -34,7 +34,7 @@ pub struct Query {
 }
 
 impl Query {
-    /// Alexa's rules: one `Action`, and 30 calls.
+    /// Creates the format with Alexa's rules: one `Action`, and 30 calls.
     pub fn alexa() -> Self {
         Self {
             key: "Action",
@@ -42,8 +42,8 @@ impl Query {
         }
     }
 
-    /// The E-Commerce Service's rules: two comma-separated names in `Operation`, and two calls
-    /// of each.
+    /// Creates the format with the E-Commerce Service's rules: two comma-separated names in
+    /// `Operation`, and two calls of each.
     pub fn ecs() -> Self {
         Self {
             key: "Operation",
@@ -63,7 +63,8 @@ impl Query {
         self
     }
 
-    /// Answers with the result array of [`Json`](crate::format::Json), and refuses in JSON.
+    /// Responds with the result array of [`Json`](crate::format::Json) instead of XML. Errors are
+    /// JSON too.
     pub fn answer_in_json(mut self) -> Self {
         self.options.json = true;
         self

@@ -9,13 +9,14 @@ use super::split::MULTI;
 use crate::wire::media::MediaType;
 use crate::wire::text;
 
-/// Reads only until a batch shows. A DTD counts as one, so that it is refused.
+/// Returns whether `body` is a batch, and reads no more than it needs to. A body with a DTD counts
+/// as a batch, so that it is rejected.
 pub(super) fn shows_batch(body: &[u8]) -> bool {
     let is_wide = body.iter().take(4).any(|&byte| byte == 0);
     let convert = || text::to_utf8(&Bytes::copy_from_slice(body), MediaType::default()).ok();
     let converted = is_wide.then(convert).flatten();
     let body = converted.as_deref().unwrap_or(body);
-    // The strict check is several times as fast.
+    // `from_utf8` is several times faster than the lossy conversion, so it is tried first.
     let text = std::str::from_utf8(body).map_or_else(|_| String::from_utf8_lossy(body), Into::into);
     let mut reader = Reader::from_str(&text);
     reader.config_mut().check_end_names = false;
@@ -46,7 +47,7 @@ pub(super) fn shows_batch(body: &[u8]) -> bool {
     }
 }
 
-/// Whether `root` is an envelope in SOAP 1.1's namespace, or in none.
+/// Returns whether `root` is an envelope in SOAP 1.1's namespace, or in none.
 fn is_soap_1_1(root: &BytesStart<'_>) -> bool {
     let declaration = match root.name().prefix() {
         Some(prefix) => format!("xmlns:{}", prefix.into_inner()),

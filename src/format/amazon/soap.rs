@@ -15,8 +15,8 @@ const MEDIA_TYPES: [&str; 2] = ["text/xml", "application/xml"];
 /// Amazon's SOAP 1.1 batches: an operation with `Shared` and repeated `Request` elements, or
 /// several operations in `MultiOperation`.
 ///
-/// Each call is a SOAP envelope with one `Request`, and the answers are merged into one. A
-/// request that is no batch passes on unchanged.
+/// Each call is a SOAP envelope with one `Request`, and the responses are merged into one. A
+/// request that is not a batch is passed on unchanged. See the [manual](crate::manual::amazon).
 ///
 /// ```
 /// use tower_http_batch::{BatchLayer, format::Soap};
@@ -31,7 +31,8 @@ pub struct Soap {
 }
 
 impl Soap {
-    /// Alexa's rules: one operation and 30 calls. Credentials in the first `Request` serve all.
+    /// Creates the format with Alexa's rules: one operation and 30 calls. The credentials in the
+    /// first `Request` apply to all calls.
     pub fn alexa() -> Self {
         Self {
             options: Options::ALEXA,
@@ -39,7 +40,8 @@ impl Soap {
         }
     }
 
-    /// The E-Commerce Service's rules: two operations, and two calls of each.
+    /// Creates the format with the E-Commerce Service's rules: two operations, and two calls of
+    /// each.
     pub fn ecs() -> Self {
         Self {
             options: Options::ECS,

@@ -1,4 +1,4 @@
-//! The parameters of a query batch, by whom they are for.
+//! Sorts the parameters of a query batch by the calls that they belong to.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use crate::error::{Refusal, quote};
 use crate::wire::form::Pair;
 use crate::wire::{decimal, list, split_once, xml};
 
-/// For each call, and for each kind of shared parameter.
+/// The limit applies to each call, and to each kind of shared parameter.
 pub(super) const MAX_PARAMETERS: usize = 1000;
 
 #[derive(Clone, Copy)]
@@ -16,8 +16,8 @@ pub(super) enum Place {
     Form,
 }
 
-/// A parameter as a call gets it, without the prefix that says whom it is for. It stays in the
-/// place where it came.
+/// A parameter as a call gets it, without the prefix that names the call. It stays in the query or
+/// the form in which it arrived.
 pub(super) struct Parameter<'a> {
     pub(super) place: Place,
     pub(super) pair: Pair<'a>,
@@ -37,7 +37,7 @@ pub(super) struct Sorted<'a> {
 pub(super) struct OfOperation<'a> {
     pub(super) name: String,
     pub(super) shared: Vec<Parameter<'a>>,
-    /// By their numbers.
+    /// The parameters of each call, by the call's number.
     pub(super) calls: BTreeMap<usize, Vec<Parameter<'a>>>,
 }
 
@@ -60,7 +60,7 @@ pub(super) fn indexed(name: &[u8]) -> Option<Indexed<'_>> {
     })
 }
 
-/// What follows `Shared.`, in any case and with stray blanks.
+/// Strips `Shared.` from a name. It may be in any case and have stray whitespace.
 fn strip_shared(name: &[u8]) -> Option<&[u8]> {
     let (first, rest) = split_once(name, b'.')?;
     first

@@ -91,9 +91,9 @@ struct Document<'a> {
     envelope: &'a Element<'a>,
     header: Option<&'a Element<'a>>,
     body: &'a Element<'a>,
-    /// The scope that the operations stand in.
+    /// The namespace declarations that are in scope around the operations.
     scope: Scope<'a>,
-    /// What an operation must declare once it stands right in the Body.
+    /// The namespaces that an operation must declare when it is moved directly into the Body.
     lifted: Scope<'a>,
     /// In `MultiOperation`, an element with only text is a core parameter of every operation.
     core: Vec<&'a Element<'a>>,
@@ -129,15 +129,15 @@ impl<'a> Document<'a> {
 struct Template<'a> {
     document: &'a Document<'a>,
     operation: &'a Element<'a>,
-    /// The scope inside the operation.
+    /// The namespace declarations that are in scope inside the operation.
     scope: Scope<'a>,
     core: Vec<&'a Element<'a>>,
     requests: Vec<&'a Element<'a>>,
-    /// Where a call's missing children come from, the first source winning.
+    /// The sources of the children that a call lacks. The first source that has a child wins.
     sources: Vec<Source<'a>>,
 }
 
-/// Elements that each call gains unless it has its own, and the element that they stand in.
+/// Elements that each call gets unless it has its own, and their parent element.
 struct Source<'a> {
     parent: &'a Element<'a>,
     children: Vec<&'a Element<'a>>,
@@ -157,7 +157,8 @@ impl<'a> Template<'a> {
                     parent: child,
                     children: Vec::from_iter(&child.children),
                 }),
-                // As a core element, it would go to every call and be no call itself.
+                // A misspelled `Request` would be copied to every call, and would not run as a call
+                // itself.
                 name if name.eq_ignore_ascii_case("Request")
                     || name.eq_ignore_ascii_case("Shared") =>
                 {
@@ -188,19 +189,19 @@ impl<'a> Template<'a> {
         })
     }
 
-    /// The envelope that holds `request` alone.
+    /// Returns a SOAP envelope that holds only `request`.
     fn envelope(
         &self,
         request: &Element<'_>,
         budget: &ExpansionBudget,
     ) -> Result<Payload, Refusal> {
         let (document, none) = (self.document, Scope::new());
-        // Children that the call overrides are not copied, but they are looked at.
+        // Children that the call overrides are not copied, but looking at them is work too.
         for child in self.sources.iter().flat_map(|source| &source.children) {
             budget.spend(1 + child.name.len() / 16, SHARED)?;
         }
         let (mut out, mut paid) = (Writer::default(), 0);
-        // Paid for element by element, as each may repeat long declarations.
+        // The budget is charged for each element, because each may repeat long declarations.
         let mut copy = |out: &mut Writer, elements: &[&Element<'_>], missing: &Scope<'_>| {
             elements.iter().try_for_each(|element| {
                 element.copy(out, missing);
@@ -237,7 +238,8 @@ impl<'a> Template<'a> {
     }
 }
 
-/// A `SOAPAction` that ends in `MultiOperation` or an operation's name gets the call's instead.
+/// Returns the call's own headers. If `SOAPAction` ends in `MultiOperation` or in an operation's
+/// name, that is replaced by the call's operation.
 fn headers(head: Head<'_>, name: &str, all: &[&Element<'_>]) -> Vec<(HeaderName, HeaderValue)> {
     let action = head.headers.get(SOAP_ACTION).and_then(|action| {
         let action = action.to_str().ok()?;

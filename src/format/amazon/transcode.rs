@@ -1,4 +1,4 @@
-//! The calls' answers, which are held in UTF-8 until the last has come.
+//! Converts the calls' responses to UTF-8, in which they are kept until the last one has arrived.
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -11,18 +11,18 @@ use crate::wire::xml;
 
 pub(super) struct TranscodedResponse {
     pub(super) status: StatusCode,
-    /// In UTF-8 if it may be XML, and otherwise as it came.
+    /// The body, in UTF-8 if it may be XML, and unchanged otherwise.
     pub(super) body: Bytes,
 }
 
-/// What converting answers to UTF-8 may take beside the limit on answers.
+/// How much memory the conversion to UTF-8 may take in addition to `max_response_bytes`.
 pub(super) struct TranscodeBudget {
     left: usize,
     limit: usize,
 }
 
 impl TranscodeBudget {
-    /// With the answers themselves, this keeps a batch within two and a half times the `limit`.
+    /// Creates a budget that keeps a batch's responses within two and a half times the `limit`.
     pub(super) fn new(limit: usize) -> Self {
         let left = limit.saturating_add(limit / 5 * 2);
         Self { left, limit }
@@ -33,7 +33,7 @@ impl TranscodeBudget {
         response: BufferedResponse,
     ) -> Result<TranscodedResponse, Refusal> {
         let (status, body) = (response.status, compact(response.body.into_bytes()));
-        // In UTF-16, a mark and a zero byte may come first.
+        // In UTF-16, a byte-order mark and a zero byte may come before the `<`.
         if body.iter().find(|byte| byte.is_ascii_graphic()) != Some(&b'<') {
             return Ok(TranscodedResponse { status, body });
         }

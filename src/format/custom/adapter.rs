@@ -1,4 +1,4 @@
-//! A format of the user's own, as the layer asks for it.
+//! Adapts a [`CustomFormat`] to the layer's internal [`Codec`] trait.
 
 use std::fmt;
 use std::sync::Arc;
@@ -120,7 +120,7 @@ fn is_in_range(media: MediaType<'_>, range: &Mime) -> bool {
 
 struct Encoder<F: CustomFormat> {
     format: Arc<F>,
-    /// It is given away at the end.
+    /// This is `None` once it has been passed to `encode`.
     state: Option<F::State>,
     slots: Vec<Response<Bytes>>,
 }
@@ -150,7 +150,7 @@ impl<F: CustomFormat> Encode for Encoder<F> {
                 .map(with_true_length)
                 .unwrap_or_else(|refusal| shape(&*self.format, refusal))
                 .into_parts();
-            // The head has the cookies that are forwarded.
+            // So far, the head has only the cookies of `forward_cookies`.
             let cookies = std::mem::replace(head, own).headers;
             for (name, value) in &cookies {
                 head.headers.append(name, value.clone());
@@ -161,7 +161,7 @@ impl<F: CustomFormat> Encode for Encoder<F> {
     }
 }
 
-/// `refusal` as the format wants it, or else as the layer's own JSON.
+/// Returns `refusal` in the format's own shape, or else as the layer's JSON.
 fn shape(format: &impl CustomFormat, refusal: Refusal) -> Response<Bytes> {
     match guarded("the server failed while refusing", || {
         format.refuse(&refusal)

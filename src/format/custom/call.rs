@@ -1,4 +1,4 @@
-//! One call, as a format of the user's own describes it.
+//! One call, as a custom format describes it.
 
 use std::fmt;
 use std::sync::Mutex;
@@ -11,10 +11,10 @@ use crate::error::Refusal;
 use crate::model::Draft;
 use crate::wire::head::trim;
 
-/// A call that has been read from an envelope.
+/// A call that a [`CustomFormat`](super::CustomFormat) has read from an envelope.
 ///
-/// It takes the client's text as it is. If that makes no HTTP request, the call's slot gets 400 and
-/// the other calls still run.
+/// Its methods take the client's text unchecked. If that text is not a valid HTTP request, the
+/// call's slot gets 400 and the other calls still run.
 #[derive(Debug)]
 #[must_use]
 pub struct Call {
@@ -26,7 +26,7 @@ pub struct Call {
 }
 
 impl Call {
-    /// A call with a `method` in any case, and a `target` that is a path or a full URL.
+    /// Creates a call with a `method` in any case, and a `target` that is a path or a full URL.
     pub fn new(method: &str, target: &str) -> Self {
         let draft = Draft {
             target: Bytes::copy_from_slice(target.as_bytes()),
@@ -35,22 +35,23 @@ impl Call {
         Self::of(Ok(draft)).change(|draft| draft.set_method(method))
     }
 
-    /// A call that does not run, and whose slot shows `refusal`.
+    /// Creates a call that does not run, and whose slot shows `refusal`.
     pub fn refused(refusal: Refusal) -> Self {
         Self::of(Err(refusal))
     }
 
-    /// A call that `make` makes from the answers of the calls at `indexes`, in that order.
+    /// Creates a call that `make` builds later, from the responses of the calls at `indexes`.
     ///
-    /// It waits for those calls as by [`after`](Self::after), so `make` runs only if they have all
-    /// succeeded. What it makes passes the call checks and limits as any call does, and counts
-    /// against the limit on a request's bytes. A panic gives the slot 500.
+    /// The call waits for those parents as with [`after`](Self::after), so `make` runs only if they
+    /// have all succeeded. It gets their responses in the order of `indexes`. The call that it
+    /// builds passes the same checks and limits as any other, and counts against
+    /// `max_request_bytes`. If `make` panics, the slot gets 500.
     ///
-    /// A `.` or `..` segment in the path that it makes gives the slot 400, even if it is escaped.
-    /// Check yourself that a value is not empty, because `/notes/{id}` would become `/notes/`.
+    /// If the path that `make` builds has a `.` or `..` segment, even an escaped one, the slot gets
+    /// 400. Check yourself that a value is not empty, because `/notes/{id}` would become `/notes/`.
     ///
-    /// Set [`id`](Self::id), [`group`](Self::group) and `after` on the deferred call, and not on the
-    /// one that is made.
+    /// Set [`id`](Self::id), [`group`](Self::group) and `after` on the deferred call, and not on
+    /// the call that `make` returns.
     ///
     /// ```
     /// use tower_http_batch::format::custom::Call;
@@ -74,7 +75,7 @@ impl Call {
         call
     }
 
-    /// Adds a header, which hides the envelope's of that name unless those are pinned.
+    /// Adds a header. It replaces the envelope's header of that name, unless that name is pinned.
     pub fn header(self, name: &str, value: &str) -> Self {
         let value = Bytes::copy_from_slice(trim(value.as_bytes()));
         self.change(|draft| {
@@ -85,10 +86,10 @@ impl Call {
         })
     }
 
-    /// Leaves the call with no header of this name, as for one that is the envelope's alone. A
-    /// pinned header stays.
+    /// Removes the header of this name from the call, including the value that it would inherit. A
+    /// pinned header is not removed.
     pub fn without_header(mut self, name: &str) -> Self {
-        // No request has a header whose name is not valid.
+        // An invalid name cannot be among a request's headers, so there is nothing to remove.
         if let (Ok(draft), Ok(name)) = (&mut self.draft, HeaderName::try_from(name)) {
             draft.headers.retain(|(other, _)| *other != name);
             draft
@@ -114,10 +115,11 @@ impl Call {
         self
     }
 
-    /// Makes the call wait until the one at `index`, counted from 0, has answered 2xx. If that
-    /// fails, this one gets 424.
+    /// Makes the call wait until the call at `index`, counted from 0, has succeeded. If that parent
+    /// fails, this call gets 424. Success means a 2xx status. In a group, a 304 for a GET or a HEAD
+    /// counts too.
     ///
-    /// An index out of range, or a cycle, refuses the batch.
+    /// An index that is out of range, or a cycle, rejects the batch.
     pub fn after(mut self, index: usize) -> Self {
         self.parents.push(index);
         self
@@ -125,8 +127,8 @@ impl Call {
 
     /// Puts the call in a group, whose calls run in order and succeed or fail together.
     ///
-    /// They must be adjacent. A group of several refuses the batch, unless the list or the
-    /// layer has transactions.
+    /// The calls of a group must be adjacent. A group of several calls rejects the batch, unless
+    /// the list or the layer has transactions.
     pub fn group(mut self, name: impl Into<String>) -> Self {
         self.group = Some(name.into());
         self
@@ -150,7 +152,7 @@ impl Call {
     }
 }
 
-/// What a call counts for against the limit on a request's bytes.
+/// Returns how many bytes of `max_request_bytes` a call takes.
 pub(super) fn size(draft: &Draft) -> usize {
     let headers = draft
         .headers
@@ -161,11 +163,11 @@ pub(super) fn size(draft: &Draft) -> usize {
 
 type Make = Box<dyn FnOnce(&[Response<Bytes>]) -> Call + Send>;
 
-/// A call that is still to be made.
+/// A call that will be built from its parents' responses.
 pub(super) struct Deferred {
-    /// The calls whose answers it is made from.
+    /// The indexes of those parents.
     pub(super) sources: Vec<usize>,
-    /// The mutex only makes it `Sync`.
+    /// The mutex is there only to make the function `Sync`.
     pub(super) make: Mutex<Make>,
 }
 

@@ -1,4 +1,4 @@
-//! Makes the calls that a format has deferred, once their parents have answered.
+//! Builds the calls that a custom format has deferred, once their parents have responded.
 
 use std::collections::HashMap;
 use std::future::ready;
@@ -16,9 +16,9 @@ use crate::wire::uri::{dot_segments, split_target};
 /// The deferred calls of one batch.
 #[derive(Default)]
 pub(super) struct DeferredCalls {
-    /// Each with the name of its group.
+    /// Each deferred call by its index, with the name of its group.
     calls: HashMap<usize, (Deferred, Option<String>)>,
-    /// It has an entry for each call whose answer is wanted.
+    /// It has an entry for each call whose response is wanted.
     responses: HashMap<usize, Response<Bytes>>,
 }
 
@@ -40,7 +40,7 @@ impl DeferredCalls {
         let responses = Vec::from_iter(sources.iter().map(|source| self.responses[source].clone()));
         let make = make.into_inner().unwrap_or_else(PoisonError::into_inner);
         let made = guarded(FAILED, || make(&responses))?;
-        // It is too late for these, and to ignore them would hide that.
+        // The schedule is fixed by now, and ignoring a new group or parent would hide the mistake.
         let is_tied_anew = made.deferred.is_some()
             || made.group.is_some_and(|own| Some(own) != group)
             || made.parents.iter().any(|parent| !sources.contains(parent));

@@ -1,4 +1,4 @@
-//! The calls that a format of the user's own has found, on their way to a plan.
+//! Collects the calls that a custom format has decoded, and turns them into a plan.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
@@ -9,18 +9,19 @@ use crate::error::{Refusal, quote};
 use crate::format::Head;
 use crate::model::{Limits, Order, Plan, Root, run_of};
 
-/// The calls of one batch, in request order.
+/// The list to which a [`CustomFormat`](super::CustomFormat) adds the calls of one batch, in
+/// request order.
 pub struct CallList {
     plan: Plan,
-    /// For each call, the indexes that it waits for, not checked yet.
+    /// The indexes that each call waits for. They have not been checked yet.
     parents: Vec<Vec<usize>>,
     deferred: DeferredCalls,
     own_parameters: Vec<String>,
     group_names: HashSet<String>,
     open_group: Option<String>,
-    /// How much more the calls may hold before they are larger than the envelope.
+    /// How many more bytes the calls may hold before they are larger than the envelope.
     unexpanded: usize,
-    /// The first error of `push`. It stands even if the format goes on.
+    /// The first error of `push`. It rejects the batch even if the format ignores it.
     refusal: Option<Refusal>,
 }
 
@@ -40,8 +41,8 @@ impl CallList {
 
     /// Adds a call, and returns its index.
     ///
-    /// This fails once the batch is over a limit, or if a group is taken up again after other
-    /// calls. The batch is then refused, so there is no need to read on.
+    /// This fails once the batch is over a limit, or if the calls of a group are not adjacent. The
+    /// batch is then rejected, so the format can stop decoding.
     pub fn push(&mut self, call: Call) -> Result<usize, Refusal> {
         if let Some(refusal) = &self.refusal {
             return Err(refusal.clone());
@@ -51,36 +52,40 @@ impl CallList {
     }
 
     /// Resolves both `/a` and `a` under `path`, as
-    /// [`Multipart::root`](crate::format::Multipart::root) does.
+    /// [`Multipart::root`](crate::format::Multipart::root) does. This sets a base, and does not
+    /// confine a path that a client has chosen.
     pub fn root(&mut self, path: &str) {
         self.plan.targets.root = Root::path(path);
     }
 
-    /// Runs the calls one after another, and goes on past one that fails.
+    /// Runs the calls one after another, and goes on after a call that fails.
     pub fn in_order(&mut self) {
         self.plan.dependencies.order = Order::Sequential;
     }
 
-    /// Makes the whole batch one [transaction](crate::manual::transactions). Its calls run in order,
-    /// except that a call's parents come before it. With no transactions, it is refused.
+    /// Makes the whole batch one [transaction](crate::manual::transactions). Its calls run in
+    /// order, except that a call's parents come before it. If there are no transactions, the batch
+    /// is rejected.
     pub fn atomic(&mut self) {
         self.plan.dependencies.is_atomic = true;
     }
 
-    /// Names a parameter of the envelope's query that is the format's, so that calls do not inherit it.
+    /// Names a parameter of the envelope's query that belongs to the format, so that calls do not
+    /// inherit it.
     pub fn own_parameter(&mut self, name: &str) {
         self.own_parameters.push(name.to_owned());
     }
 
-    /// Runs each [group](Call::group) in a transaction of `hook`, and not of the
+    /// Runs each [group](Call::group) in a transaction of `hook`, instead of one of the
     /// [layer's](crate::BatchLayer::transactions).
     #[cfg(feature = "tokio")]
     pub fn transactions(&mut self, hook: impl crate::format::Transactions) {
         self.plan.dependencies.group_policy.transactions = Some(std::sync::Arc::new(hook));
     }
 
-    /// Gives a group's calls this long in all, and its `begin` as long again. After that the group
-    /// rolls back and shows 504. The default is 60 seconds.
+    /// Sets the timeout of a group's transaction. It applies once to `begin`, and once to all the
+    /// group's calls together. A group that runs out of time is rolled back, and its slots get 504.
+    /// The default is the [layer's setting](crate::BatchLayer::group_timeout).
     #[cfg(feature = "tokio")]
     pub fn group_timeout(&mut self, timeout: std::time::Duration) {
         self.plan.dependencies.group_policy.timeout = Some(timeout);
@@ -135,7 +140,8 @@ impl CallList {
                     let message = format!("it depends on the index {parent}, which no call has");
                     return Err(Refusal::bad_dependency(message).in_call(call));
                 }
-                // Within a group, only a wait for a later call counts, and that is a cycle.
+                // A wait for an earlier call of the same group is implied. One for a later call is
+                // a cycle.
                 if !(own.start..call).contains(&parent) {
                     waits.insert(run_of(&groups, parent).start);
                 }

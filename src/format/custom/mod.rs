@@ -1,7 +1,7 @@
-//! Formats of your own.
+//! Custom batch formats.
 //!
-//! Implement [`CustomFormat`], and hand it to [`endpoint`](crate::BatchLayer::endpoint). The
-//! [manual](crate::manual::custom) has a whole one.
+//! Implement [`CustomFormat`], and pass it to [`endpoint`](crate::BatchLayer::endpoint). The
+//! [manual](crate::manual::custom) has a complete example.
 
 mod adapter;
 mod call;

@@ -1,4 +1,4 @@
-//! What the user implements.
+//! The trait that the user implements.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -12,20 +12,23 @@ use crate::format::head::Head;
 
 /// A batch format that is not built in.
 ///
-/// It only translates. The layer still applies its limits, inheritance, pinned headers, the
-/// cross-site guard, checks, deadlines and tracing. A panic in a method gives status 500.
+/// A format only translates between its syntax and calls. The layer still applies its limits,
+/// inheritance, pinned headers, CSRF protection, checks, deadlines and tracing. A panic in a method
+/// gives status 500. See the [manual](crate::manual::custom).
 pub trait CustomFormat: Send + Sync + 'static {
-    /// What [`decode`](Self::decode) has to tell [`encode`](Self::encode), such as the calls' ids.
+    /// The data that [`decode`](Self::decode) passes on to [`encode`](Self::encode), such as the
+    /// calls' ids.
     type State: Send + 'static;
 
-    /// The types of the envelopes that it reads, which may be ranges such as `text/*`. Parameters
-    /// are not compared. This is asked once.
+    /// Returns the media types of the format's envelopes. They may be ranges such as `text/*`, and
+    /// their parameters are not compared. This method is called once.
     fn media_types(&self) -> Vec<Mime>;
 
-    /// The methods that its envelopes have. The default is POST. This is asked once.
+    /// Returns the methods of the format's envelopes. The default is POST. This method is called
+    /// once.
     ///
-    /// Requests with other methods are the app's. A GET envelope needs no `Content-Type`. Any site
-    /// can send one, so the layer refuses each call in it that is not a GET or a HEAD.
+    /// Requests with other methods go to the app. A GET envelope needs no `Content-Type`. Any site
+    /// can send one, so the layer rejects each call in it that is not a GET or a HEAD.
     fn methods(&self) -> Vec<Method> {
         vec![Method::POST]
     }
@@ -38,40 +41,45 @@ pub trait CustomFormat: Send + Sync + 'static {
         calls: &mut CallList,
     ) -> Result<Self::State, Refusal>;
 
-    /// Makes the response of the `slots`, one for each call and in their order.
+    /// Builds the batch's response from the `slots`. There is one for each call, in request order.
+    /// The layer sets the response's `Content-Length`.
     ///
-    /// Where the layer has answered in place of the service, the slot is what
-    /// [`refuse`](Self::refuse) made, and has the [`Refusal`] among its extensions.
+    /// If the layer has rejected a call, its slot is what [`refuse`](Self::refuse) returned, with
+    /// whatever status that has. Such a slot has the [`Refusal`] among its extensions, so look for
+    /// that extension to tell it from a handler's response.
     fn encode(&self, state: Self::State, slots: Vec<Response<Bytes>>) -> Response<Bytes>;
 
-    /// The answer for a batch or a call that the layer refuses, or `None` for the layer's own JSON.
+    /// Returns the response for a batch or a call that the layer rejects, or `None` to use the
+    /// layer's own JSON.
     ///
-    /// The refusal's headers, such as `Retry-After`, are added to it.
+    /// The layer adds the rejection's headers, such as `Retry-After`, to this response.
     fn refuse(&self, _refusal: &Refusal) -> Option<Response<Bytes>> {
         None
     }
 
-    /// Whether the app serves those methods at the endpoint's path too. This is asked once.
+    /// Returns whether the app also serves the format's methods at the endpoint's path. This method
+    /// is called once.
     ///
-    /// If so, other media types are left to the app, and [`is_batch`](Self::is_batch) decides on
-    /// the rest.
+    /// If it does, requests with other media types go to the app, and [`is_batch`](Self::is_batch)
+    /// decides about the rest.
     fn shares_path(&self) -> bool {
         false
     }
 
-    /// Whether a request at a [shared path](Self::shares_path) is a batch. If it is not, the app
-    /// gets it whole. `body` is only the start of one that is over the limit, or late.
+    /// Returns whether a request at a [shared path](Self::shares_path) is a batch. If it is not,
+    /// the app gets the whole request. If the body is over the limit or arrives too late, `body` is
+    /// only its start.
     fn is_batch(&self, _head: Head<'_>, _body: &[u8]) -> bool {
         true
     }
 
-    /// The format's name in spans and reports. This is asked once.
+    /// Returns the format's name for spans and reports. This method is called once.
     fn name(&self) -> &'static str {
         "custom"
     }
 }
 
-/// Makes a panic in `work` a 500 that says `message`.
+/// Runs the user's code, and turns a panic into a 500 with this `message`.
 pub(super) fn guarded<T>(message: &str, work: impl FnOnce() -> T) -> Result<T, Refusal> {
     catch_unwind(AssertUnwindSafe(work)).map_err(|_| {
         tracing::error!("a custom format panicked");

@@ -1,4 +1,4 @@
-//! Makes a call with `attached_files` into `multipart/form-data`.
+//! Turns a call with `attached_files` into a `multipart/form-data` request.
 
 use http::header::CONTENT_TYPE;
 use percent_encoding::percent_encode_byte;
@@ -16,7 +16,7 @@ pub(super) fn attach(
     files: Vec<Upload>,
     budget: &ExpansionBudget,
 ) -> Result<(), Refusal> {
-    // A boundary for each call, as a parent's answer may reveal the parent's.
+    // Each call gets a new boundary, because a parent's response may reveal the parent's.
     let (mut boundary, mut out) = (Boundary::random("batchform_")?, Writer::default());
     let mut field = |name: &[u8], value: &[u8]| {
         budget.spend(100, "form fields")?;

@@ -13,10 +13,10 @@ use crate::wire::media::{FORM, FORM_DATA, JSON};
 
 /// The JSON format of Facebook's Graph API and of lemric/batch-request.
 ///
-/// A batch is an array of `{"method", "relative_url", "body", ...}`, as the body or in a `batch`
-/// field of an object, a form or the query. The answer is an array of `{"code", "headers",
-/// "body"}`. A call can wait for another with `depends_on`, and use its answer with
-/// `{result=name:$.path}`.
+/// A batch is an array of `{"method", "relative_url", "body", ...}`. It is either the body, or the
+/// field `batch` of an object, a form or the query. The response is an array of
+/// `{"code", "headers", "body"}`. A call can wait for another with `depends_on`, and use that
+/// call's response with `{result=name:$.path}`. See the [manual](crate::manual::json).
 ///
 /// ```
 /// use tower_http_batch::{BatchLayer, format::Json};
@@ -32,14 +32,15 @@ pub struct Json {
 }
 
 impl Json {
-    /// Answers as Facebook does: bodies are strings, and headers an array that is on by default.
+    /// Creates the format with Facebook's responses: bodies are strings, and headers are an array
+    /// that is included by default.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Answers as lemric's PHP code does: JSON bodies are inline, and headers an object that is
-    /// left out unless the batch asks for it. It also reads as that code does: an envelope may be
-    /// typed `text/json` or not at all, and a string body that holds JSON is sent as JSON.
+    /// Creates the format as lemric's PHP code has it. In responses, JSON bodies are inline, and
+    /// headers are an object that is left out unless the batch asks for it. An envelope may have
+    /// the type `text/json` or no type, and a string body that holds JSON is sent as JSON.
     pub fn lemric() -> Self {
         Self {
             rules: Rules::LEMRIC,
@@ -54,16 +55,17 @@ impl Json {
         self
     }
 
-    /// Takes `{result=name:$.path}` for plain text wherever it stands. `depends_on` still works.
+    /// Treats `{result=name:$.path}` as plain text wherever it appears. `depends_on` still works.
     ///
-    /// Choose this if clients batch what their users type. In a batch whose calls have names, such
-    /// text could otherwise refuse the batch, or copy another call's answer into the user's own.
+    /// Choose this if clients batch text that their users have typed. In a batch whose calls have
+    /// names, such text could otherwise get the batch rejected, or copy another call's response
+    /// into the user's text.
     pub fn without_references(mut self) -> Self {
         self.rules.no_references = true;
         self
     }
 
-    /// Refuses a batch that has no top-level `access_token`, with 400. The token is not checked.
+    /// Rejects a batch that has no top-level `access_token`, with 400. The token is not checked.
     pub fn require_access_token(mut self) -> Self {
         self.require_token = true;
         self

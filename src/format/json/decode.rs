@@ -1,4 +1,4 @@
-//! From the array of calls to a plan.
+//! Decodes the array of calls into a plan.
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -103,7 +103,8 @@ struct Reader<'a, 'c> {
 }
 
 impl<'a, 'c> Reader<'a, 'c> {
-    /// Adds to `calls`, and returns what they say of each other and what stands beside them.
+    /// Adds the calls to `calls`. Returns their links to each other, and the options beside the
+    /// array.
     fn read(
         source: &'a Bytes,
         rules: Rules,

@@ -1,4 +1,4 @@
-//! The array of results.
+//! Encodes the array of results.
 
 use bytes::Bytes;
 use http::{HeaderValue, response};
@@ -25,7 +25,7 @@ pub(crate) struct Encoder {
     rules: Rules,
     headers: bool,
     omitted: Omitted,
-    /// Whether a call that was not answered is `null`.
+    /// Whether the slot of a call that was skipped or timed out is `null`.
     has_null_failures: bool,
 }
 
@@ -109,7 +109,7 @@ impl Encode for Encoder {
     }
 
     fn long_bodies(&mut self) -> Option<&mut dyn EncodeLong> {
-        // An inline body has to be checked whole.
+        // An inline body has to be validated as a whole, so it cannot be streamed.
         if self.rules.inline_json {
             None
         } else {
@@ -148,7 +148,8 @@ impl EncodeLong for Encoder {
 
 struct LongBody {
     encoding: Encoding,
-    /// The start of a character, or of three bytes for base64, that the last piece ended in.
+    /// The end of the last piece, if that was an incomplete character or an incomplete base64
+    /// group.
     carried: Bytes,
 }
 
@@ -191,7 +192,7 @@ impl EncodeBody for LongBody {
     }
 }
 
-/// Enough of a body's start to tell text from other bytes.
+/// Returns enough of the start of a body to tell text from other bytes.
 fn first_bytes(body: &Payload) -> Vec<u8> {
     const ENOUGH: usize = 512 * 1024;
     let (mut start, mut pieces) = (Vec::new(), body.clone().into_pieces());
@@ -201,7 +202,8 @@ fn first_bytes(body: &Payload) -> Vec<u8> {
     start
 }
 
-/// The text in `bytes`, which may end within a character. `None` if it is not UTF-8.
+/// Returns the complete characters in `bytes`, which may end within one, or `None` if it is not
+/// UTF-8.
 fn whole_characters(bytes: &[u8]) -> Option<&str> {
     match std::str::from_utf8(bytes) {
         Err(error) if error.error_len().is_none() => {

@@ -19,32 +19,32 @@ use crate::wire::{form, text};
 pub(super) const BATCH: &str = "batch";
 const INCLUDE_HEADERS: &str = "include_headers";
 
-/// What an upload takes beside its content, which stays in the envelope.
+/// The memory that an upload takes in addition to its content, which stays in the envelope.
 pub(super) const UPLOAD_OVERHEAD: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct EnvelopeFields {
-    /// In UTF-8.
+    /// The text of the batch, in UTF-8.
     pub(super) batch: Option<Bytes>,
     pub(super) options: Options,
     pub(super) uploads: Uploads,
     /// The envelope's query without this format's parameters.
     query: Vec<u8>,
-    /// Whether an `&` ended the batch's value, which may have been meant as text.
+    /// Whether the batch's value ended at an `&`, which the client may have meant as text.
     pub(super) ends_at_ampersand: bool,
 }
 
-/// What may stand beside the batch.
+/// The options that may appear beside the batch.
 #[derive(Debug, Default)]
 pub(super) struct Options {
     /// The values of [`CREDENTIALS`].
     credentials: [Option<Bytes>; 3],
     include_headers: Option<Bytes>,
-    /// Whether any of the places that can say so has.
+    /// Whether the query, the form or the JSON object asks for an atomic batch.
     pub(super) is_atomic: bool,
 }
 
-/// By the name of their form field.
+/// The uploads, by the name of their form field.
 pub(super) type Uploads = HashMap<Vec<u8>, Vec<Upload>>;
 
 /// A form-data part. Its headers are passed on as they came.
@@ -55,7 +55,8 @@ pub(super) struct Upload {
     pub(super) content: Bytes,
 }
 
-/// `curl --data` labels JSON as a form, and no form starts like JSON or a byte-order mark.
+/// Returns whether the body is a form. `curl --data` labels JSON as a form, but a real form never
+/// starts like JSON or with a byte-order mark.
 pub(super) fn is_form(media: MediaType<'_>, body: &[u8]) -> bool {
     let first = || text::trim_form(body).trim_ascii_start().first();
     media.is(FORM) && !matches!(first(), Some(b'[' | b'{' | 0xFE | 0xFF))
@@ -69,7 +70,8 @@ impl EnvelopeFields {
     ) -> Result<Self, Refusal> {
         let mut envelope = Self::default();
         for pair in form::pairs(head.query()) {
-            // The rest of the query is the app's, which may have its own `accessToken` or `Batch`.
+            // The rest of the query belongs to the app, which may have its own `accessToken` or
+            // `Batch`.
             let name = pair.name();
             let is_exact = CREDENTIALS
                 .iter()
@@ -112,7 +114,8 @@ impl EnvelopeFields {
         self.options.include_headers.as_ref().map(parse).transpose()
     }
 
-    /// The app's own parameters, and the top-level credentials wherever they stood.
+    /// Returns the query that calls inherit: the app's own parameters, and the top-level
+    /// credentials.
     pub(super) fn inherited_query(mut self) -> Vec<u8> {
         for (name, value) in CREDENTIALS.iter().zip(self.options.credentials) {
             if let Some(value) = value.filter(|value| !value.is_empty()) {
@@ -170,7 +173,8 @@ impl EnvelopeFields {
         self.take(&pair.name(), media, || pair.value().into_owned().into())
     }
 
-    /// Keeps the value if `name` is one of this format's, and says so. `media` has its charset.
+    /// Stores the value if `name` is one of this format's fields, and returns whether it is.
+    /// `media` gives the value's charset.
     fn take(
         &mut self,
         name: &[u8],
@@ -215,7 +219,7 @@ impl Options {
         }
     }
 
-    /// Takes what `other` has, in place of its own.
+    /// Overwrites these options with those that `other` has.
     pub(super) fn extend(&mut self, other: Self) {
         self.is_atomic |= other.is_atomic;
         self.include_headers = other.include_headers.or(self.include_headers.take());

@@ -1,4 +1,4 @@
-//! What calls say of each other and of uploads.
+//! Resolves the calls' dependencies, references and attached files.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -11,7 +11,7 @@ use crate::runtime::YieldCounter;
 use crate::wire::list;
 use crate::wire::uri::split_target;
 
-/// A call's fields that speak of more than the call, as JSON. Most calls have none.
+/// The raw JSON of a call's fields that concern other calls or uploads. Most calls have none.
 #[derive(Debug)]
 pub(super) struct CallLinks<'a> {
     pub(super) index: usize,
@@ -19,11 +19,11 @@ pub(super) struct CallLinks<'a> {
     pub(super) omit: Option<bool>,
     pub(super) files: Option<&'a str>,
     pub(super) may_refer: bool,
-    /// Whether its body came as bytes, which hold no references.
+    /// Whether the call's body is binary, and so holds no references.
     pub(super) is_binary: bool,
 }
 
-/// The calls whose successful answers are left out.
+/// The calls whose responses are left out if they succeed.
 #[derive(Debug, Default)]
 pub(crate) struct Omitted(Vec<Option<bool>>);
 
@@ -33,7 +33,7 @@ impl Omitted {
     }
 }
 
-/// Each `name`'s call.
+/// The index of the call that has each `name`.
 struct Names<'a>(HashMap<&'a [u8], usize>);
 
 impl<'a> Names<'a> {
@@ -48,7 +48,7 @@ impl<'a> Names<'a> {
         Ok(Self(names))
     }
 
-    /// The call that `field` of `call` names.
+    /// Returns the call that `field` of `call` names.
     fn find(&self, call: usize, field: &str, name: &[u8]) -> Result<usize, Refusal> {
         self.0.get(name).copied().ok_or_else(|| {
             let message = format!("{field} names {}, which is no call's `name`", quote(name));
@@ -57,7 +57,7 @@ impl<'a> Names<'a> {
     }
 }
 
-/// Turns names into indexes, and adds to `plan` what each call waits for and still needs.
+/// Turns names into indexes, and adds each call's parents and pending references to `plan`.
 pub(super) async fn link(
     all: Vec<CallLinks<'_>>,
     uploads: &Uploads,
@@ -85,8 +85,8 @@ pub(super) async fn link(
             .ok()
             .filter(|_| links.may_refer);
         let texts = draft.map(|draft| match names.0.is_empty() {
-            // With nothing to refer to, it is the user's own text. Only in a path does it more
-            // likely show a name that was forgotten.
+            // If no call has a name, text like a reference is the user's own. Only in a path is it
+            // more likely to show a forgotten name.
             true => vec![draft.target.slice_ref(split_target(&draft.target).0)],
             false => template::texts(draft, links.is_binary).collect(),
         });
@@ -118,7 +118,7 @@ pub(super) async fn link(
     Ok(Omitted(omit))
 }
 
-/// The uploads that `json`, the value of a call's `attached_files`, names.
+/// Returns the uploads that `json`, the value of a call's `attached_files`, names.
 fn attached_files(
     call: usize,
     json: &str,
@@ -138,7 +138,7 @@ fn attached_files(
                 budget.spend(UPLOAD_OVERHEAD, CAUSE)?;
                 continue;
             }
-            // The content is shared. Only each part's head is written anew.
+            // The content is shared between calls, so only each part's head counts.
             for upload in found {
                 let head = upload.disposition.len() + upload.content_type.len();
                 budget.spend(UPLOAD_OVERHEAD + head, CAUSE)?;

@@ -17,11 +17,11 @@ pub(super) use encode::Encoder;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Rules {
-    /// A JSON answer is written as a value, and not as a string.
+    /// A JSON response is written as a value, and not as a string.
     pub(super) inline_json: bool,
-    /// An answer's headers are an object, and not an array.
+    /// A response's headers are an object, and not an array.
     pub(super) header_object: bool,
-    /// An answer's headers are left out unless the batch asks for them.
+    /// A response's headers are left out unless the batch asks for them.
     pub(super) headers_on_request: bool,
     /// A call's string body that has no type is JSON if it reads as such, and not a form.
     pub(super) detects_json: bool,

@@ -1,12 +1,12 @@
-//! Turns what people paste from lemric's documentation into JSON.
+//! Repairs the almost-JSON that people paste from lemric's documentation.
 
 use crate::wire::json::Lexer;
 
-/// What is put before `[...], "include_headers": false`, which moves the columns of line 1.
+/// The text that is put before `[...], "include_headers": false`. It shifts the columns of line 1.
 const OPENING: &str = r#"{"batch":"#;
 
-/// Blanks trailing commas and adds missing outer braces. Returns the text, and how many columns
-/// its first line has moved.
+/// Replaces trailing commas with spaces, and adds missing outer braces. Returns the text, and by
+/// how many columns its first line has shifted.
 pub(super) fn repair(text: &[u8]) -> (Vec<u8>, usize) {
     let mut repaired = text.to_vec();
     let (mut lexer, mut depth, mut braceless) = (Lexer::default(), 0usize, false);

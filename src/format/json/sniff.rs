@@ -28,7 +28,7 @@ fn has_batch_field(form: &[u8]) -> bool {
     form::pairs(form).any(|pair| is_spelling(pair.name(), BATCH) && is_list_of_calls(&pair.value()))
 }
 
-/// The content of the form-data's field `batch`.
+/// Returns the content of the form-data's field `batch`.
 fn field_of<'a>(media: MediaType<'_>, body: &'a [u8]) -> Option<&'a [u8]> {
     let mut parts = Parts::new(media, body, body).ok()?;
     loop {

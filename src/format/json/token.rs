@@ -15,7 +15,8 @@ const PROOF: &str = "appsecret_proof";
 /// The token, its signature, and the time that the signature covers.
 pub(super) const CREDENTIALS: [&str; 3] = [TOKEN, PROOF, "appsecret_time"];
 
-/// Keeps the top-level credentials from the calls that have their own. A proof is for one token.
+/// Keeps calls that have their own credentials from inheriting the top-level ones. A proof is valid
+/// for only one token, so a call with its own token inherits no proof.
 pub(super) async fn keep_own(calls: &mut [Result<Draft, Refusal>]) {
     let mut yield_counter = YieldCounter::default();
     for draft in calls.iter_mut().flatten() {

@@ -1,4 +1,4 @@
-//! The format's public type and its presets.
+//! The `OData` type and its presets.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,12 +17,14 @@ use crate::wire::json::first_item_has;
 use crate::wire::media::{JSON, MIXED};
 use crate::wire::uri::directory_len;
 
-/// OData 4.01's batch formats, JSON and multipart, with presets for its vendors' dialects.
+/// The JSON and multipart batch formats of OData 4.01, with presets for the dialects of several
+/// vendors.
 ///
-/// Change sets and atomicity groups promise all or nothing, which only the app can keep. So a
-/// batch with a group of several calls is refused, unless the layer or this format has
-/// [`transactions`](Self::transactions), or you chose
-/// [`groups_without_rollback`](Self::groups_without_rollback).
+/// Change sets and atomicity groups promise all or nothing, and only the app can keep that promise.
+/// A batch with a group of several calls is therefore rejected, unless the layer or this format has
+/// [`transactions`](Self::transactions), or you have chosen
+/// [`groups_without_rollback`](Self::groups_without_rollback). See the
+/// [manual](crate::manual::odata).
 ///
 /// ```
 /// use tower_http_batch::{BatchLayer, format::OData};
@@ -41,16 +43,18 @@ pub struct OData {
 }
 
 impl OData {
-    /// OData 4.01. The request's `Content-Type` picks the form.
+    /// Creates the standard format of OData 4.01. The request's `Content-Type` selects JSON or
+    /// multipart.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Microsoft Graph's rules: 20 calls, `/a` and `a` both in the endpoint's directory, ids in
-    /// any case, dependencies on later calls, and standard base64 in answers.
+    /// Creates the format with Microsoft Graph's rules. A batch has at most 20 calls, and both `/a`
+    /// and `a` start in the endpoint's directory. Ids are case-insensitive, a call may depend on a
+    /// later one, and responses use standard base64.
     ///
-    /// Microsoft's SDKs send text and some JSON bodies as base64. So a string body is decoded
-    /// where the result is what its `Content-Type` says.
+    /// Microsoft's SDKs send text and some JSON bodies as base64. A string body is therefore
+    /// decoded if the result matches its `Content-Type`.
     pub fn graph() -> Self {
         Self {
             root: Root::Directory,
@@ -65,7 +69,8 @@ impl OData {
         }
     }
 
-    /// For version 2 clients such as pyodata, which need status 202 on a multipart answer.
+    /// Creates the format for version 2 clients such as pyodata, which need status 202 on a
+    /// multipart response.
     pub fn v2() -> Self {
         Self::with(Rules {
             accepted: true,
@@ -75,11 +80,11 @@ impl OData {
         })
     }
 
-    /// SharePoint's rules, for PnPjs and Office365-REST-Python-Client: the answer has one
-    /// top-level part for each call, also after a failure.
+    /// Creates the format with SharePoint's rules, for PnPjs and Office365-REST-Python-Client. The
+    /// response has one top-level part for each call, even after a failure.
     ///
-    /// SharePoint does not roll a change set back, so here too it is only a run of calls, and needs
-    /// no [`transactions`](Self::transactions).
+    /// SharePoint does not roll a change set back. So here, too, a change set is only a sequence of
+    /// calls, and needs no [`transactions`](Self::transactions).
     pub fn sharepoint() -> Self {
         Self::with(Rules {
             flat: true,
@@ -89,8 +94,8 @@ impl OData {
         })
     }
 
-    /// Dataverse's rules, for dynamics-web-api: a batch stops at its first error and has that
-    /// error's status, unless `Prefer` has `odata.continue-on-error`.
+    /// Creates the format with Dataverse's rules, for dynamics-web-api. A batch stops at its first
+    /// error and gets that error's status, unless `Prefer` has `odata.continue-on-error`.
     pub fn dataverse() -> Self {
         Self::with(Rules {
             after_error: AfterError::Stop,
@@ -99,11 +104,13 @@ impl OData {
         })
     }
 
-    /// Azure Storage's rules, for blob batches and table transactions: status 202, and the failed
-    /// call's index at the start of a change set's error message.
+    /// Creates the format with Azure Storage's rules, for blob batches and table transactions. The
+    /// response has status 202, and the error message of a change set starts with the index of the
+    /// failed call.
     ///
-    /// Tables post to `/$batch`. Blobs post to `/` or `/{container}`, where a request is a batch
-    /// only if its query has `comp=batch`. Calls inherit neither that nor `restype`.
+    /// Table clients post to `/$batch`. Blob clients post to `/` or `/{container}`, where a request
+    /// is a batch only if its query has `comp=batch`. Calls inherit neither that parameter nor
+    /// `restype`.
     pub fn azure() -> Self {
         Self::with(Rules {
             accepted: true,
@@ -146,32 +153,36 @@ impl OData {
         self
     }
 
-    /// Sets this endpoint's limit on calls. The layer's limit still applies.
+    /// Sets the maximum number of calls in a batch at this endpoint. The layer's limit still
+    /// applies.
     pub fn max_calls(mut self, calls: usize) -> Self {
         self.max_calls = Some(calls);
         self
     }
 
-    /// Runs each group, and each atomic batch, in a transaction of `hook` and not of the
-    /// [layer's](crate::BatchLayer::transactions).
+    /// Runs each group, and each atomic batch, in a transaction of `hook`. This overrides
+    /// [`BatchLayer::transactions`](crate::BatchLayer::transactions).
     pub fn transactions(mut self, hook: impl Transactions) -> Self {
         self.groups.transactions = Some(Arc::new(hook));
         self
     }
 
-    /// Gives a group's calls this long in all, and its `begin` as long again. After that the group
-    /// rolls back and shows 504. With [`transactions`](Self::transactions), the default is 60
-    /// seconds.
+    /// Sets the timeout of a group. It applies once to `begin`, and once to all calls of the group
+    /// together. When it expires, the group is rolled back and gets 504. The default is the
+    /// [layer's setting](crate::BatchLayer::group_timeout), which is 60 seconds if there are
+    /// transactions.
     ///
-    /// A group holds its connection while its calls wait for the app's limits, and other clients'
-    /// requests may hold those while they wait for the connection. Only this ends such a deadlock.
+    /// A group holds its connection while its calls wait for the app's concurrency limits. Other
+    /// requests may hold the permits of those limits while they wait for a connection. Only this
+    /// timeout ends such a deadlock.
     pub fn group_timeout(mut self, timeout: Duration) -> Self {
         self.groups.timeout = Some(timeout);
         self
     }
 
-    /// Accepts groups that nothing can undo. A group stops at its first failure, and what ran
-    /// before that stays. This wins over the layer's transactions, except in an atomic batch.
+    /// Accepts groups even though they cannot be rolled back. A group stops at its first failure,
+    /// and the work of its earlier calls remains. This overrides the layer's transactions, except
+    /// in an atomic batch.
     pub fn groups_without_rollback(mut self) -> Self {
         self.groups.without_rollback = true;
         self

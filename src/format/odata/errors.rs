@@ -1,4 +1,4 @@
-//! The layer's own errors, in OData's shapes.
+//! Writes the layer's own errors in the shapes that OData's dialects use.
 
 use http::HeaderValue;
 use http::header::CONTENT_TYPE;
@@ -11,11 +11,11 @@ use crate::model::{BufferedResponse, Outcome};
 use crate::wire::Writer;
 use crate::wire::media::JSON;
 
-/// An error's body is read whole to be changed, so a longer one is cut.
+/// The body of an error has to be buffered in order to be changed, so a longer one is truncated.
 const MAX_ERROR: usize = 64 * 1024;
 
 impl ErrorShape {
-    /// The service's answer, or the layer's own in this shape.
+    /// Returns the service's response, or the layer's error in this shape.
     #[inline]
     pub(super) fn response(self, outcome: Outcome) -> BufferedResponse {
         match outcome {
@@ -38,7 +38,7 @@ impl ErrorShape {
             // azure-data-tables loses the message if there is any other member.
             out.put(r#"{"odata.error":{"code":"#).json_string(code);
         } else {
-            // Programs can match on `type` at an endpoint of any format.
+            // With `type`, programs can match on errors in the same way in every format.
             out.put(r#"{"error":{"code":"#).json_string(code);
             out.put(r#","type":"#).json_string(code);
         }
@@ -54,8 +54,8 @@ impl ErrorShape {
     }
 }
 
-/// Starts the message of a failed call's answer with its `index`. An answer that is not in the
-/// storage shape is put into it.
+/// Puts the failed call's `index` at the start of its error message. A response that does not have
+/// Azure Storage's error shape is converted to it.
 pub(super) fn put_index(response: &mut BufferedResponse, index: usize) {
     let mut body = std::mem::take(&mut response.body).into_bytes();
     body.truncate(MAX_ERROR);

@@ -1,4 +1,4 @@
-//! Ids and dependencies, which both forms share.
+//! Ids and dependencies, which the JSON and multipart formats share.
 
 use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
@@ -14,13 +14,13 @@ use crate::model::{Ids, Plan, group_of, run_of};
 use crate::runtime::YieldCounter;
 use crate::wire::entity::{ServiceRoot, binds, in_header, xml_links};
 
-/// What an id is unique in.
+/// The scope in which an id has to be unique.
 #[derive(Clone, Copy)]
 pub(super) enum Naming<'a> {
-    /// The batch, where the plan's groups have names too.
+    /// The whole batch. The names of the groups share this scope.
     Unique { group_names: &'a [Bytes] },
-    /// One of these change sets, or the calls that are in none. An id means the own set's call, or
-    /// else the nearest before.
+    /// Each of these change sets, and the calls outside all of them. An id refers to a call in the
+    /// same set, or else to the nearest earlier call.
     BySet(&'a [Range<usize>]),
 }
 
@@ -30,7 +30,7 @@ pub(super) struct DependsOn<'a> {
     pub(super) json: &'a str,
 }
 
-/// Checks the ids, and adds to `plan` what each call waits for and refers to.
+/// Validates the ids, and adds each call's dependencies and references to `plan`.
 pub(super) async fn link(
     plan: &mut Plan,
     naming: Naming<'_>,
@@ -88,7 +88,7 @@ pub(super) async fn link(
                 }
             }
         }
-        // A group waits as one, once the parents of all its calls are known.
+        // A group waits as a whole, so the parents of all its calls are collected first.
         let group = run_of(&groups, call);
         if group.end == call + 1 && !linker.parents.is_empty() {
             plan.dependencies
@@ -109,11 +109,11 @@ struct Linker<'a> {
     groups: &'a [Range<usize>],
     naming: Naming<'a>,
     rules: Rules,
-    /// The call that each id stands for at this point, and the last call of each named group.
+    /// The call that each id currently refers to, and the last call of each named group.
     calls: HashMap<Cow<'a, [u8]>, usize>,
-    /// The calls outside change sets that have the id of an earlier such call.
+    /// The calls outside change sets that repeat the id of an earlier call outside them.
     repeated: BTreeSet<usize>,
-    /// What the current call or group waits for.
+    /// The calls that the current call or group waits for.
     parents: BTreeSet<usize>,
 }
 
@@ -147,7 +147,7 @@ impl<'a> Linker<'a> {
         Ok(linker)
     }
 
-    /// Brings the ids into force that start at `call`.
+    /// Registers the ids whose scope starts at `call`.
     #[inline]
     fn enter(&mut self, call: usize) -> Result<(), Refusal> {
         let Naming::BySet(sets) = self.naming else {
@@ -173,12 +173,12 @@ impl<'a> Linker<'a> {
         Ok(())
     }
 
-    /// Whether `name` stands for a call at this point.
+    /// Returns whether `name` currently refers to a call.
     fn knows(&self, name: &[u8]) -> bool {
         self.calls.contains_key(&*self.key(name))
     }
 
-    /// Makes `call` wait for the call that `name` stands for, and returns that.
+    /// Makes `call` wait for the call that `name` refers to, and returns the index of that call.
     fn wait(&mut self, call: usize, name: &[u8]) -> Result<usize, Refusal> {
         let bad = |fault| {
             let message = format!("it depends on {}, which {fault}", quote(name));

@@ -1,4 +1,4 @@
-//! OData's two batch forms, and its vendors' dialects.
+//! OData's JSON and multipart batch formats, and their dialects.
 
 mod codec;
 mod errors;

@@ -1,4 +1,4 @@
-//! What the envelope's head says of versions and errors, and what the response's head answers.
+//! OData's version and preference headers, in the envelope and in its response.
 
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode};
@@ -22,7 +22,7 @@ fn is_4(version: &HeaderValue) -> bool {
     version == "4" || version.as_bytes().starts_with(b"4.")
 }
 
-/// Names the version in a response, which is the request's own if it has one.
+/// Adds the version header to a response. It repeats the request's version if there is one.
 pub(super) fn put_version(rules: Rules, request: &HeaderMap, response: &mut HeaderMap) {
     if rules.version_2 {
         response.insert("dataserviceversion", HeaderValue::from_static("2.0"));
@@ -61,7 +61,7 @@ impl Stop {
     }
 
     pub(super) fn note_error(&mut self, status: StatusCode) {
-        // The calls that were undone stand before the error that undid them.
+        // The calls that were rolled back come before the error that caused the rollback.
         let is_open = matches!(self.status, None | Some(StatusCode::FAILED_DEPENDENCY));
         if self.stops_at_error && is_open {
             self.status = Some(status);
@@ -70,7 +70,7 @@ impl Stop {
 
     pub(super) fn put_status(&self, rules: Rules, envelope: &mut Parts) {
         if let Some(status) = self.status.filter(|_| rules.status_of_error) {
-            // A redirect fails a change set too, and is no status for the envelope.
+            // A redirect fails a change set too, but it must not become the envelope's status.
             envelope.status = status.max(StatusCode::BAD_REQUEST);
         }
     }

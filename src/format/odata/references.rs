@@ -1,4 +1,4 @@
-//! `$id`, which stands for the entity of an earlier call, or for its `ETag`.
+//! Resolves `$id`, which refers to the entity or the `ETag` of an earlier call.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::wire::{Writer, form};
 #[derive(Debug)]
 pub(super) struct IdReferences {
     root: ServiceRoot,
-    /// For each call that has references, the call that each stands for.
+    /// For each call that has references, the call that each of its ids refers to.
     children: HashMap<usize, HashMap<Box<[u8]>, usize>>,
     parents: HashMap<usize, Parent>,
 }
@@ -26,7 +26,7 @@ pub(super) struct IdReferences {
 #[derive(Clone, Debug, Default)]
 struct Parent {
     path: Bytes,
-    /// Whether its path is that of the entity, as for a read.
+    /// Whether the call's own path is the entity's path, as it is for a read.
     names_entity: bool,
     location: Option<HeaderValue>,
     etag: Option<HeaderValue>,
@@ -96,7 +96,7 @@ impl References for IdReferences {
 
 /// The parents of one call.
 struct Parents {
-    /// By their ids as it spells them.
+    /// The parents, by their ids as the call spells them.
     by_id: HashMap<Box<[u8]>, Parent>,
     root: ServiceRoot,
 }
@@ -120,18 +120,18 @@ impl Parents {
         else {
             return Ok(());
         };
-        // It is left as it was written, to be refused for that.
+        // The reference is left unresolved, so that the call is later rejected for its fragment.
         if rest.contains(&b'#') {
             return Ok(());
         }
         let (parent, url) = self.entity(id)?;
-        // A relative `Location` starts in the directory of the request that it answered.
+        // A relative `Location` is resolved against the parent's own URL.
         let is_path = split_origin(url).0.is_empty();
         let is_relative = is_path && !url.starts_with(b"/");
         let directory = &parent.path[..directory_len(&parent.path)];
         let base = if is_relative { directory } else { b"" };
         budget.spend(base.len() + url.len(), "references")?;
-        // The host that the client has named is still to be checked.
+        // The host that the client wrote is kept, because it still has to be validated.
         let origin = if is_path { origin } else { b"" };
         draft.target = [origin, base, &join(url, rest)].concat().into();
         draft.from_host = true;
@@ -168,7 +168,7 @@ impl Parents {
         self.by_id.contains_key(reference.id)
     }
 
-    /// The parent that `id` stands for, and the URL of its entity.
+    /// Returns the parent that `id` refers to, and the URL of its entity.
     fn entity(&self, id: &[u8]) -> Result<(&Parent, &[u8]), Refusal> {
         let found = self.by_id.get(id).and_then(|parent| {
             let own = parent.names_entity.then_some(&parent.path[..]);
@@ -185,7 +185,7 @@ impl Parents {
     }
 }
 
-/// An entity's `url`, followed by the path and the query in `more`.
+/// Appends the path and the query in `more` to an entity's `url`.
 fn join(url: &[u8], more: &[u8]) -> Vec<u8> {
     let ((path, query), (more_path, more_query)) = (split_target(url), split_target(more));
     let mut query = query.unwrap_or_default().to_vec();

@@ -8,9 +8,10 @@ use memchr::{memchr, memchr2, memmem};
 
 /// A JSON string that holds an entity's URL.
 pub(crate) struct Bind {
-    /// With its quotes.
+    /// The position of the string, including its quotes.
     pub(crate) span: Range<usize>,
-    /// Whether the member's name has no other use. Version 2's `uri` may be the app's own.
+    /// Whether the member's name is reserved for links. Version 2's `uri` is not, and may be the
+    /// app's own field.
     #[cfg_attr(
         not(feature = "odata"),
         expect(dead_code, reason = "the client needs no such care")
@@ -29,7 +30,7 @@ impl Bind {
 /// `*@bind` and `@id`. It also finds version 2's `uri`, which counts in `__metadata`, or anywhere if
 /// `target` is that of `$links`.
 ///
-/// The body need not be valid JSON, which is for the service to judge.
+/// The body does not have to be valid JSON. Validating it is left to the service.
 pub(crate) fn binds<'a>(body: &'a [u8], target: &[u8]) -> impl Iterator<Item = Bind> + use<'a> {
     let has = |text: &[u8], word: &str| memmem::find(text, word.as_bytes()).is_some();
     let is_of_links = has(target, "$links/") || has(target, "%24links/");
@@ -42,7 +43,7 @@ pub(crate) fn binds<'a>(body: &'a [u8], target: &[u8]) -> impl Iterator<Item = B
     std::iter::from_fn(move || {
         loop {
             let span = next_string(body, at)?;
-            // Between a key and its values there is nothing but these.
+            // Only these characters can appear between a key and its values.
             let between = &body[at..span.start];
             is_bound &= between.iter().all(|byte| b":[, \t\r\n".contains(byte));
             in_metadata &= !between.contains(&b'}');

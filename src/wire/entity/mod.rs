@@ -1,4 +1,5 @@
-//! OData's `$id`, which stands for an earlier call's entity. The format and the client read it alike.
+//! Finds OData's `$id`, which refers to an earlier call's entity. The format and the client share
+//! this code.
 
 mod binds;
 mod reference;

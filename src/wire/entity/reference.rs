@@ -26,16 +26,16 @@ pub(crate) struct Reference<'a> {
     pub(crate) origin: &'a [u8],
     pub(crate) id: &'a [u8],
     pub(crate) rest: &'a [u8],
-    /// Whether it starts with `$id`. Any other is a reference only if a call has that id.
+    /// Whether the URL starts with `$id`. Any other form is a reference only if a call has that id.
     pub(crate) is_bare: bool,
 }
 
-/// Where an OData service's URLs start.
+/// The root of an OData service's URLs.
 #[derive(Clone, Debug)]
 pub(crate) struct ServiceRoot {
     /// The path as clients know it, with a slash at each end.
     pub(crate) path: String,
-    /// Whether `/a` in a call's target means `a` there.
+    /// Whether `/a` in a call's target is relative to this root.
     pub(crate) takes_slash: bool,
 }
 
@@ -45,7 +45,8 @@ impl ServiceRoot {
         self.split(target, self.takes_slash)
     }
 
-    /// In a body, Dataverse's clients write the service root as a slash.
+    /// Finds a reference in a link of a body. There, Dataverse's clients write the service root as
+    /// a slash.
     pub(crate) fn in_link<'a>(&self, link: &'a [u8]) -> Option<Reference<'a>> {
         self.split(link, true)
     }
@@ -76,7 +77,7 @@ impl ServiceRoot {
     }
 }
 
-/// The id that a header's value is.
+/// Returns the id if the header's whole value is a reference.
 pub(crate) fn in_header<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<&'a [u8]> {
     let id = value.as_bytes().strip_prefix(b"$")?;
     (name == IF_MATCH || name == IF_NONE_MATCH).then_some(id)

@@ -1,9 +1,9 @@
-//! Escapes text for JSON strings. serde_json writes whole strings only. On text that is itself JSON,
-//! this is also faster than it and than json-escape-simd.
+//! Escapes text for JSON strings. serde_json can only write whole strings. On text that is itself
+//! JSON, this code is also faster than serde_json and json-escape-simd.
 
 use crate::wire::writer::{Writer, hex};
 
-/// How many bytes of escapes are gathered before they are written.
+/// The size of the buffer in which escaped text is collected before it is written.
 const ROOM: usize = 1024;
 
 impl Writer {
@@ -13,10 +13,10 @@ impl Writer {
         self.put("\"").json_escaped(text.as_bytes()).put("\"")
     }
 
-    /// Writes a run of UTF-8 for the inside of a JSON string.
+    /// Writes a piece of UTF-8 as part of the content of a JSON string.
     #[inline]
     pub(crate) fn json_escaped(&mut self, text: &[u8]) -> &mut Self {
-        // At six bytes for one, a run's escapes fit the room.
+        // A byte grows to at most six, so each escaped piece fits in the buffer.
         for run in text.chunks(ROOM / 6 / 32 * 32) {
             if is_plain(run) {
                 self.put(run);
@@ -27,13 +27,14 @@ impl Writer {
         self
     }
 
-    /// Text that is itself JSON has a quote every few bytes, and a branch for each would be
-    /// mispredicted. So every byte is looked up, and written as eight of which some count.
+    /// Escapes `run` without branching. Text that is itself JSON has a quote every few bytes, so a
+    /// branch would often be mispredicted. Instead, each byte is looked up in a table, eight bytes
+    /// are copied, and the length advances by those that count.
     fn put_spellings(&mut self, run: &[u8]) {
         let (mut escaped, mut end) = ([0; ROOM + 8], 0);
         for &byte in run {
             let spelling = &SPELLINGS[usize::from(byte)];
-            // The remainder changes nothing, and spares a check of the bounds.
+            // The remainder does not change the index, but lets the compiler drop a bounds check.
             escaped[end % ROOM..][..8].copy_from_slice(spelling);
             end += usize::from(spelling[7]);
         }
@@ -44,12 +45,12 @@ impl Writer {
 #[inline]
 fn is_plain(text: &[u8]) -> bool {
     let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
-    // With no early exit within a run, this test compiles to vector instructions.
+    // Because there is no early exit within a chunk, this compiles to vector instructions.
     text.chunks(32)
         .all(|run| !run.iter().fold(false, |any, &byte| any | is_special(byte)))
 }
 
-/// How each byte is written, with the length of that in the last place.
+/// The escaped form of each byte. The last byte of an entry is its length.
 const SPELLINGS: [[u8; 8]; 256] = {
     let (mut spellings, mut at) = ([[0; 8]; 256], 0);
     while at < 256 {

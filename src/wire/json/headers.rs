@@ -12,7 +12,7 @@ const SHAPES: &str =
 
 /// Reads `{"Name": value}`, `["Name: value"]`, `[{"name": ..., "value": value}]` and
 /// `[["Name", value]]`, and calls `visit` with each name and value. An array of values repeats the
-/// header, and `null` leaves it out. `bad` makes the refusal for what is wrong with the field.
+/// header, and `null` leaves it out. `bad` turns a description of a problem into a rejection.
 pub(crate) fn read_headers<'a>(
     json: &'a str,
     bad: impl Fn(&str) -> Refusal,
@@ -53,7 +53,7 @@ pub(crate) fn read_headers<'a>(
     })
 }
 
-/// The name in `{"name": ..., "value": ...}`, and the JSON of the value.
+/// Returns the name in `{"name": ..., "value": ...}`, and the JSON of the value.
 fn name_and_value(json: &str) -> Option<(Cow<'_, str>, &str)> {
     let (mut name, mut value, mut is_repeated) = (None, None, false);
     let read = children(json, |key, json| {
@@ -69,7 +69,7 @@ fn name_and_value(json: &str) -> Option<(Cow<'_, str>, &str)> {
     Some((string(name?)?, value?))
 }
 
-/// The name in `[name, value]`, and the JSON of the value.
+/// Returns the name in `[name, value]`, and the JSON of the value.
 fn pair(json: &str) -> Option<(Cow<'_, str>, &str)> {
     let (name, value): (&RawValue, &RawValue) = serde_json::from_str(json).ok()?;
     Some((string(name.get())?, value.get()))

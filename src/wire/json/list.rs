@@ -33,11 +33,11 @@ pub(crate) fn quote_hint(json: &[u8], error: &serde_json::Error) -> &'static str
 /// The values of an object's known fields. A `null` counts as absent.
 pub(crate) type Fields<'a, const N: usize> = [Option<&'a str>; N];
 
-/// Reads, in one pass, an array of objects, or an object that has one under `key`.
+/// Reads an array of objects in one pass. The array may also be under `key` in an object.
 ///
-/// `visit` gets each object's `fields`, and stops the reading by failing. `other` gets the outer
-/// object's other members. Names match in any [spelling](is_spelling). Returns whether the array
-/// was there.
+/// `visit` gets the `fields` of each object, and can stop the reading by returning an error.
+/// `other` gets the remaining members of the outer object. Names match in any
+/// [spelling](is_spelling). Returns whether the array was found.
 pub(crate) fn read_list<'a, const N: usize>(
     json: &'a str,
     key: &str,
@@ -76,7 +76,7 @@ struct List<'l, 'de, const N: usize> {
 
 struct Outer<T>(T);
 struct Array<T>(T);
-/// A call, and its number.
+/// Reads the object of one call. The second field is the call's number.
 struct Object<T>(T, usize);
 
 impl<'de, const N: usize> Visitor<'de> for Outer<&mut List<'_, 'de, N>> {

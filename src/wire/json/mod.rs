@@ -1,6 +1,6 @@
 //! JSON, as the formats and the client read and write it.
 
-// Refusals are JSON too, so this one is needed with no features.
+// Error responses are JSON too, so this module is needed even without features.
 mod escape;
 
 #[cfg(feature = "json")]

@@ -1,4 +1,4 @@
-//! What the two sides of OData's JSON form agree on for a body that is not JSON.
+//! The conventions that the OData JSON format and its client share.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE};
@@ -7,11 +7,11 @@ use bytes::Bytes;
 use super::walk::is_valid;
 use crate::wire::media::MediaType;
 
-/// The annotation on a body that could not be written as its media type asks.
+/// The annotation on a body that could not be written in the way that its media type requires.
 pub(crate) const ENCODING: &str = "@batch.bodyEncoding";
 
-/// What a string body stands for if it is base64 as Microsoft's SDKs write it: padded, and of
-/// something that is what its `media` type says.
+/// Decodes a string body if it is base64 as Microsoft's SDKs write it: it is padded, and the result
+/// matches its `media` type.
 pub(crate) fn decode_sdk_base64(text: &str, media: MediaType<'_>) -> Option<Bytes> {
     let bytes = STANDARD
         .decode(text)

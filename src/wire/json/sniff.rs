@@ -1,13 +1,15 @@
-//! Tells a list of calls from an app's own JSON, however broken or cut off the rest is.
+//! Distinguishes a list of calls from an app's own JSON, even if the text is malformed or
+//! truncated.
 
 use super::walk::is_spelling;
 
-/// Whether `json` is an array, or an object with an array under `key`, whose first item has `field`.
+/// Returns whether `json` is an array, or an object with an array under `key`, whose first item has
+/// `field`.
 pub(crate) fn first_item_has(json: &[u8], key: &str, field: &str) -> bool {
     let (mut lexer, mut depth) = (Lexer::Outside, 0usize);
     // The start of the last string, and the depth of the list once it has been found.
     let (mut string, mut list) = (Vec::new(), None);
-    // Without its zero bytes, UTF-16 spells the names as UTF-8 does.
+    // Skipping zero bytes makes the names in UTF-16 look the same as in UTF-8.
     for &byte in json.iter().filter(|&&byte| byte != 0) {
         let was_outside = lexer == Lexer::Outside;
         lexer = lexer.step(byte);
@@ -33,7 +35,7 @@ pub(crate) fn first_item_has(json: &[u8], key: &str, field: &str) -> bool {
     false
 }
 
-/// Follows, byte by byte, whether JSON text is inside a string.
+/// Tracks, byte by byte, whether JSON text is inside a string.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Lexer {
     #[default]

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use crate::error::Refusal;
 
-/// The text of a JSON string, or `None` for any other value and for a broken escape.
+/// Returns the text of a JSON string, or `None` for any other value and for a broken escape.
 #[inline]
 pub(crate) fn string(json: &str) -> Option<Cow<'_, str>> {
     let inner = json.strip_prefix('"')?.strip_suffix('"')?;
@@ -19,7 +19,7 @@ pub(crate) fn string(json: &str) -> Option<Cow<'_, str>> {
     Some(Cow::Borrowed(inner))
 }
 
-/// The text of a JSON string, or the digits of a number.
+/// Returns the text of a JSON string, or the digits of a number.
 #[inline]
 pub(crate) fn word(json: &str) -> Option<Cow<'_, str>> {
     if json.starts_with(|c: char| c.is_ascii_digit() || c == '-') {
@@ -28,12 +28,12 @@ pub(crate) fn word(json: &str) -> Option<Cow<'_, str>> {
     string(json)
 }
 
-/// Whether `text` is one JSON value. This takes half the time of reading it as a `RawValue`.
+/// Returns whether `text` is one JSON value. This is twice as fast as reading it as a `RawValue`.
 pub(crate) fn is_valid(text: &[u8]) -> bool {
     std::str::from_utf8(text).is_ok_and(|text| serde_json::from_str::<de::IgnoredAny>(text).is_ok())
 }
 
-/// Whether `key` is `name` in any case, and with or without `_`, `-` and blanks.
+/// Returns whether `key` is `name` in any case, and with or without `_`, `-` and whitespace.
 pub(crate) fn is_spelling(key: impl AsRef<[u8]>, name: &str) -> bool {
     fn letters(text: &[u8]) -> impl Iterator<Item = u8> {
         let letters = text
@@ -57,7 +57,7 @@ pub(crate) fn children<'a>(
     })
 }
 
-/// Keeps the refusal, as serde's errors can carry only text.
+/// Stores a rejection for the caller, because serde's errors can only carry text.
 pub(super) fn stop_on<E: de::Error>(
     stop: &mut Option<Refusal>,
     result: Result<(), Refusal>,

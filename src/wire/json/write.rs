@@ -1,4 +1,4 @@
-//! The parts of an answer that is written as a JSON object.
+//! Writes the parts of a response that is encoded as a JSON object.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -8,14 +8,15 @@ use crate::wire::Writer;
 use crate::wire::head::{is_hop_by_hop, put_name};
 use crate::wire::writer::Escape;
 
-/// A header name has no character that needs an escape.
+/// Writes a header name, which never needs escaping.
 #[inline]
 pub(crate) fn put_header_name(out: &mut Writer, name: &HeaderName) {
     put_name(out.put("\""), name);
     out.put("\"");
 }
 
-/// Writes a value without its quotes. One that is not UTF-8 is read as Latin-1, as HTTP once said.
+/// Writes a header value without quotes. A value that is not UTF-8 is read as Latin-1, which HTTP
+/// originally specified.
 #[inline]
 pub(crate) fn put_header_value(out: &mut Writer, value: &HeaderValue) {
     let value = value.as_bytes();
@@ -41,7 +42,7 @@ pub(crate) fn put_header_object(out: &mut Writer, headers: &HeaderMap) {
     out.put("}");
 }
 
-/// Writes `body` as it is, if it is one valid JSON value.
+/// Writes `body` unchanged, if it is one valid JSON value.
 pub(crate) fn try_put_inline(out: &mut Writer, body: &Bytes) -> bool {
     let valid = is_valid(body);
     if valid {
@@ -59,7 +60,7 @@ pub(crate) fn try_put_text(out: &mut Writer, body: &Bytes) -> bool {
     is_text
 }
 
-/// Writes `text`, which is UTF-8, for the inside of a JSON string.
+/// Writes `text`, which must be UTF-8, as the content of a JSON string.
 pub(crate) fn put_escaped<'w>(out: &'w mut Writer, text: &Bytes) -> &'w mut Writer {
     // Only the escapes of rare control characters make a short text more than twice as long.
     let is_rare = |byte: u8| (byte < b' ') & (byte != b'\n') & (byte != b'\r') & (byte != b'\t');
@@ -86,7 +87,7 @@ fn escaped_len(text: &[u8]) -> usize {
             u8::from(byte < b' ') * 5
         }
     };
-    // A run's sum fits in a byte, which lets this compile to vector instructions.
+    // The sum of each chunk fits in a byte, which lets this compile to vector instructions.
     let runs = text
         .chunks(32)
         .map(|run| run.iter().fold(0, |sum, &byte| sum + added(byte)));

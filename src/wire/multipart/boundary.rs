@@ -5,10 +5,10 @@ use std::cell::RefCell;
 use crate::error::Refusal;
 use crate::wire::writer::{Writer, hex};
 
-/// A boundary from the system's random source, so that no content can forge a part.
+/// A boundary from the operating system's random source, so that no content can forge a part.
 #[derive(Clone, Debug)]
 pub(crate) struct Boundary {
-    /// A line end, two dashes and the boundary.
+    /// A line ending, two dashes and the boundary.
     delimiter: Vec<u8>,
     started: bool,
 }
@@ -26,19 +26,19 @@ impl Boundary {
         })
     }
 
-    /// The `Content-Type` of a body of type `essence` under this boundary.
+    /// Returns the `Content-Type` of a body of type `essence` with this boundary.
     pub(crate) fn content_type(&self, essence: &str) -> http::HeaderValue {
         let value = [essence.as_bytes(), b"; boundary=", &self.delimiter[4..]].concat();
         http::HeaderValue::try_from(value).expect("a boundary has only letters, digits and `_`")
     }
 
-    /// Ends the part before, if any, and starts the next.
+    /// Ends the previous part, if there is one, and starts the next.
     #[inline]
     pub(crate) fn open_part(&mut self, out: &mut Writer) {
         self.delimit(out).put("\r\n");
     }
 
-    /// Writes the closing delimiter, with no line end after it.
+    /// Writes the closing delimiter, without a line ending after it.
     pub(crate) fn close(&mut self, out: &mut Writer) {
         self.delimit(out).put("--");
     }
@@ -51,8 +51,8 @@ impl Boundary {
     }
 }
 
-/// They are fetched for several boundaries at once, as the system call takes a tenth of a small
-/// batch's time.
+/// Returns random bytes for one boundary. They are fetched for several boundaries at once, because
+/// the system call takes a tenth of a small batch's time.
 fn random_bytes() -> Result<[u8; 16], getrandom::Error> {
     thread_local!(static UNUSED: RefCell<Vec<[u8; 16]>> = const { RefCell::new(Vec::new()) });
     if let Some(bytes) = UNUSED.with_borrow_mut(Vec::pop) {

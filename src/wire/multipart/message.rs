@@ -18,12 +18,12 @@ pub(crate) struct Message<'a> {
     start_line: &'a [u8],
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
     pub(crate) body: Bytes,
-    /// How many bytes follow the head, beyond the length that it declares.
+    /// How many bytes of the body are not covered by its declared length.
     pub(crate) undeclared: usize,
 }
 
 impl<'a> Message<'a> {
-    /// Reads `content`, which lies in `source`.
+    /// Parses `content`, which must be a slice of `source`.
     #[inline(always)]
     pub(crate) fn parse(source: &Bytes, content: Content<'a>) -> Result<Self, HeadError> {
         let mut input = content.0;
@@ -83,13 +83,13 @@ impl<'a> Message<'a> {
             .ok_or_else(|| HeadError::syntax(self.start_line, "is not a status line"))
     }
 
-    /// The method and the target, which may hold spaces.
+    /// Returns the method and the target. The target may contain spaces.
     #[inline]
     pub(crate) fn request_line(&self) -> Result<(Method, &'a [u8]), HeadError> {
         request_line::parse(self.start_line)
     }
 
-    /// Fails if a line end that was typed as `\r\n` has joined the lines of the head.
+    /// Fails if a literal `\r\n` was typed in place of a line ending in the head.
     #[inline]
     pub(crate) fn check_line_ends(&self) -> Result<(), HeadError> {
         if memchr::memchr(b'\\', self.head).is_none() {
@@ -105,7 +105,7 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// Fails if a blank line too many has made headers into the start of the body.
+    /// Fails if an extra blank line has turned headers into the start of the body.
     #[inline]
     pub(crate) fn check_body(&self) -> Result<(), HeadError> {
         if self.body.is_empty() || !typos::starts_with_header(&self.body) {
@@ -135,8 +135,8 @@ fn explain(name: &[u8], error: HeadError) -> HeadError {
     }
 }
 
-/// The delimiter frames a body, as clients often miscount. A length only says how many of the
-/// line ends before the delimiter are padding.
+/// Finds the end of a body. The delimiter decides it, because clients often miscount. A declared
+/// length only says how many of the line endings before the delimiter are padding.
 #[inline]
 fn frame(content: Content<'_>, length: Option<usize>) -> &[u8] {
     match content.0.split_at_checked(length.unwrap_or(0)) {
@@ -145,8 +145,8 @@ fn frame(content: Content<'_>, length: Option<usize>) -> &[u8] {
     }
 }
 
-/// Writes the headers of an `application/http` part, up to where its message starts. One that
-/// `is_marked` says that it holds a response.
+/// Writes the headers of an `application/http` part, up to the start of its message. With
+/// `is_marked`, the media type says that the part holds a response.
 #[inline(always)]
 pub(crate) fn put_part_head(out: &mut Writer, is_marked: bool, more: &str, id: Option<[&[u8]; 2]>) {
     if is_marked {
@@ -166,16 +166,16 @@ pub(crate) fn put_status_line(out: &mut Writer, status: StatusCode) {
     if status == StatusCode::OK {
         out.put("HTTP/1.1 200 OK\r\n");
     } else {
-        // Clients split the line in three, so the phrase is never left out.
+        // Clients split the status line in three, so the reason phrase is never left out.
         let reason = status.canonical_reason().unwrap_or("Unknown");
         out.put("HTTP/1.1 ").put(status.as_str());
         out.put(" ").put(reason).put("\r\n");
     }
 }
 
-/// Writes `headers` and the blank line, with `length` in place of any length that they hold.
+/// Writes `headers` and the blank line. `length` replaces any `Content-Length` among them.
 pub(crate) fn put_headers(out: &mut Writer, headers: &HeaderMap, length: Option<u64>) {
-    // Answers have few headers, so a walk is cheaper than hashing the name.
+    // Responses have few headers, so comparing each name is cheaper than hashing.
     let mut others = false;
     for (name, value) in headers {
         if name == CONTENT_TYPE {

@@ -8,17 +8,17 @@ use http::{HeaderName, HeaderValue};
 use super::{request_line, typos};
 use crate::wire::head::{Fields, HeadError, header, is_hop_by_hop, share, trim};
 
-/// What stands between two delimiters.
+/// The bytes between two delimiters.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Part<'a> {
-    /// With the carriage return before the next delimiter, if there is one: where lines end in
-    /// a bare line feed, it may be the body's last byte.
+    /// The part, including any carriage return before the next delimiter. If lines end in a bare
+    /// line feed, that carriage return may be the body's last byte.
     pub(super) padded: &'a [u8],
     /// Where the part starts in the outermost body.
     pub(crate) offset: usize,
 }
 
-/// The headers of a part that matter here.
+/// The MIME headers of a part.
 #[derive(Debug, Default)]
 pub(crate) struct PartHead<'a> {
     pub(crate) content_type: Cow<'a, [u8]>,
@@ -61,18 +61,18 @@ impl PartHead<'_> {
 }
 
 impl<'a> Part<'a> {
-    /// Reads the part's headers into `head` and returns what follows them. On an error, `head`
-    /// keeps those that it could read.
+    /// Reads the part's headers into `head`, and returns what follows them. After an error, `head`
+    /// keeps the headers that could be read.
     #[inline(always)]
     pub(crate) fn open(self, head: &mut PartHead<'a>) -> Result<Content<'a>, HeadError> {
         let mut fields = Fields::new(self.padded);
-        // Nearly every client starts each part so.
+        // Nearly every client starts each part with this line.
         if fields.skip(b"Content-Type: application/http") {
             head.content_type = Cow::Borrowed(b"application/http");
         }
         let mut encoding = Cow::default();
         while let Some((name, value)) = fields.next()? {
-            // The usual spelling is compared first, which takes a word or two and no loop.
+            // The usual spelling is compared first, because that needs no loop.
             let name = trim(name);
             let is = |wanted: &[u8]| name == wanted || name.eq_ignore_ascii_case(wanted);
             let wanted = if is(b"Content-ID") {
@@ -89,7 +89,8 @@ impl<'a> Part<'a> {
                 head.others.push((name, value));
                 continue;
             };
-            // These are written out again, where a bare carriage return could start a line.
+            // These values are echoed in the response, where a bare carriage return could start a
+            // new line.
             let is_odd = |found, &byte: &u8| found | byte.is_ascii_control() | (byte == b'\\');
             if value.iter().fold(false, is_odd) {
                 check_value(name, &value)?;
@@ -112,7 +113,7 @@ fn check_value(name: &[u8], value: &[u8]) -> Result<(), HeadError> {
     {
         return Err(HeadError::value(name));
     }
-    // An id is the user's own text, unless the rest of a part follows it.
+    // An id may contain any text, so it is only an error if the rest of a part follows.
     if typos::has_typed_line_end(value) && value.contains(&b'/') {
         return Err(HeadError::syntax(value, typos::TYPED_LINE_END));
     }
@@ -125,7 +126,7 @@ fn leaves_bytes_alone(encoding: &[u8]) -> bool {
     encoding.is_empty() || is("binary") || is("8bit") || is("7bit")
 }
 
-/// The end of a part, with the carriage return that may belong to the next delimiter.
+/// The content of a part, including a carriage return that may belong to the next delimiter.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Content<'a>(pub(super) &'a [u8]);
 

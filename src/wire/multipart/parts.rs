@@ -12,7 +12,7 @@ use crate::error::{Refusal, quote};
 use crate::wire::BOM;
 use crate::wire::media::MediaType;
 
-/// RFC 2046 allows 70. The limit keeps the search for a delimiter cheap.
+/// RFC 2046 allows only 70 characters. A limit keeps the search for a delimiter cheap.
 const MAX_BOUNDARY: usize = 256;
 
 /// Finds a line that starts with a dash.
@@ -21,12 +21,13 @@ static DASH: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\n-"));
 /// Finds the parts of one multipart body.
 #[derive(Debug)]
 pub(crate) struct Parts<'a> {
-    /// The outermost body, from whose start places are counted.
+    /// The outermost body. Offsets in error messages are counted from its start.
     source: &'a [u8],
     input: &'a [u8],
     /// Two dashes and the boundary.
     delimiter: Vec<u8>,
-    /// Finds it anywhere in a line. Many batches never need this.
+    /// Finds the delimiter anywhere in a line. It is created lazily, because many batches never
+    /// need it.
     finder: OnceCell<Box<Finder<'static>>>,
     /// Where the next part starts, until the closing delimiter is seen.
     next: Option<usize>,
@@ -41,7 +42,8 @@ struct Delimiter {
 }
 
 impl<'a> Parts<'a> {
-    /// Skips the preamble of `input`, whose type is `media`. It is `source`, or lies in it.
+    /// Starts to read `input`, whose type is `media`, and skips its preamble. `input` is `source`
+    /// or a slice of it.
     pub(crate) fn new(
         media: MediaType<'_>,
         source: &'a [u8],
@@ -60,12 +62,13 @@ impl<'a> Parts<'a> {
             finder: OnceCell::new(),
             next: None,
         };
-        // Only a closing delimiter can stand in a body with no line feed.
+        // A body without a line feed is only valid if it is just a closing delimiter.
         if !input.contains(&b'\n') && input.len() > parts.delimiter.len() + 2 {
             return Err(parts.no_delimiter());
         }
         let first = parts.first_delimiter();
-        // A misplaced delimiter is the likelier cause of whatever else is wrong.
+        // A misplaced delimiter is reported first, because it is the likely cause of any other
+        // error.
         let preamble = match &first {
             Ok(first) => first.start,
             Err(_) => parts.input.len(),
@@ -79,7 +82,7 @@ impl<'a> Parts<'a> {
         Ok(parts)
     }
 
-    /// The next part, or `None` after the closing delimiter.
+    /// Returns the next part, or `None` after the closing delimiter.
     #[cfg(any(feature = "client", feature = "json"))]
     pub(crate) fn next(&mut self) -> Result<Option<Part<'a>>, Refusal> {
         let part = self.next_unchecked()?;
@@ -87,14 +90,14 @@ impl<'a> Parts<'a> {
             .transpose()
     }
 
-    /// Fails if `part` hides another behind a delimiter that does not start its line.
+    /// Fails if `part` hides another part behind a delimiter that is not at the start of its line.
     pub(crate) fn check_part(&self, part: Part<'_>) -> Result<(), Refusal> {
         let start = part.offset - self.offset(0);
         self.check(start..start + part.padded.len())
     }
 
-    /// Fails if a whole part stands in the `content` of `part`. Only its last `undeclared` bytes are
-    /// not vouched for by a length.
+    /// Fails if the `content` of `part` contains a whole other part. Only the last `undeclared`
+    /// bytes are suspect, because a declared length covers the rest.
     #[inline]
     pub(crate) fn check_content(
         &self,
@@ -111,7 +114,8 @@ impl<'a> Parts<'a> {
         Err(self.typo(at, fault))
     }
 
-    /// The next part, for a reader that knows which parts need no [check](Self::check_part).
+    /// Returns the next part, for a reader that knows which parts need no
+    /// [check](Self::check_part).
     #[inline(always)]
     pub(crate) fn next_unchecked(&mut self) -> Result<Option<Part<'a>>, Refusal> {
         let Some(start) = self.next.take() else {
@@ -145,7 +149,7 @@ impl<'a> Parts<'a> {
         Err(self.typo(at, fault))
     }
 
-    /// Moves on to what follows `delimiter`.
+    /// Advances past `delimiter`.
     #[inline]
     fn pass(&mut self, delimiter: &Delimiter) -> Result<(), Refusal> {
         if delimiter.is_closing {
@@ -235,7 +239,7 @@ impl<'a> Parts<'a> {
         Ok(None)
     }
 
-    /// Where the input's byte `at` is in the outermost body.
+    /// Converts the offset `at` in the input to an offset in the outermost body.
     #[inline]
     fn offset(&self, at: usize) -> usize {
         self.input.as_ptr().addr() - self.source.as_ptr().addr() + at
@@ -250,7 +254,8 @@ impl<'a> Parts<'a> {
         Refusal::malformed_batch(format!("line {line}: {cause}"))
     }
 
-    /// What an editor or a shell has done to a delimiter, which is the cause of whatever is wrong.
+    /// Returns an error if an editor or a shell has damaged a delimiter. That is the real cause of
+    /// any other error.
     fn mangled(&self) -> Option<Refusal> {
         if let Some((at, line)) = typos::find_long_dash(self.input, self.boundary()) {
             let cause = "starts with a long dash, which a word processor has made of `--`";
@@ -274,7 +279,7 @@ impl<'a> Parts<'a> {
         self.mangled().unwrap_or_else(|| self.at_line(at, &cause))
     }
 
-    /// For the part at `start`.
+    /// Creates the error for a part at `start` that no delimiter ends.
     #[cold]
     fn not_closed(&self, start: usize) -> Refusal {
         let closing = [&self.delimiter[..], b"--"].concat();

@@ -5,11 +5,12 @@ use http::Method;
 use crate::wire::head::{HeadError, trim};
 use crate::wire::strip_prefix_ignore_case;
 
-/// The method and the target, which may hold spaces. The version may be left out.
+/// Returns the method and the target. The target may contain spaces, and the version may be
+/// missing.
 #[inline]
 pub(super) fn parse(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
     match line.strip_suffix(b" HTTP/1.1") {
-        // Most lines are so.
+        // This is the fast path for the most common line.
         Some([b'G', b'E', b'T', b' ', target @ ..]) if is_bare(target) => Ok((Method::GET, target)),
         Some([b'P', b'O', b'S', b'T', b' ', target @ ..]) if is_bare(target) => {
             Ok((Method::POST, target))
@@ -18,7 +19,7 @@ pub(super) fn parse(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
     }
 }
 
-/// Whether `target` is not empty and has no blank at either end.
+/// Returns whether `target` is not empty and has no whitespace at either end.
 #[inline]
 fn is_bare(target: &[u8]) -> bool {
     [target.first(), target.last()]
@@ -44,7 +45,7 @@ fn parse_any(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
     let (method, rest) = split_method(line).ok_or_else(bad)?;
     let target = match strip_version(rest) {
         Some(target) => target,
-        // With no version, only the method tells a request line from any other text.
+        // Without a version, only the method distinguishes a request line from other text.
         None if is_common(&method) && !has_misspelled_version(rest) => rest,
         None => return Err(bad()),
     };
@@ -65,7 +66,7 @@ pub(super) fn has_version(line: &[u8]) -> bool {
     strip_version(line).is_some()
 }
 
-/// Whether `text` starts with a method and a target.
+/// Returns whether `text` starts with a method and a target.
 pub(super) fn starts_like_one(text: &[u8]) -> bool {
     let start = &text[..text.len().min(16)];
     split_method(start).is_some_and(|(method, _)| is_common(&method))
@@ -89,7 +90,8 @@ fn strip_version(rest: &[u8]) -> Option<&[u8]> {
     matches!(number, b"1.0" | b"1.1" | b"2" | b"2.0" | b"3" | b"3.0").then_some(target)
 }
 
-/// Whether what follows the method has something like a version, which must not land in the URL.
+/// Returns whether the text after the method has something like a version, which must not end up in
+/// the URL.
 fn has_misspelled_version(rest: &[u8]) -> bool {
     let is_number = |text: &[u8]| {
         let is_digit_or_dot = |byte: &u8| byte.is_ascii_digit() || *byte == b'.';
@@ -98,7 +100,7 @@ fn has_misspelled_version(rest: &[u8]) -> bool {
     let is_version = |word: &[u8]| {
         let (name, after) =
             word.split_at(word.iter().take_while(|b| b.is_ascii_alphabetic()).count());
-        // A URL may stand in a query, after a blank.
+        // A query may contain a URL after a space.
         let is_http = name.eq_ignore_ascii_case(b"http") && !after.starts_with(b"://");
         is_http || (name.len() > 2 && after.strip_prefix(b"/").is_some_and(is_number))
     };

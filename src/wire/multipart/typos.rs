@@ -1,7 +1,7 @@
-//! Typing slips in a multipart body that would lose a part without a word.
+//! Detects typos in a multipart body that would otherwise lose a part silently.
 //!
-//! By MIME's rules, a delimiter that is written wrongly is just text. It is taken for a slip only
-//! where a part follows it.
+//! By MIME's rules, a misspelled delimiter is just text. It is only treated as a typo if a part
+//! follows it.
 
 use memchr::memmem::Finder;
 use memchr::{memchr, memchr_iter};
@@ -11,10 +11,11 @@ use crate::wire::head::header_name;
 use crate::wire::media::MediaType;
 use crate::wire::strip_prefix_ignore_case;
 
-/// How far after a delimiter its part must show.
+/// How many bytes after a delimiter are searched for the start of a part.
 const NEAR: usize = 256;
 
-/// Where the first `delimiter` stands that starts a part but not its line.
+/// Returns the offset of the first `delimiter` that starts a part but is not at the start of its
+/// line.
 pub(super) fn find_misplaced(text: &[u8], delimiter: &Finder<'_>) -> Option<usize> {
     delimiter.find_iter(text).find(|&at| {
         let (before, after) = (&text[..at], &text[at + delimiter.needle().len()..]);
@@ -23,20 +24,20 @@ pub(super) fn find_misplaced(text: &[u8], delimiter: &Finder<'_>) -> Option<usiz
         }
         let near = &before[before.len().saturating_sub(NEAR)..];
         let line = near.rsplit(|&byte| byte == b'\n').next().unwrap_or(near);
-        // It may end an id, or the longer delimiter of a body in this one.
+        // The match may be the end of an id, or of the longer delimiter of a nested body.
         let is_longer = line.starts_with(b"--") && !line.contains(&b'\r');
         !is_longer && strip_prefix_ignore_case(line, "content-id:").is_none()
     })
 }
 
-/// Whether what is `after` a delimiter ends its line, and is followed by a part.
+/// Returns whether the text `after` a delimiter ends the line and then starts a part.
 pub(super) fn starts_part(after: &[u8]) -> bool {
     let next = after.iter().find(|byte| !matches!(byte, b' ' | b'\t'));
     (matches!(next, Some(b'\r' | b'\n')) && part_follows(after)) || starts_typed_part(after)
 }
 
-/// Whether the line at the start of `text` is `delimiter` but for its case, its blanks or its line
-/// end, and starts a part.
+/// Returns whether the first line of `text` starts a part, and differs from `delimiter` only in
+/// case, whitespace or line ending.
 pub(super) fn is_misspelled(text: &[u8], delimiter: &[u8]) -> bool {
     let mut rest = text;
     for wanted in delimiter.iter().filter(|&&byte| byte != b' ') {
@@ -54,7 +55,7 @@ pub(super) fn is_misspelled(text: &[u8], delimiter: &[u8]) -> bool {
 pub(super) const TYPED_LINE_END: &str =
     r"has `\r\n` sent as four characters, or `\n` as two, where a real line end must be";
 
-/// What follows a line end that is typed as `\r\n` or `\n` at the start of `text`.
+/// If `text` starts with a literal `\r\n` or `\n`, returns what follows it.
 fn after_typed_line_end(text: &[u8]) -> Option<&[u8]> {
     text.strip_prefix(br"\r")
         .unwrap_or(text)
@@ -66,8 +67,8 @@ fn starts_typed_part(text: &[u8]) -> bool {
         .is_some_and(|rest| strip_prefix_ignore_case(rest, "content-").is_some())
 }
 
-/// Whether a line of a head goes on after a typed line end as a head would. In quotes, or before
-/// other text as in `C:\new`, those characters are the user's own.
+/// Returns whether a header line has a literal line ending that is followed by more of a head. In
+/// quotes, or before other text as in `C:\new`, those characters are ordinary content.
 #[cold]
 pub(crate) fn has_typed_line_end(line: &[u8]) -> bool {
     let mut is_quoted = false;
@@ -81,7 +82,7 @@ pub(crate) fn has_typed_line_end(line: &[u8]) -> bool {
     })
 }
 
-/// Each line of `text` with its place, without its line feed.
+/// Iterates over the lines of `text`, without their line feeds, and their offsets.
 fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     let mut next = 0;
     memchr_iter(b'\n', text)
@@ -92,16 +93,17 @@ fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
         })
 }
 
-/// Where a whole part starts within `text`: its headers, a blank line and a request line. One whose
-/// request line starts before `declared` is being quoted.
+/// Returns the offset of a whole part within `text`: headers, a blank line and a request line. A
+/// part whose request line starts before `declared` is quoted content, and is ignored.
 #[inline]
 pub(super) fn find_part(text: &[u8], declared: usize) -> Option<usize> {
-    // Most bodies are declared whole, or are one line.
+    // Most bodies have a correct length, or are a single line.
     let rest = text.get(declared..)?.trim_ascii();
     if memchr(b'\n', rest).is_none() && !is_request_line(rest) {
         return None;
     }
-    // Where the headers before this line start, if they are a part's, and whether they have ended.
+    // `head` is the offset of the part headers before this line, if there are any. `has_ended` says
+    // whether a blank line has followed them.
     let (mut head, mut has_ended) = (None, false);
     for (at, line) in lines(text).map(|(at, line)| (at, line.trim_ascii())) {
         if line.is_empty() {
@@ -130,8 +132,8 @@ fn is_http_type(line: &[u8]) -> bool {
     content_type(line).is_some_and(|media| media.is("application/http"))
 }
 
-/// The delimiter of an outer body, and its place, if `preamble` starts a part of that which has the
-/// `boundary` that is being read.
+/// Returns the delimiter of an outer body and its offset, if `preamble` starts an outer part that
+/// declares `boundary`.
 pub(super) fn find_outer<'a>(preamble: &'a [u8], boundary: &[u8]) -> Option<(usize, &'a [u8])> {
     let (at, outer) = lines(preamble).find(|(_, line)| line.starts_with(b"--"))?;
     let names_boundary = |(_, line)| {
@@ -142,7 +144,8 @@ pub(super) fn find_outer<'a>(preamble: &'a [u8], boundary: &[u8]) -> Option<(usi
     is_nested.then_some((at, outer.trim_ascii()))
 }
 
-/// A line, and its place, that would be a delimiter if a word processor had not joined its dashes.
+/// Returns a line that would be a delimiter if a word processor had not joined its dashes, and its
+/// offset.
 pub(super) fn find_long_dash<'a>(text: &'a [u8], boundary: &[u8]) -> Option<(usize, &'a [u8])> {
     let mut lines = lines(text).map(|(at, line)| (at, line.trim_ascii()));
     lines.find(|(_, line)| match line {
@@ -154,7 +157,7 @@ pub(super) fn find_long_dash<'a>(text: &'a [u8], boundary: &[u8]) -> Option<(usi
     })
 }
 
-/// Where a call stands in a preamble or an epilogue, which readers skip.
+/// Returns the offset of a call in a preamble or an epilogue, where readers would skip it.
 pub(super) fn find_call(text: &[u8]) -> Option<usize> {
     let is_call =
         |line: &[u8]| is_http_type(line) || (line.ends_with(b" HTTP/1.1") && is_request_line(line));
@@ -162,7 +165,8 @@ pub(super) fn find_call(text: &[u8]) -> Option<usize> {
     found.map(|(at, _)| at)
 }
 
-/// Whether a part's headers, or the request of a part that has none, come next.
+/// Returns whether `text` starts with a part's headers, or with the request of a part that has
+/// none.
 pub(super) fn part_follows(text: &[u8]) -> bool {
     let near = &text[..text.len().min(NEAR)];
     let lines = near
@@ -200,7 +204,7 @@ pub(super) fn find_split_url<'a>(start: &[u8], rest: &'a [u8]) -> Option<&'a [u8
     if !follows_blank_line {
         return (is_query || ends_in_version).then_some(first);
     }
-    // After a blank line it may be a body, so it takes more to be sure.
+    // After a blank line, the text may be a body, so more evidence is needed.
     let takes_no_body = ["GET ", "HEAD ", "DELETE "]
         .iter()
         .any(|method| strip_prefix_ignore_case(start, method).is_some());
@@ -209,7 +213,7 @@ pub(super) fn find_split_url<'a>(start: &[u8], rest: &'a [u8]) -> Option<&'a [u8
     is_url.then_some(first)
 }
 
-/// Whether `body` starts with one of the headers that calls commonly have.
+/// Returns whether `body` starts with one of the headers that calls commonly have.
 pub(super) fn starts_with_header(body: &[u8]) -> bool {
     const STARTS: [&str; 8] = [
         "accept",
@@ -228,7 +232,8 @@ pub(super) fn starts_with_header(body: &[u8]) -> bool {
     })
 }
 
-/// Stricter than the parser, as prose may start with "Get" or "Put".
+/// Returns whether `line` is a request line. This is stricter than the parser, because prose may
+/// start with "Get" or "Put".
 fn is_request_line(line: &[u8]) -> bool {
     let is_marked = line.contains(&b'/') || line.get(1).is_some_and(u8::is_ascii_uppercase);
     is_marked && request_line::starts_like_one(line)

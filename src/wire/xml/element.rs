@@ -1,4 +1,4 @@
-//! An element that has been read, and how it is written elsewhere.
+//! A parsed XML element, and how it is copied into another document.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -14,13 +14,13 @@ pub(crate) struct Element<'a> {
     /// The start tag after the name, without its `>` or `/>`.
     pub(super) attributes: &'a str,
     pub(super) declared: Scope<'a>,
-    /// All between the tags, as written.
+    /// Everything between the tags, as it was written.
     pub(crate) content: &'a str,
-    /// Those that the reader was asked to keep.
+    /// The children that the reader was asked to keep.
     pub(crate) children: Vec<Element<'a>>,
-    /// How many there are in all.
+    /// The number of all children, including those that were not kept.
     pub(crate) child_count: u32,
-    /// Whether there is text beside the child elements.
+    /// Whether there is text next to the child elements.
     pub(crate) has_text: bool,
 }
 
@@ -36,7 +36,7 @@ impl<'a> Element<'a> {
             .find(|child| child.local_name() == local_name)
     }
 
-    /// Where it stands, with its tags, in the `document` that it was read from.
+    /// Returns the element's range, including its tags, in the `document` that it was read from.
     pub(crate) fn span_in(&self, document: &str) -> Range<usize> {
         let place = |text: &str| text.as_ptr().addr() - document.as_ptr().addr();
         let start_tag_end = place(self.attributes) + self.attributes.len();
@@ -49,14 +49,14 @@ impl<'a> Element<'a> {
         place(self.name) - 1..end
     }
 
-    /// The scope inside this element, if it stands in `outer`.
+    /// Returns the scope inside this element, given the `outer` scope.
     pub(crate) fn scope(&self, outer: &Scope<'a>) -> Scope<'a> {
         let mut scope = outer.clone();
         scope.extend(&self.declared);
         scope
     }
 
-    /// The element's own namespace, given the scope inside it.
+    /// Returns the element's own namespace, given the scope inside it.
     pub(crate) fn namespace(&self, scope: &Scope<'a>) -> &'a str {
         let prefix = self.name.split_once(':').map_or("", |(prefix, _)| prefix);
         scope.get(prefix).copied().unwrap_or_default()
@@ -87,7 +87,8 @@ impl<'a> Element<'a> {
         self.close(out.put(self.content));
     }
 
-    /// The same, with one tag if it is empty, so that many of them take no more room than they did.
+    /// Copies the element, and uses a single tag if it is empty, so that many empty elements do not
+    /// grow.
     pub(crate) fn copy_compact(&self, out: &mut Writer, missing: &Scope<'_>) {
         if self.content.is_empty() {
             self.start_tag(out, missing).put("/>");
@@ -97,7 +98,7 @@ impl<'a> Element<'a> {
     }
 }
 
-/// The declarations that an element needs when it moves from one scope to another.
+/// Returns the declarations that an element needs when it moves from one scope to another.
 pub(crate) fn missing<'a>(from: &Scope<'a>, to: &Scope<'_>) -> Scope<'a> {
     let mut missing = from.clone();
     missing.entry("").or_default();

@@ -1,4 +1,5 @@
-//! XML as spans of its source, on quick-xml, so that elements move between documents unchanged.
+//! Reads XML with quick-xml into spans of its source, so that elements can move between documents
+//! unchanged.
 
 mod element;
 mod read;

@@ -1,5 +1,5 @@
-//! quick-xml checks nesting but not names, characters or prefixes. Those are checked here, as
-//! what is read is written into other documents.
+//! Parses and validates XML. quick-xml checks nesting, but not names, characters or prefixes. They
+//! are checked here, because what is read is copied into other documents.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -16,7 +16,7 @@ use crate::runtime::YieldCounter;
 
 const MAX_DEPTH: usize = 64;
 const MAX_ATTRIBUTES: usize = 128;
-/// A namespace is written once and compared at each use, so its length must be bounded.
+/// A namespace is written once but compared at each use, so its length has to be limited.
 const MAX_NAMESPACE: usize = 1024;
 const MAX_KEPT: usize = 200_000;
 
@@ -26,13 +26,13 @@ const BAD_TAG: &str = "a malformed tag";
 const TOO_MANY_ATTRIBUTES: &str = "more attributes than the limit of 128";
 const NAMESPACE_TOO_LONG: &str = "a namespace over the limit of 1024 bytes";
 
-/// What reading a tag or a text counts for beside its length, in bytes of plain work.
+/// The fixed cost of reading a tag or a text, in the unit of `YieldCounter`.
 const EVENT_COST: usize = 64;
 
-/// Checks the whole document, and keeps some of its first `levels` levels of elements.
+/// Validates the whole document, and keeps selected elements of its first `levels` levels.
 ///
-/// `keep` sees each of those but the root, with its ancestors, once it has ended. It says whether
-/// to keep it, and stops the reading by failing.
+/// `keep` is called at the end of each of those elements except the root, with the element's
+/// ancestors. It returns whether to keep the element, or an error to stop the reading.
 pub(crate) async fn parse<'a>(
     text: &'a str,
     levels: usize,
@@ -41,7 +41,7 @@ pub(crate) async fn parse<'a>(
     let text = text.trim_start_matches(['\u{feff}', ' ', '\t', '\r', '\n']);
     let mut reader = Reader::from_str(text);
     reader.config_mut().check_comments = true;
-    // An open element's `content` runs to the end of the text.
+    // While an element is open, its `content` extends to the end of the text.
     let (mut open, mut root, mut kept) = (Vec::<Element<'a>>::new(), None, 0);
     let mut yield_counter = YieldCounter::default();
     loop {
@@ -127,7 +127,7 @@ fn over_limit(cause: impl Display, at: usize) -> Refusal {
     Refusal::malformed_batch(format!("the XML has {cause} at byte {at}"))
 }
 
-/// Whether `event`, which is no tag, is well-formed `inside` the root or outside it.
+/// Returns whether `event`, which is not a tag, is allowed `inside` the root or outside it.
 fn is_filler(event: &Event<'_>, raw: &str, inside: bool) -> bool {
     match event {
         Event::Comment(_) => true,
@@ -139,7 +139,7 @@ fn is_filler(event: &Event<'_>, raw: &str, inside: bool) -> bool {
     }
 }
 
-/// The element that `tag`, written as `raw`, starts within `open`.
+/// Creates the element that `tag` starts within `open`. `raw` is the tag as it was written.
 fn start_tag<'a>(
     raw: &'a str,
     tag: &BytesStart<'_>,
@@ -173,7 +173,7 @@ fn start_tag<'a>(
     Ok(element)
 }
 
-/// Notes the namespaces that `element` declares, and returns the names of its other attributes.
+/// Records the namespaces that `element` declares, and returns the names of its other attributes.
 fn read_attributes<'a>(element: &mut Element<'a>) -> Result<Vec<&'a str>, &'static str> {
     let (attributes, mut names) = (element.attributes, Vec::new());
     for (count, attribute) in Attributes::new(attributes, 0).enumerate() {

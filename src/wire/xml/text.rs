@@ -1,4 +1,4 @@
-//! Encodings, characters and names.
+//! XML's encodings, characters and names.
 
 use bytes::Bytes;
 use encoding_rs::Encoding;
@@ -12,9 +12,10 @@ use crate::wire::media::MediaType;
 use crate::wire::text::{self, is_xml_char};
 use crate::wire::writer::Escape;
 
-/// Converts a document from the encoding that its byte-order mark, its `media` type or its
-/// declaration names, the first of them winning. Many clients label everything UTF-8, so that label
-/// gives way to the declaration. The status is 413 if the result would take more than `room` bytes.
+/// Converts a document to UTF-8. Its encoding is named by its byte-order mark, its `media` type or
+/// its declaration, in that order of precedence. Many clients label everything as UTF-8, so the
+/// declaration overrides that label. Fails with 413 if the result would be longer than `room`
+/// bytes.
 pub(crate) fn to_utf8(
     document: &Bytes,
     media: MediaType<'_>,
@@ -65,7 +66,7 @@ const fn entity(byte: u8) -> Option<&'static str> {
     }
 }
 
-/// How much longer each byte is as text.
+/// How many bytes escaping adds to each byte.
 const ADDED: [u8; 256] = {
     let (mut added, mut byte) = ([0; 256], 0);
     while byte < 128 {
@@ -92,10 +93,11 @@ impl Escape for InElement {
     }
 }
 
-/// Where the first character is that XML forbids.
+/// Returns the offset of the first character that XML forbids.
 #[inline]
 pub(super) fn find_forbidden(text: &str) -> Option<usize> {
-    // Those are the control characters, and U+FFFE and U+FFFF. This test is much the faster.
+    // The forbidden characters are the control characters, U+FFFE and U+FFFF. Testing bytes first
+    // is much faster.
     let is_control = |byte: u8| (byte < b' ') & (byte != b'\t') & (byte != b'\n') & (byte != b'\r');
     let is_suspect = text
         .bytes()
@@ -107,7 +109,7 @@ pub(super) fn is_escaped_text(text: &str) -> bool {
     !text.contains('<') && unescape(text).is_ok_and(|text| text.chars().all(is_xml_char))
 }
 
-/// Whether `name` is an XML name without a colon.
+/// Returns whether `name` is an XML name without a colon.
 pub(crate) fn is_name(name: &str) -> bool {
     let starts = |c| {
         matches!(c, 'A'..='Z' | '_' | 'a'..='z' | '\u{c0}'..='\u{d6}' | '\u{d8}'..='\u{f6}'

@@ -1,7 +1,7 @@
-//! A parent's JSON answer, in which paths find their values without building a tree.
+//! Finds values in a parent's JSON response without building a tree.
 //!
-//! serde_json checks the text once. After that, values are only skipped over, which can yield.
-//! What is learnt of long values is kept, so that many references cost little more than one.
+//! serde_json validates the text once. After that, values are only skipped over, which can yield.
+//! The offsets in long values are cached, so that many references cost little more than one.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -16,21 +16,21 @@ use crate::error::Refusal;
 use crate::runtime::YieldCounter;
 use crate::wire::json::{Lexer, is_valid, string};
 
-/// From this length on, what is learnt of a value is kept.
+/// Offsets are cached for values of at least this length.
 const LONG: usize = 1024;
 
-/// An index has the place of every so-manyth entry.
+/// An index stores the offset of one entry in this many.
 const STRIDE: usize = 16;
 
-/// The most that is read between two chances to yield.
+/// The most bytes that are read between two chances to yield.
 const RUN: usize = 64 * 1024;
 
 pub(super) struct Document {
-    /// One valid value, with no blanks around it.
+    /// One valid value, with no whitespace around it.
     json: Bytes,
-    /// Where long values end, by where they start.
+    /// The end offsets of long values, by their start offsets.
     ends: HashMap<usize, usize>,
-    /// Of long arrays and objects, by where they start.
+    /// The indexes of long arrays and objects, by their start offsets.
     indexes: HashMap<usize, Index>,
     hasher: RandomState,
 }
@@ -52,7 +52,7 @@ pub(super) struct Entry {
 }
 
 impl Document {
-    /// `None` if `body` is not JSON.
+    /// Returns `None` if `body` is not JSON.
     pub(super) async fn parse(body: Payload, scan_budget: &mut ScanBudget) -> Option<Self> {
         scan_budget.allow(body.len());
         let body = body.into_bytes();
@@ -83,7 +83,7 @@ impl Document {
         self.json[value.start] == b'{'
     }
 
-    /// The entry that follows `at`, which is just after a bracket or another entry.
+    /// Returns the entry after the offset `at`, which is just after a bracket or another entry.
     pub(super) async fn entry_after(
         &mut self,
         at: usize,
@@ -107,7 +107,7 @@ impl Document {
                 value: first,
             }
         };
-        // The values themselves are paid for, but not the blanks around them.
+        // The values have been charged to the budget already, but not the whitespace around them.
         let values = entry.value.len() + entry.key.as_ref().map_or(0, Range::len);
         scan_budget
             .spend(16 + entry.value.end.max(colon) - at - values)
@@ -115,7 +115,7 @@ impl Document {
         Ok(Some(entry))
     }
 
-    /// How many entries an array or an object has.
+    /// Returns how many entries an array or an object has.
     pub(super) async fn len(
         &mut self,
         parent: &Range<usize>,
@@ -131,7 +131,7 @@ impl Document {
         Ok(self.indexes[&parent.start].len)
     }
 
-    /// The entry at `position`, which is less than the parent's [`len`](Self::len).
+    /// Returns the entry at `position`, which is less than the parent's [`len`](Self::len).
     pub(super) async fn nth(
         &mut self,
         parent: &Range<usize>,
@@ -151,7 +151,7 @@ impl Document {
         self.entry_after(at, scan_budget).await
     }
 
-    /// The value of an object's last member of this name.
+    /// Returns the value of an object's last member of this name.
     pub(super) async fn member(
         &mut self,
         object: &Range<usize>,
@@ -213,13 +213,14 @@ impl Document {
         self.hasher.hash_one(key) as u32
     }
 
-    /// The next place from `at` on that has neither a blank nor `separator`.
+    /// Returns the first offset from `at` on that has neither whitespace nor `separator`.
     fn skip(&self, at: usize, separator: u8) -> usize {
         let is_skipped = |byte: &&u8| byte.is_ascii_whitespace() || **byte == separator;
         at + self.json[at..].iter().take_while(is_skipped).count()
     }
 
-    /// Where the value that starts at `start` ends. The ends of long values in it are noted too.
+    /// Returns the end offset of the value at `start`, and caches those of the long values within
+    /// it.
     async fn end_of(
         &mut self,
         start: usize,
@@ -253,7 +254,7 @@ impl Document {
 struct Scan {
     lexer: Lexer,
     depth: usize,
-    /// Where the open values start, as deep as a path can reach.
+    /// The start offsets of the open values, as deep as a path can reach.
     starts: Vec<usize>,
 }
 
@@ -290,10 +291,10 @@ impl Scan {
     }
 }
 
-/// How many times references may read all that a batch has sent and been answered.
+/// How many times references may read the request limit, and the parents' responses.
 const READINGS: usize = 64;
 
-/// Counts the work of a batch's references, in bytes read, and yields as it goes.
+/// Limits how many bytes a batch's references may read, and yields while they do.
 pub(super) struct ScanBudget {
     left: usize,
     yield_counter: YieldCounter,
@@ -307,7 +308,7 @@ impl ScanBudget {
         }
     }
 
-    /// Allows for the reading of an answer of this length.
+    /// Raises the budget for a parent's response of this length.
     pub(super) fn allow(&mut self, bytes: usize) {
         self.left = self.left.saturating_add(bytes.saturating_mul(READINGS));
     }

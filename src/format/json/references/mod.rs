@@ -1,4 +1,4 @@
-//! `{result=name:$.path}`, by which a call takes values from another's answer.
+//! `{result=name:$.path}`, by which a call takes values from another's response.
 
 mod document;
 mod path;

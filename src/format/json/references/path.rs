@@ -83,7 +83,7 @@ impl Slice {
         }
     }
 
-    /// The item that `index` names, if it is a number and there is one.
+    /// Returns a slice of the one item that `index` names. It is empty if there is no such item.
     pub(super) fn of_index(len: usize, index: &str) -> Self {
         let len = len as i64;
         let position = index

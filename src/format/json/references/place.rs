@@ -1,4 +1,4 @@
-//! How a value is written so that it stays one value where it lands.
+//! Escapes a value for the position at which it is inserted, so that it stays one value.
 
 use std::borrow::Cow;
 
@@ -18,14 +18,14 @@ pub(super) enum Place {
         in_cdata: bool,
     },
     Text,
-    /// A header whose other text could be given another meaning.
+    /// A header that has other text, whose meaning the value could change.
     InHeader,
-    /// Where no escape exists.
+    /// A position for which no escape exists.
     Nowhere,
 }
 
 impl Place {
-    /// The start of a body of this type.
+    /// Returns the position at the start of a body of this type.
     pub(super) fn in_body(media: MediaType<'_>) -> Self {
         if media.is(FORM) {
             Self::Url
@@ -40,7 +40,7 @@ impl Place {
         }
     }
 
-    /// Where the client's own `text` leads from here.
+    /// Returns the position that follows the client's own `text`.
     pub(super) fn after(self, text: &[u8]) -> Self {
         match self {
             Self::Json(lexer) => Self::Json(text.iter().copied().fold(lexer, Lexer::step)),
@@ -53,8 +53,8 @@ impl Place {
         }
     }
 
-    /// The text that stands here for the value `json`. An error says what is wrong with the
-    /// reference to it.
+    /// Returns the text to insert here for the value `json`. An error says what is wrong with the
+    /// reference.
     pub(super) fn text(self, json: &[u8]) -> Result<Cow<'_, str>, &'static str> {
         match std::str::from_utf8(json).unwrap_or_default() {
             json if self == Self::Json(Lexer::Outside) => Ok(json.into()),
@@ -64,7 +64,7 @@ impl Place {
         }
     }
 
-    /// Writes a value's [text](Self::text), or a run of it.
+    /// Escapes and writes a value's [text](Self::text), or a part of it.
     pub(super) fn put(self, out: &mut Writer, value: &str) -> Result<(), &'static str> {
         match self {
             Self::Url => form::encode(value.as_bytes()).fold(out, |out, piece| out.put(piece)),

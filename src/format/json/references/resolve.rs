@@ -1,4 +1,4 @@
-//! Completes the calls that refer to others' answers or to uploads, when their turn comes.
+//! Fills in references and attached files, just before their calls start.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,14 +13,14 @@ use crate::model::{BufferedResponse, Draft, ExpansionBudget, Filling, References
 
 pub(in crate::format::json) struct Substitution {
     pending: HashMap<usize, PendingSubstitution>,
-    /// The names of the calls that are referred to and have not answered yet.
+    /// The names of the calls that are referred to and have not responded yet.
     wanted: HashMap<usize, Vec<u8>>,
     arrivals: mpsc::UnboundedSender<Arrival>,
-    /// Calls take turns with it.
+    /// The calls that are being filled in use this one at a time.
     parents: Arc<Mutex<Parents>>,
 }
 
-/// What is done to a call just before it starts.
+/// What still has to be filled into a call before it starts.
 #[derive(Debug, Default)]
 pub(in crate::format::json) struct PendingSubstitution {
     pub(in crate::format::json) refers: bool,

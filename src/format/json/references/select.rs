@@ -1,4 +1,4 @@
-//! Follows a path through a parent's answer, one match at a time.
+//! Follows a path through a parent's response, one match at a time.
 
 use std::ops::Range;
 
@@ -11,14 +11,14 @@ use crate::error::Refusal;
 pub(super) struct Selection<'a> {
     document: &'a mut Document,
     steps: &'a [Step<'a>],
-    /// What is left to visit: the root, and then what each step has found so far.
+    /// The values that are left to visit: the root, and then those that each step has found so far.
     levels: Vec<Level>,
 }
 
 /// The values that one step selects from one parent.
 enum Level {
     One(Option<Range<usize>>),
-    /// All entries after this place.
+    /// All entries after this offset.
     All(usize),
     Some {
         array: Range<usize>,
@@ -36,7 +36,7 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// The JSON of the next match, in document order.
+    /// Returns the JSON of the next match, in document order.
     pub(super) async fn next(
         &mut self,
         scan_budget: &mut ScanBudget,

@@ -1,4 +1,4 @@
-//! Puts values from parents' answers into a call, each escaped for the place where it lands.
+//! Inserts values from parents' responses into a call, each escaped for its position.
 
 use std::collections::HashMap;
 
@@ -18,21 +18,21 @@ use crate::model::{Draft, ExpansionBudget};
 use crate::wire::uri::{dot_segments, split_target};
 use crate::wire::{Writer, head};
 
-/// The answer of a call that others refer to.
+/// The response of a call that others refer to.
 pub(super) struct Arrival {
     pub(super) name: Vec<u8>,
     pub(super) body: Payload,
 }
 
-/// The answers that a batch's references can select from.
+/// The responses that a batch's references can select from.
 pub(super) struct Parents {
     arrived: mpsc::UnboundedReceiver<Arrival>,
-    /// `None` for an answer that is not JSON.
+    /// A document is `None` if the response is not JSON.
     documents: HashMap<Vec<u8>, Option<Document>>,
     scan_budget: ScanBudget,
 }
 
-/// What one call has taken from the budget. A call that is refused gives it back.
+/// The bytes that one call has taken from the budget. They are refunded if the call is rejected.
 struct Bill<'a> {
     budget: &'a ExpansionBudget,
     paid: usize,
@@ -78,7 +78,7 @@ impl Parents {
     ) -> Result<(), Refusal> {
         let written = draft.target.clone();
         draft.target = self.expand(&written, Place::Url, bill).await?;
-        // No escape keeps a value from being a dot segment.
+        // A dot segment is resolved even if it is escaped, so it has to be rejected.
         if has_new_dot_segment(&written, &draft.target) {
             return Err(Refusal::bad_reference(
                 "a value would be a `.` or `..` segment of the path",
@@ -143,7 +143,7 @@ impl Parents {
         let document = document.ok_or_else(|| bad("refers to an answer that is not JSON"))?;
         let (mut selection, mut is_first) = (Selection::new(document, &steps), true);
         while let Some(json) = selection.next(&mut self.scan_budget).await? {
-            // The value is paid for before it is written, and its escapes after.
+            // The value is charged to the budget before it is written, and its escapes afterwards.
             bill.spend(json.len() + 1)?;
             let start = out.put(if is_first { "" } else { "," }).len();
             let value = place.text(&json).map_err(&bad)?;
@@ -163,7 +163,7 @@ impl Parents {
     }
 }
 
-/// `text` in pieces that are quick to escape. An empty text is one piece.
+/// Splits `text` into pieces that are quick to escape. An empty text is one piece.
 fn runs(text: &str) -> impl Iterator<Item = &str> {
     let mut rest = Some(text);
     std::iter::from_fn(move || {

@@ -18,7 +18,7 @@ pub(in crate::format::json) struct Reference {
     pub(super) path: String,
 }
 
-/// The places where a reference can stand.
+/// Returns the texts of a call in which a reference can appear.
 pub(in crate::format::json) fn texts(
     draft: &Draft,
     is_binary: bool,
@@ -34,15 +34,15 @@ pub(in crate::format::json) fn texts(
         .chain(headers)
 }
 
-/// What reading one candidate counts for, in bytes of plain work.
+/// The cost of reading one candidate, in the unit of `YieldCounter`.
 pub(in crate::format::json) const COST: usize = 128;
 
-/// The references in `text`.
+/// Returns the references in `text`.
 pub(super) fn find(text: &[u8]) -> impl Iterator<Item = Reference> {
     candidates(text).flatten()
 }
 
-/// The same, with `None` for each place that only starts like one and so is text. There may be
+/// Like [`find`], but also yields `None` for text that only starts like a reference. There may be
 /// millions of those, and the caller has to yield between them too.
 pub(in crate::format::json) fn candidates(text: &[u8]) -> impl Iterator<Item = Option<Reference>> {
     memmem::find_iter(text, b"result").map(move |at| {

@@ -1,4 +1,4 @@
-//! From `{"requests": [...]}` to a plan.
+//! Decodes `{"requests": [...]}` into a plan.
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -165,7 +165,8 @@ impl<'a> Reader<'a, '_> {
         }
     }
 
-    /// `encoding` says how the body is written, where its type does not.
+    /// Decodes a call's body. `encoding` is an annotation that overrides what the media type
+    /// implies.
     fn body(
         &self,
         call: &mut CallReader<'a>,

@@ -1,4 +1,4 @@
-//! From outcomes to `{"responses": [...]}`.
+//! Encodes the outcomes as `{"responses": [...]}`.
 
 use std::ops::Range;
 
@@ -21,7 +21,7 @@ const START: &str = r#"{"responses":["#;
 
 pub(super) struct Encoder {
     rules: Rules,
-    /// The groups that are still to come, the next one last.
+    /// The groups that have not been written yet, in reverse order.
     groups: Vec<Group>,
     has_started: bool,
     stop: Stop,
@@ -101,7 +101,8 @@ impl Encode for Encoder {
             .pop_if(|group| group.calls.end == slot.index + 1);
         let body = response.body.into_bytes();
         response.headers.remove(CONTENT_LENGTH);
-        // With no type, a client takes a body for JSON. With one, Graph's client makes up a body.
+        // Without a `Content-Type`, clients take a body for JSON. But if an empty body has one,
+        // Graph's client invents a body.
         if body.is_empty() {
             response.headers.remove(CONTENT_TYPE);
         } else if !response.headers.contains_key(CONTENT_TYPE) {

@@ -1,4 +1,4 @@
-//! OData's JSON form.
+//! OData's JSON batch format.
 
 mod decode;
 mod encode;

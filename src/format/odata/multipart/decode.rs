@@ -1,4 +1,4 @@
-//! From parts and change sets to a plan.
+//! Decodes parts and change sets into a plan.
 
 use std::ops::Range;
 
@@ -52,7 +52,8 @@ pub(in crate::format::odata) async fn decode(
     Ok(reply)
 }
 
-/// Adds to `calls`, and to `sets` the change sets that they are in. There is no `sets` within one.
+/// Reads the parts into `calls`, and records their change sets in `sets`. Inside a change set,
+/// `sets` is `None`.
 fn read_parts<'a>(
     reader: &mut PartReader<'a>,
     mut parts: Parts<'a>,

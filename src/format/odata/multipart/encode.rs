@@ -1,4 +1,4 @@
-//! From outcomes to parts and change sets.
+//! Encodes the outcomes as parts and change sets.
 
 use std::ops::Range;
 
@@ -19,13 +19,13 @@ use crate::wire::multipart::{Boundary, put_part_head};
 pub(super) struct Encoder {
     rules: Rules,
     boundary: Boundary,
-    /// The change sets that are still to come, the next one last.
+    /// The change sets that have not been written yet, in reverse order.
     sets: Vec<ChangeSet>,
     /// The slots of the current change set.
     pending: Vec<PendingSlot>,
     echoes: Echoes,
     stop: Stop,
-    /// Whether the parts after that are still written.
+    /// Whether the parts after a failure are still written.
     shows_all: bool,
 }
 
@@ -89,7 +89,7 @@ impl Encoder {
         inner.close(out);
     }
 
-    /// Writes the one answer that made a change set fail.
+    /// Writes the single response of a change set that has failed.
     fn put_failed_set(
         &mut self,
         out: &mut Writer,
@@ -112,7 +112,7 @@ impl Encoder {
             id,
             mut outcome,
         } = pending.swap_remove(cause);
-        // As the answer to a whole set, a redirect would read as its success.
+        // A client would take a redirect for the success of the whole change set.
         if !outcome.is_error() && !is_alone {
             outcome = Outcome::redirected(index, outcome.status(), "and it was not rolled back");
         }
@@ -120,7 +120,8 @@ impl Encoder {
         if self.rules.index_in_error {
             put_index(&mut response, cause);
         }
-        // One error part says that nothing was done, so say when that is not so.
+        // A single error part implies that nothing was done, so the client has to be told if some
+        // work remains.
         if stays > 0 {
             let _ = response
                 .headers
@@ -142,7 +143,7 @@ impl Encoder {
         }
     }
 
-    /// Writes what follows a part's delimiter.
+    /// Writes a part without its delimiter.
     fn put_part(&self, out: &mut Writer, slot: Slot<'_>, mut response: BufferedResponse) {
         const ENCODING: &str = "Content-Transfer-Encoding: binary\r\n";
         let id = slot.id.map(|id| [b"", id]);
@@ -152,12 +153,12 @@ impl Encoder {
     }
 }
 
-/// Whether a change set can succeed with this outcome in it.
+/// Returns whether a change set can succeed with this outcome in it.
 fn passes(outcome: &Outcome) -> bool {
     outcome.is_success() || outcome.is_not_modified()
 }
 
-/// Whether the call has failed, and not only for another's failure.
+/// Returns whether the call has failed itself, and not merely because another call failed.
 fn is_cause(outcome: &Outcome) -> bool {
     match outcome {
         Outcome::Interrupted(refusal) => refusal.status() != StatusCode::FAILED_DEPENDENCY,
@@ -175,7 +176,8 @@ impl Encode for Encoder {
             .last()
             .is_some_and(|set| set.calls.contains(&slot.index))
         {
-            // Clients of flat answers pair them with calls by position, so none may be missing.
+            // In the flat dialect, clients match parts to calls by position, so no part may be
+            // missing.
             if outcome.is_error() && !self.rules.flat {
                 self.stop.note_error(outcome.status());
             }

@@ -1,4 +1,4 @@
-//! OData's multipart form.
+//! OData's multipart batch format.
 
 mod decode;
 mod encode;
