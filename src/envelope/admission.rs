@@ -1,6 +1,7 @@
-//! Enforces `max_batches`. A batch counts until its response has been sent or dropped. A server
-//! takes a frame of any size into its queue and then drops the body. So large frames are sent as
-//! small copies, and the bytes that a stalled client has not read stay here, where they are
+//! Enforces `max_batches`. A batch counts until its response has been sent or dropped.
+//!
+//! A server takes a frame of any size into its queue and then drops the body. So large frames are
+//! sent as small copies, and the bytes that a stalled client has not read stay here, where they are
 //! counted.
 
 use std::future::pending;
