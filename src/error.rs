@@ -23,6 +23,7 @@ pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 ///     .with_header(RETRY_AFTER, HeaderValue::from(60));
 /// assert_eq!(refusal.kind(), "TooManyRequests");
 /// ```
+#[doc(alias("error", "rejection"))]
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{}", .0.message)]
 pub struct Refusal(Box<Inner>);

@@ -32,6 +32,7 @@ use crate::{Batch, CallReport, DecodedBatch, Payload, Refusal};
 ///
 /// On axum, use `RouterExt::with_batch`. `Router::layer` wraps each route separately, so calls
 /// could not reach the other routes from there.
+#[doc(alias("bulk", "multiplex", "sub-request", "subrequest"))]
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BatchLayer {
@@ -65,10 +66,20 @@ impl BatchLayer {
     /// A segment of the path may be a `{param}`. One path can accept several formats. If two of
     /// them read the same media type, the one that was added last is used.
     ///
+    /// ```
+    /// use tower_http_batch::{BatchLayer, format::Multipart};
+    ///
+    /// // A call to `/items` in a batch at `/v2/batch` reaches `/v2/items`.
+    /// let layer = BatchLayer::empty()
+    ///     .endpoint("/batch", Multipart::new())
+    ///     .endpoint("/v2/batch", Multipart::new().root("/v2"));
+    /// ```
+    ///
     /// # Panics
     ///
     /// Panics if `path` does not start with `/`, has a query, or has braces that do not enclose one
     /// whole segment.
+    #[doc(alias = "route")]
     #[track_caller]
     pub fn endpoint(mut self, path: &str, format: impl Into<Format>) -> Self {
         Arc::make_mut(&mut self.settings().endpoints).add(path, format.into());
@@ -87,6 +98,7 @@ impl BatchLayer {
     ///
     /// This also limits how many bytes references and inherited parameters may expand to. See
     /// [limits](crate::manual::limits).
+    #[doc(alias = "body limit")]
     pub fn max_request_bytes(mut self, bytes: usize) -> Self {
         self.settings().limits.request_bytes = bytes;
         self
@@ -117,6 +129,7 @@ impl BatchLayer {
     /// # Panics
     ///
     /// Panics if `batches` is 0.
+    #[doc(alias = "load shed")]
     #[track_caller]
     pub fn max_batches(mut self, batches: usize) -> Self {
         assert!(batches > 0, "the limit on batches must be at least 1");
@@ -132,6 +145,7 @@ impl BatchLayer {
     /// # Panics
     ///
     /// Panics if `calls` is 0.
+    #[doc(alias("parallel", "sequential"))]
     #[track_caller]
     pub fn concurrency(mut self, calls: usize) -> Self {
         assert!(calls > 0, "a batch's concurrency must be at least 1");
@@ -145,6 +159,7 @@ impl BatchLayer {
     /// Calls that have finished in time keep their responses. The others are cancelled or never
     /// start, and get 504 (`null` in the JSON format). An envelope that is still arriving gets 408.
     /// This needs a tokio runtime with time enabled. See [limits](crate::manual::limits).
+    #[doc(alias = "deadline")]
     #[cfg(feature = "tokio")]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings().timeout = Some(timeout);
@@ -208,6 +223,12 @@ impl BatchLayer {
     /// ahead of other clients. The tasks are aborted when the batch is dropped. The calls of a
     /// group or an atomic batch stay in the envelope's task, so that none of them can outlive its
     /// transaction.
+    ///
+    /// ```
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// let layer = BatchLayer::new().spawn_calls().concurrency(8);
+    /// ```
     #[cfg(feature = "tokio")]
     pub fn spawn_calls(mut self) -> Self {
         self.dispatch().spawn = true;
@@ -226,9 +247,18 @@ impl BatchLayer {
     /// not cover them. Set a [`timeout`](Self::timeout) as well. See
     /// [streaming](crate::manual::streaming).
     ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// // However large a batch is, at most 16 of its calls are running or waiting to be sent.
+    /// let layer = BatchLayer::new().stream_answers(16).timeout(Duration::from_secs(30));
+    /// ```
+    ///
     /// # Panics
     ///
     /// Panics if `window` is 0.
+    #[doc(alias("stream_responses", "streaming"))]
     #[cfg(feature = "tokio")]
     #[track_caller]
     pub fn stream_answers(mut self, window: usize) -> Self {
@@ -281,6 +311,7 @@ impl BatchLayer {
     ///     _ => Err(Refusal::forbidden("only items and orders can be batched")),
     /// });
     /// ```
+    #[doc(alias("allowlist", "authorize", "filter"))]
     pub fn check_call<F>(mut self, check: F) -> Self
     where
         F: Fn(&Request<Payload>) -> Result<(), Refusal> + Send + Sync + 'static,
@@ -302,6 +333,7 @@ impl BatchLayer {
     ///     Ok(())
     /// });
     /// ```
+    #[doc(alias("quota", "rate limit"))]
     pub fn check_batch<F>(self, check: F) -> Self
     where
         F: Fn(&DecodedBatch) -> Result<(), Refusal> + Send + Sync + 'static,
@@ -342,6 +374,15 @@ impl BatchLayer {
     ///     println!("{} after {:?}", call.status(), call.duration());
     /// });
     /// ```
+    ///
+    /// ```
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// let layer = BatchLayer::new().on_call(|call| {
+    ///     println!("call {} got {} after {:?}", call.index(), call.status(), call.duration());
+    /// });
+    /// ```
+    #[doc(alias = "metrics")]
     pub fn on_call<F>(mut self, hook: F) -> Self
     where
         F: Fn(&CallReport<'_>) + Send + Sync + 'static,
@@ -354,6 +395,7 @@ impl BatchLayer {
     ///
     /// A subscriber that formats each call's span takes more time than the rest of the layer. If
     /// yours listens at INFO and you do not need the spans, set this to DEBUG.
+    #[doc(alias("logging", "tracing"))]
     pub fn span_level(mut self, level: Level) -> Self {
         self.dispatch().span_level = level;
         self
@@ -368,6 +410,7 @@ impl BatchLayer {
     /// browser ignores them. In either case, other calls of the same batch do not get the new
     /// cookies. The head has to wait for the last call, so this turns off `stream_answers` and
     /// `allow_unordered`. See [sessions](crate::manual::sessions).
+    #[doc(alias("session", "set-cookie"))]
     pub fn forward_cookies(mut self) -> Self {
         self.settings().forward_cookies = true;
         self
@@ -381,9 +424,17 @@ impl BatchLayer {
     /// identity headers of proxies are always pinned. The
     /// [manual](crate::manual::security#pinned-headers) lists them.
     ///
+    /// ```
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// // The gateway sets these headers after it has authenticated the user.
+    /// let layer = BatchLayer::new().pin_header("x-tenant").pin_header("x-user-*");
+    /// ```
+    ///
     /// # Panics
     ///
     /// Panics if `name` is not a valid header name.
+    #[doc(alias("spoofing", "trusted header"))]
     #[track_caller]
     pub fn pin_header(mut self, name: impl AsRef<str>) -> Self {
         let name = name.as_ref();
@@ -399,6 +450,14 @@ impl BatchLayer {
     /// With `/backend`, a call to `/backend/a` reaches `/a`. A call outside the prefix gets 404,
     /// because it would not have reached this server alone. The prefix of axum's `nest` does not
     /// need this setting.
+    ///
+    /// ```
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// // Clients send their batches to `/backend/batch`, and the proxy passes them on to `/batch`.
+    /// let layer = BatchLayer::new().public_prefix("/backend");
+    /// ```
+    #[doc(alias("base path", "reverse proxy"))]
     pub fn public_prefix(mut self, prefix: &str) -> Self {
         self.requests().public_prefix = match prefix.trim_matches('/') {
             "" => String::new(),
@@ -431,10 +490,19 @@ impl BatchLayer {
     /// here. Batches in other media types are preflighted, so your CORS layer decides about them.
     /// See the [manual](crate::manual::security#csrf).
     ///
+    /// ```
+    /// use tower_http_batch::BatchLayer;
+    ///
+    /// let layer = BatchLayer::new()
+    ///     .allow_origin("https://app.example.com")
+    ///     .allow_origin("http://localhost:5173");
+    /// ```
+    ///
     /// # Panics
     ///
     /// Panics if `origin` is not a scheme, `://` and a host with an optional port. Instead of `*`,
     /// use [`allow_any_origin`](Self::allow_any_origin).
+    #[doc(alias("cors", "csrf"))]
     #[track_caller]
     pub fn allow_origin(mut self, origin: &str) -> Self {
         let origin = origin.trim_end_matches('/');
@@ -461,6 +529,7 @@ impl BatchLayer {
     /// cookies. See the [manual](crate::manual::security#csrf).
     ///
     /// This adds no CORS headers, which a page needs in order to read the response.
+    #[doc(alias = "csrf")]
     pub fn allow_any_origin(mut self) -> Self {
         self.settings().allows_any_origin = true;
         self

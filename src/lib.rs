@@ -30,14 +30,14 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `axum` | `with_batch`. An axum app needs this however the layer is placed, or calls get the envelope's routing state. |
-//! | `json` | The JSON format of Facebook and lemric, which [`BatchLayer::new`] then takes too |
-//! | `tokio` | Deadlines, transactions, spawned calls and streamed answers |
-//! | `hyper` | Keeps hyper's upgrade handle out of calls. It is part of `axum` and `tokio`. |
+//! | `axum` | `with_batch`. An axum app needs this feature wherever the layer is placed, or calls would inherit the batch route's routing state. |
+//! | `json` | The JSON format of Facebook and lemric, which [`BatchLayer::new`] then also accepts |
+//! | `tokio` | Timeouts, transactions, spawned calls and streamed responses |
+//! | `hyper` | Keeps hyper's upgrade handle out of calls. `axum` and `tokio` enable it. |
 //! | `hyper-service` | `wrap_hyper`, for a handler that takes `Request<Incoming>` |
 //! | `odata` | OData, Microsoft Graph, SharePoint, Dataverse and Azure Storage |
 //! | `amazon` | Amazon's query and SOAP formats |
-//! | `client` | A batch client for tests and, with `tokio`, a layer that gathers requests into batches |
+//! | `client` | A batch client for tests and, with `tokio`, middleware that gathers requests into batches |
 //!
 //! [tower]: https://docs.rs/tower
 

@@ -38,8 +38,7 @@ macro_rules! pages {
 }
 
 pages!(
-    axum, hyper, layers, security, sessions, calls, limits, streaming, errors, caching, logs, deploying,
-    clients, browser, multipart, json, odata, amazon, custom,
-    testing, gather, performance, robustness, architecture;
+    glossary, axum, hyper, layers, security, sessions, calls, limits, streaming, errors, caching, logs,
+    deploying, clients, browser, multipart, json, odata, amazon, custom, testing, gather, performance;
     with sqlx: transactions, shared_work
 );

@@ -27,6 +27,7 @@ use crate::model::{BufferedResponse, CallInfo, RejectedInside};
 ///     .route("/login", post(|| async { "Welcome" }).layer(NoBatchLayer::new()))
 ///     .with_batch(BatchLayer::new());
 /// ```
+#[doc(alias("deny", "exclude"))]
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct NoBatchLayer;

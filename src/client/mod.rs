@@ -10,9 +10,9 @@
 //!
 //! # #[tokio::main] async fn main() -> Result<(), tower_http_batch::client::Error> {
 //! let app = Router::new().route("/hello", get(|| async { "Hello" })).with_batch(BatchLayer::new());
-//! let answers = BatchRequest::multipart("/batch").get("/hello").get("/other").send(app).await?;
-//! assert_eq!(answers[0].body(), "Hello");
-//! assert_eq!(answers[1].status(), 404, "{answers:#?}");
+//! let responses = BatchRequest::multipart("/batch").get("/hello").get("/other").send(app).await?;
+//! assert_eq!(responses[0].body(), "Hello");
+//! assert_eq!(responses[1].status(), 404, "{responses:#?}");
 //! # Ok(()) }
 //! ```
 

@@ -24,6 +24,22 @@ use crate::wire::isolation;
 /// The calls run in any order, unless [`after`](Self::after), a reference or a
 /// [`group`](Self::group) says otherwise. A mistake in building the batch is reported when it is
 /// sent or turned into a request. The [manual](crate::manual::testing) has more examples.
+///
+/// ```
+/// use tower_http_batch::client::{BatchRequest, Error};
+///
+/// async fn rename(app: axum::Router) -> Result<(), Error> {
+///     let responses = BatchRequest::multipart("/batch")
+///         .header("authorization", "Bearer token")
+///         .put("/items/1/name", "kettle")
+///         .put("/items/2/name", "teapot")
+///         .send(app)
+///         .await?;
+///     assert_eq!(responses[0].status(), 200);
+///     Ok(())
+/// }
+/// ```
+#[doc(alias = "bulk")]
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BatchRequest {

@@ -25,8 +25,9 @@ use crate::wire::multipart::{
 /// use tower_http_batch::{BatchLayer, format::Multipart};
 ///
 /// let strict = Multipart::new().one_api().paths_only();
-/// let layer = BatchLayer::empty().endpoint("/batch/{api}/{version}", strict);
+/// let layer = BatchLayer::empty().endpoint("/batch/{batch_api}/{batch_version}", strict);
 /// ```
+#[doc(alias = "google")]
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Multipart {

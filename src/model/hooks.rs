@@ -82,6 +82,7 @@ impl DecodedBatch {
 }
 
 /// How a call ended, as [`on_call`](crate::BatchLayer::on_call) sees it.
+#[doc(alias = "metrics")]
 #[derive(Debug)]
 pub struct CallReport<'a> {
     pub(crate) format: &'static str,

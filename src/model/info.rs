@@ -20,6 +20,7 @@ use http::Uri;
 ///     }
 /// }
 /// ```
+#[doc(alias = "sub-request")]
 #[derive(Clone)]
 pub struct CallInfo {
     pub(crate) index: usize,

@@ -30,6 +30,7 @@ use crate::model::Hooks;
 ///     .service(Client::builder(TokioExecutor::new()).build_http());
 /// # let _: tower_http_batch::client::Gather<Client<_, tower_http_batch::client::GatherBody>> = client;
 /// ```
+#[doc(alias("auto-batch", "coalesce", "multiplex"))]
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct GatherLayer {

@@ -56,8 +56,8 @@ impl Call {
     /// ```
     /// use tower_http_batch::format::custom::Call;
     ///
-    /// let read = Call::deferred([0], |answers| {
-    ///     let location = answers[0].headers().get("location");
+    /// let read = Call::deferred([0], |responses| {
+    ///     let location = responses[0].headers().get("location");
     ///     Call::new("GET", location.and_then(|url| url.to_str().ok()).unwrap_or("/"))
     /// });
     /// ```

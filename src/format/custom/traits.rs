@@ -15,6 +15,39 @@ use crate::format::head::Head;
 /// A format only translates between its syntax and calls. The layer still applies its limits,
 /// inheritance, pinned headers, CSRF protection, checks, deadlines and tracing. A panic in a method
 /// gives status 500. See the [manual](crate::manual::custom).
+///
+/// ```
+/// use bytes::Bytes;
+/// use http::Response;
+/// use tower_http_batch::format::custom::{Call, CallList, CustomFormat, Head, Mime, mime};
+/// use tower_http_batch::{BatchLayer, Refusal};
+///
+/// /// Reads one path from each line, and responds with one status on each line.
+/// struct Lines;
+///
+/// impl CustomFormat for Lines {
+///     type State = ();
+///
+///     fn media_types(&self) -> Vec<Mime> {
+///         vec![mime::TEXT_PLAIN]
+///     }
+///
+///     fn decode(&self, _: Head<'_>, body: Bytes, calls: &mut CallList) -> Result<(), Refusal> {
+///         for path in String::from_utf8_lossy(&body).lines() {
+///             calls.push(Call::new("GET", path))?;
+///         }
+///         Ok(())
+///     }
+///
+///     fn encode(&self, _: (), slots: Vec<Response<Bytes>>) -> Response<Bytes> {
+///         let lines: String = slots.iter().map(|slot| format!("{}\n", slot.status())).collect();
+///         Response::new(lines.into())
+///     }
+/// }
+///
+/// let layer = BatchLayer::empty().endpoint("/statuses", Lines);
+/// ```
+#[doc(alias("json-rpc", "trpc"))]
 pub trait CustomFormat: Send + Sync + 'static {
     /// The data that [`decode`](Self::decode) passes on to [`encode`](Self::encode), such as the
     /// calls' ids.

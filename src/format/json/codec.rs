@@ -23,6 +23,7 @@ use crate::wire::media::{FORM, FORM_DATA, JSON};
 ///
 /// let layer = BatchLayer::empty().endpoint("/v26.0/", Json::new().require_access_token());
 /// ```
+#[doc(alias = "facebook")]
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Json {

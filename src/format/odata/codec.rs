@@ -33,6 +33,7 @@ use crate::wire::uri::directory_len;
 ///     .endpoint("/odata/$batch", OData::new())
 ///     .endpoint("/v1.0/$batch", OData::graph());
 /// ```
+#[doc(alias("changeset", "graph"))]
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct OData {
