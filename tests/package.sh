@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Uses each package in a new project, from its packaged crate and from a git URL.
+# Builds and calls the README's program. Then uses each package in a new project,
+# from its packaged crate and from a git URL.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 checkout=$PWD
@@ -18,6 +19,29 @@ done
 
 # The example that serves the npm package's file has to find it in the packaged crate.
 cargo check --quiet --manifest-path "$core/Cargo.toml" --example web
+
+# Prints the README's first code block in the language $1.
+readme_block() {
+  awk -v fence="\`\`\`$1" '$0 == fence { inside = 1; next } inside && /^```/ { exit } inside' "$checkout/README.md"
+}
+
+# Follows the README's first steps exactly as they are written, next to the packaged crate.
+ln -s "$core" "$work/tower-http-batch"
+cargo new --quiet --vcs none "$work/readme"
+(
+  cd "$work/readme"
+  readme_block sh | bash -e
+  readme_block rust,no_run >src/main.rs
+  cargo build --quiet
+  "$CARGO_TARGET_DIR/debug/readme" &
+  server=$!
+  trap 'kill "$server"' EXIT
+  export no_proxy=localhost
+  curl --silent --retry 20 --retry-delay 1 --retry-connrefused --output /dev/null localhost:3000/hello
+  kill -0 "$server" # It has exited if another program has the port.
+  response=$(readme_block console | sed -e 's/^\$ //' -e '$d' | bash -e)
+  diff <(echo "$response") <(readme_block console | tail -n 1)
+)
 
 # Starts a project whose program is the file $1.
 new_project() {
