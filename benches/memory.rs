@@ -30,7 +30,8 @@ fn heap_of(runtime: &Runtime, work: impl Future) -> AllocationInfo {
     allocation_counter::measure(|| drop(runtime.block_on(work)))
 }
 
-/// How many more allocations a request that is no batch takes through `service` than without it.
+/// Returns how many more allocations a request that is not a batch takes through `service` than
+/// without it.
 fn added<B: Default>(runtime: &Runtime, mut service: impl Service<Request<B>>) -> u64
 where
     Router: Service<Request<B>>,
@@ -136,7 +137,8 @@ fn streaming(runtime: &Runtime) {
     }
 }
 
-/// The heap includes the server's and the clients' buffers, because both run on this thread.
+/// The heap includes the server's and the clients' buffers, because both run on this
+/// thread.
 fn unordered(runtime: &Runtime) {
     let app = Router::new().fallback(async || "x".repeat(50_000));
     let base = runtime

@@ -87,7 +87,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .route("/onca/xml", get(query).layer(middleware::from_fn(verify)))
         .route("/onca/soap", post(soap))
         .with_batch(batches)
-        // The client bottlenose fails on an answer without this header.
+        // The client bottlenose fails on a response without this header.
         .layer(SetResponseHeaderLayer::if_not_present(
             header::CONTENT_ENCODING,
             HeaderValue::from_static("identity"),

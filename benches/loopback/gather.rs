@@ -13,7 +13,7 @@ use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::work::{self, client};
 
-/// Each request is a task of its own, as it would be in an app.
+/// Each request runs in its own task, as it would in an app.
 async fn thousand<S, B>(client: &S, base: &str)
 where
     S: Service<Request<Empty<Bytes>>, Response = Response<B>, Error: std::fmt::Debug, Future: Send>,

@@ -68,7 +68,7 @@ fn h2load(url: &str) -> f64 {
     before.rsplit(' ').next().unwrap().parse().unwrap()
 }
 
-/// The rate that a batch would have if it cost nothing, its socket included.
+/// Returns the rate that a batch would have if it cost nothing, its socket included.
 fn plain_loop(runtime: &Runtime) -> f64 {
     let (mut router, paths, start) = (work::router(), work::paths(1000), Instant::now());
     for _ in 0..400 {

@@ -8,7 +8,7 @@ use tower_http_batch::{BatchLayer, Refusal};
 
 use crate::work::{self, Envelope, ratio};
 
-/// The same requests as the layer makes, by way of multer and httparse.
+/// Returns the same requests as the layer makes, by way of multer and httparse.
 async fn decode_with_multer(envelope: &Envelope) -> Vec<Request<Bytes>> {
     let body =
         futures_util::stream::iter([Ok::<_, std::convert::Infallible>(envelope.body.clone())]);
@@ -33,7 +33,7 @@ async fn decode_with_multer(envelope: &Envelope) -> Vec<Request<Bytes>> {
 }
 
 pub(crate) fn run(runtime: &Runtime) {
-    // A batch check sees every call as a request, and its refusal keeps them from running.
+    // A batch check sees every call as a request, and its rejection keeps them from running.
     let mut decoder = work::batched(BatchLayer::new().check_batch(|batch| {
         assert_eq!(batch.calls().len(), 1000);
         Err(Refusal::forbidden("decoded"))

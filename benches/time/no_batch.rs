@@ -1,4 +1,4 @@
-//! A request that is no batch, against the bare router.
+//! A request that is not a batch, against the bare router.
 
 use std::hint::black_box;
 

@@ -15,7 +15,7 @@ use tokio::runtime::Runtime;
 use tower::ServiceExt;
 use tower_http_batch::BatchLayer;
 
-/// The time that serde_json takes to check 16 MiB of calls.
+/// Returns the time that serde_json takes to check 16 MiB of calls.
 fn scan() -> Duration {
     let call = r#"{"method":"GET","relative_url":"/item/12345"},"#;
     let json = format!("[{}0]", call.repeat((16 << 20) / call.len()));

@@ -1,4 +1,4 @@
-//! The time to refuse what is over a limit.
+//! The time to reject what is over a limit.
 
 use tokio::runtime::Runtime;
 use tower::Service;

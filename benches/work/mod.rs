@@ -165,7 +165,7 @@ impl Envelope {
         length_of(client(false).request(request).await.unwrap()).await
     }
 
-    /// Sends the batch, and returns the length of its answer.
+    /// Sends the batch, and returns the length of its response.
     pub(crate) async fn send(&self, service: &mut Batch<Router>) -> usize {
         length_of(service.call(self.request()).await.unwrap()).await
     }
@@ -188,7 +188,7 @@ pub(crate) fn paths(calls: usize) -> Vec<String> {
     (1..=calls).map(|n| format!("/item/{n}")).collect()
 }
 
-/// What a batch is compared with: build each request, call the router and collect the body.
+/// The baseline for a batch. It builds each request, calls the router and collects the body.
 pub(crate) async fn plain_loop(router: &mut Router, paths: &[String]) -> Vec<Bytes> {
     let (headers, mut bodies) = (headers(), Vec::with_capacity(paths.len()));
     for path in paths {
@@ -201,7 +201,7 @@ pub(crate) async fn plain_loop(router: &mut Router, paths: &[String]) -> Vec<Byt
     bodies
 }
 
-/// The median, over about a second of turns, of the time of `a` over that of `b`.
+/// Returns the median, over about a second of turns, of the time of `a` over that of `b`.
 pub(crate) fn ratio<A, B>(
     runtime: &Runtime,
     mut a: impl AsyncFnMut() -> A,
@@ -260,7 +260,7 @@ pub(crate) fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// The program's arguments, without the one that cargo adds.
+/// Returns the program's arguments, without the one that cargo adds.
 pub(crate) fn arguments() -> impl Iterator<Item = String> {
     std::env::args()
         .skip(1)

@@ -30,7 +30,7 @@ pub(crate) struct Entry {
     pub(crate) resource: Option<Value>,
 }
 
-/// A condition such as `ifNoneExist` is refused, and not lost.
+/// A condition such as `ifNoneExist` is rejected, and not lost.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Request {
@@ -38,7 +38,7 @@ pub(crate) struct Request {
     pub(crate) url: String,
 }
 
-/// Each `reference` in `resource` that names an entry of its Bundle.
+/// Returns each `reference` in `resource` that names an entry of its Bundle.
 pub(crate) fn references(resource: &mut Value) -> Vec<&mut String> {
     match resource {
         Value::Array(items) => items.iter_mut().flat_map(references).collect(),

@@ -14,7 +14,7 @@ pub(crate) struct Bundles;
 
 pub(crate) struct Decoded {
     kind: Kind,
-    /// Each call's place among the Bundle's entries.
+    /// Each call's index among the Bundle's entries.
     places: Vec<usize>,
 }
 
@@ -94,7 +94,7 @@ fn is_only_affected(slot: &Response<Bytes>) -> bool {
     refusal.is_some_and(|refusal| refusal.kind() == "FailedDependency")
 }
 
-/// The order in which FHIR runs a transaction's entries.
+/// Returns the order in which FHIR runs a transaction's entries.
 fn stage(method: &str) -> u8 {
     match method {
         "DELETE" => 0,
@@ -104,7 +104,8 @@ fn stage(method: &str) -> u8 {
     }
 }
 
-/// The call for `entry`. If it refers to other entries, it is made once they have their ids.
+/// Returns the call for `entry`. If it refers to other entries, it is made once they have their
+/// ids.
 fn linked(mut entry: Entry, by_url: &HashMap<String, usize>) -> Call {
     let mut parents = Vec::new();
     for url in entry.resource.iter_mut().flat_map(references) {
@@ -141,7 +142,7 @@ fn call(
     }
 }
 
-/// Such as `Patient/1`.
+/// Returns a location such as `Patient/1`.
 fn location(answer: &Response<Bytes>) -> Option<&str> {
     answer
         .headers()

@@ -1,4 +1,4 @@
-//! A FHIR server on SQLite that takes `batch` and `transaction` Bundles, as a format of its own.
+//! A FHIR server on SQLite that accepts `batch` and `transaction` Bundles, as a custom format.
 
 mod bundle;
 mod format;

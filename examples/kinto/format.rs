@@ -28,7 +28,7 @@ struct Request {
 }
 
 impl CustomFormat for Kinto {
-    /// The calls' paths, which the answer repeats.
+    /// The calls' paths, which the response repeats.
     type State = Vec<String>;
 
     fn media_types(&self) -> Vec<Mime> {

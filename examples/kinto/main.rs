@@ -1,4 +1,4 @@
-//! A store of records that takes batches in Kinto's dialect, which is a format of its own.
+//! A store of records that accepts batches in Kinto's format, as a custom format.
 
 mod format;
 
@@ -14,7 +14,7 @@ use tower_http_batch::{BatchLayer, RouterExt};
 
 const MAX_CALLS: usize = 25;
 
-/// By their bucket, collection and id.
+/// The records, by their bucket, collection and id.
 type Records = Arc<Mutex<BTreeMap<Key, Value>>>;
 type Key = (String, String, String);
 type Answer = Result<Json<Value>, (StatusCode, Json<Value>)>;

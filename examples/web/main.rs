@@ -20,7 +20,7 @@ struct RequestNumber(u64);
 
 #[derive(Deserialize)]
 struct Network {
-    /// In milliseconds.
+    /// The latency in milliseconds.
     #[serde(default)]
     latency: u16,
 }

@@ -17,7 +17,11 @@ use tower_http_batch_fuzz::MIXED;
 async fn results(body: &[u8], size: usize) -> Vec<Option<(u16, Bytes)>> {
     let frames = Vec::from_iter(body.chunks(size).map(Bytes::copy_from_slice));
     let server = tower::service_fn(move |request: Request<GatherBody>| {
-        let frames = if request.uri() == "/batch" { frames.clone() } else { Vec::new() };
+        let frames = if request.uri() == "/batch" {
+            frames.clone()
+        } else {
+            Vec::new()
+        };
         let frames = stream::iter(frames.into_iter().map(Ok::<_, Infallible>));
         let body = StreamBody::new(frames.map_ok(http_body::Frame::data));
         std::future::ready(Response::builder().header("content-type", MIXED).body(body))

@@ -1,4 +1,4 @@
-//! What the fuzz targets share: no input may panic, and every answer must be well-formed.
+//! What the fuzz targets share: no input may panic, and every response must be well-formed.
 
 use std::convert::Infallible;
 
@@ -13,7 +13,7 @@ use tower_http_batch::{BatchLayer, CallInfo, RequestBody};
 pub const MIXED: &str = "multipart/mixed; boundary=b";
 pub const FORM: &str = "application/x-www-form-urlencoded";
 
-/// Posts `body` to a service that gives the `answers` in turn, or else each call's own body.
+/// Posts `body` to a service that returns the `answers` in turn, or else each call's own body.
 pub fn post(format: impl Into<Format>, media: &str, body: &[u8], answers: Vec<(u16, Bytes)>) {
     let service = tower::service_fn(move |call: Request<RequestBody<Full<Bytes>>>| {
         let index = call.extensions().get().map_or(0, CallInfo::index);
@@ -33,7 +33,7 @@ pub fn post(format: impl Into<Format>, media: &str, body: &[u8], answers: Vec<(u
     let (head, body) = block_on(service.oneshot(request.unwrap()))
         .unwrap()
         .into_parts();
-    // With no type, the request was no batch and the answer is the service's.
+    // Without a type, the request was not a batch, and the response is the service's.
     if let Some(media) = head.headers.get("content-type") {
         check(
             media.to_str().unwrap(),

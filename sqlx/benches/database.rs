@@ -24,8 +24,8 @@ use tower_http_batch::{BatchLayer, RouterExt};
 
 const NOTES: i64 = 100;
 
-/// The app as it is usually written, with a session query and a row query for each request, and
-/// with the bulk endpoint that its author would add by hand.
+/// Returns the app as it is usually written, with a session query and a row query for each request,
+/// and with the bulk endpoint that its author would add by hand.
 fn plain(db: Db) -> Router {
     Router::new()
         .route("/notes/{id}", get(read_one))
@@ -109,7 +109,7 @@ impl Way {
         queries
     }
 
-    /// The median of its time over that of `other`. They take turns for three seconds.
+    /// Returns the median of its time over that of `other`. They take turns for three seconds.
     async fn over(&self, other: &Self) -> f64 {
         let (mut ratios, began) = (Vec::new(), Instant::now());
         while began.elapsed().as_secs() < 3 {

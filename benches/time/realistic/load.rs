@@ -70,7 +70,7 @@ pub(crate) enum Kind {
     Get,
     /// With two headers and 40 bytes of JSON.
     Post,
-    /// The answer is 2.5 KB of ready-made JSON.
+    /// The response is 2.5 KB of ready-made JSON.
     Page,
     /// The handler yields once, and there are 14 headers of a browser's.
     Wait,
@@ -135,7 +135,7 @@ impl Load {
         }
     }
 
-    /// Sends the batch, and returns the frames of its answer.
+    /// Sends the batch, and returns the frames of its response.
     pub(crate) async fn batched(&self, app: &mut Router) -> Vec<Bytes> {
         let response = app
             .call(self.envelope.clone().map(Body::from))

@@ -1,5 +1,5 @@
-//! The OData batch handler that a user would write without this crate. Bodies stay raw JSON, as
-//! building a tree of each would make it slower.
+//! The OData batch handler that a user would write without this crate. Bodies stay raw JSON,
+//! because building a tree of each would make it slower.
 
 use std::collections::BTreeMap;
 

@@ -101,8 +101,8 @@ async fn write(
 
 type Loaded = Result<Option<Note>, StatusCode>;
 
-/// Joins the reads that wait at the same time. It keeps no answers, so a read sees every write that
-/// has ended before it.
+/// Combines the reads that wait at the same time. It caches nothing, so a read sees every write
+/// that has ended before it.
 #[derive(Clone)]
 struct Notes(Arc<non_cached::Loader<i64, Loaded, LoadNotes>>);
 
@@ -118,7 +118,8 @@ impl FromRequestParts<Db> for Notes {
     type Rejection = StatusCode;
 
     async fn from_request_parts(request: &mut Parts, db: &Db) -> Result<Self, StatusCode> {
-        // A shared query would run in one group's transaction, and answer another's calls too.
+        // A shared query would run in one group's transaction, and also serve the calls of other
+        // groups.
         if request.extensions.get::<Group<Postgres>>().is_some() {
             return Ok(Self::new(db.clone()));
         }
@@ -130,7 +131,7 @@ impl FromRequestParts<Db> for Notes {
 struct LoadNotes(Db);
 
 impl BatchFn<i64, Loaded> for LoadNotes {
-    /// Every key gets an entry, as the loader panics on one that has none.
+    /// Every key gets an entry, because the loader panics on a key that has none.
     async fn load(&mut self, ids: &[i64]) -> HashMap<i64, Loaded> {
         let (notes, otherwise) = match notes_by_id(&self.0, ids).await {
             Ok(notes) => (notes, Ok(None)),

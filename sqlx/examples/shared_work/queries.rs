@@ -16,7 +16,7 @@ impl<S: Subscriber> Layer<S> for Counter {
     }
 }
 
-/// The output of `work`, and how many queries this thread ran meanwhile.
+/// Returns the output of `work`, and how many queries this thread ran meanwhile.
 pub(crate) async fn counted<T>(work: impl Future<Output = T>) -> (T, usize) {
     // With one subscriber alone, tracing lets a thread that has none turn the event off.
     let _second = tracing::Dispatch::new(tracing_subscriber::registry());
