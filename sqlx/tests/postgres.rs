@@ -32,7 +32,7 @@ const SLOW: &str = "SELECT pg_sleep(600)";
 const BEGIN_SERIALIZABLE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE";
 const BEGIN_READ_COMMITTED: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
 
-/// A pool on a new schema, and that schema's name.
+/// Returns a pool on a new schema, and that schema's name.
 async fn connect(connections: u32) -> (sqlx::Pool<Db>, String) {
     static SCHEMAS: AtomicUsize = AtomicUsize::new(0);
     let url = std::env::var("POSTGRES_URL").expect("run this through `sqlx/with-postgres`");
@@ -70,7 +70,7 @@ async fn on_odd_insert(app: &App, statement: &str) {
 }
 
 #[tokio::test]
-async fn the_answer_does_not_wait_for_a_statement_that_its_deadline_has_cut_off() {
+async fn the_response_does_not_wait_for_a_statement_that_its_deadline_has_cut_off() {
     let app = App::new(2, |layer| layer.group_timeout(millis(500))).await;
     on_odd_insert(&app, "PERFORM pg_sleep(600)").await;
     let slots = app.atomic(&["execute/a", "execute/odd"]).await;

@@ -17,7 +17,7 @@ const SLOW: &str = "SELECT 1";
 const BEGIN_SERIALIZABLE: &str = "BEGIN IMMEDIATE";
 const BEGIN_READ_COMMITTED: &str = "BEGIN";
 
-/// A pool on a new database, and what keeps that database.
+/// Returns a pool on a new database, and what keeps that database.
 async fn connect(connections: u32) -> (sqlx::Pool<Db>, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let file = SqliteConnectOptions::new()

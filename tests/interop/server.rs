@@ -31,7 +31,7 @@ async fn upload(mut form: Multipart) -> Json<Value> {
     Json(fields)
 }
 
-/// A Cloud Storage object. All exist, except `missing`.
+/// Returns a Cloud Storage object. All exist, except `missing`.
 async fn object(
     Path((_, name)): Path<(String, String)>,
     body: String,

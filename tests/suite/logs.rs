@@ -11,7 +11,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn spans_and_reports_show_each_call_and_no_secret() {
-    for layer in modes(BatchLayer::new()) {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let (logs, reports) = (Logs::capture(), Arc::new(Mutex::new(Vec::new())));
         let sink = reports.clone();
         let app = app(layer.on_call(move |call| {
@@ -33,7 +33,11 @@ async fn spans_and_reports_show_each_call_and_no_secret() {
         .await;
         send(&app, post("/batch", MIXED, "secret")).await;
         reports.lock().unwrap().sort();
-        assert_eq!(*reports.lock().unwrap(), [(0, 200), (1, 400), (2, 500)]);
+        assert_eq!(
+            *reports.lock().unwrap(),
+            [(0, 200), (1, 400), (2, 500)],
+            "{mode}"
+        );
         let logs = logs.finish();
         let span =
             r#"calls=3}:call{format="multipart" index=0 method="POST" path="/a" status=200}"#;
@@ -43,10 +47,8 @@ async fn spans_and_reports_show_each_call_and_no_secret() {
             "a call panicked",
             "a batch was refused",
         ] {
-            assert!(
-                logs.contains(line) && !logs.contains("secret"),
-                "{line}: {logs}"
-            );
+            assert!(logs.contains(line), "{line}: {logs}");
+            assert!(!logs.contains("secret"), "{line}: {logs}");
         }
     }
 }
@@ -54,14 +56,17 @@ async fn spans_and_reports_show_each_call_and_no_secret() {
 #[tokio::test]
 async fn the_level_of_spans_can_be_set() {
     use tracing::Level;
-    for (level, lines) in [(Level::WARN, 2), (Level::DEBUG, 0)] {
+    for (case, (level, lines)) in [(Level::WARN, 2), (Level::DEBUG, 0)]
+        .into_iter()
+        .enumerate()
+    {
         let logs = Logs::capture();
         gets(app(BatchLayer::new().span_level(level)), ["/a"]).await;
         let logs = logs.finish();
         assert_eq!(
             (logs.lines().count(), logs.matches(" WARN ").count()),
             (lines, lines),
-            "{logs}"
+            "case {case}: {logs}"
         );
     }
 }
@@ -70,13 +75,13 @@ async fn the_level_of_spans_can_be_set() {
 async fn handlers_keep_the_requests_span_when_the_layers_own_are_filtered_out() {
     use tracing::Instrument;
     let routes = Router::new().route("/a", get(async || tracing::info!("in the handler")));
-    for layer in modes(BatchLayer::new().span_level(tracing::Level::TRACE)) {
+    for (mode, layer) in modes(BatchLayer::new().span_level(tracing::Level::TRACE)) {
         let logs = Logs::capture();
         let sent = gets(routes.clone().with_batch(layer), ["/a"]);
         sent.instrument(tracing::info_span!("request")).await;
         let logs = logs.finish();
         let line = logs.lines().find(|line| line.contains("in the handler"));
-        assert!(line.unwrap().contains("INFO request:"), "{logs}");
+        assert!(line.unwrap().contains("INFO request:"), "{mode}: {logs}");
     }
 }
 

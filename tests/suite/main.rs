@@ -13,6 +13,7 @@ mod json;
 mod layers;
 mod limits;
 mod logs;
+mod manual;
 mod multipart;
 #[cfg(feature = "odata")]
 mod odata;

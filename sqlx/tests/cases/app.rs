@@ -47,7 +47,7 @@ fn insert_in_transaction<'c>(
     }
 }
 
-/// The ways in which a handler can store its name, and nothing else, and then answer 2xx.
+/// The ways in which a handler can store only its name, and then respond with 2xx.
 pub(crate) const WAYS: [&str; 14] = [
     "execute",
     "fetch",
@@ -218,9 +218,9 @@ pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
         .expect("it hangs")
 }
 
-pub(crate) fn statuses(answers: &BatchResponse) -> Vec<u16> {
-    let status = |answer: Option<&http::Response<_>>| answer.map_or(0, |a| a.status().as_u16());
-    answers.iter().map(status).collect()
+pub(crate) fn statuses(responses: &BatchResponse) -> Vec<u16> {
+    let status = |response: Option<&http::Response<_>>| response.map_or(0, |a| a.status().as_u16());
+    responses.iter().map(status).collect()
 }
 
 pub(crate) struct App {
@@ -285,12 +285,15 @@ impl App {
         self.db.execute("DELETE FROM items").await.unwrap();
     }
 
-    /// All connections can be had at once, and none is in a transaction.
+    /// Checks that all connections can be acquired at once, and that none is in a transaction.
     pub(crate) async fn assert_pool_is_whole(&self) {
         let pool = self.db.get_ref();
         let all = (0..pool.options().get_max_connections()).map(|_| pool.acquire());
         for connection in soon(try_join_all(all)).await.unwrap() {
-            assert!(!sqlx::Connection::is_in_transaction(&*connection));
+            assert!(
+                !sqlx::Connection::is_in_transaction(&*connection),
+                "{connection:?}"
+            );
         }
     }
 }

@@ -29,21 +29,25 @@ async fn each_way_to_query_commits_rolls_back_and_works_outside_a_group() {
 #[tokio::test]
 async fn a_group_needs_one_connection_in_each_format() {
     let app = App::new(1, |layer| layer).await;
-    for batch in [
+    for (case, batch) in [
         BatchRequest::multipart("/batch"),
         BatchRequest::json("/batch"),
         BatchRequest::odata("/$batch"),
         BatchRequest::odata_multipart("/$batch"),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let failed = app
             .send(batch.clone().atomic(), &["join/a", "execute/a"])
             .await;
         assert_eq!(
             (statuses(&failed), app.rows().await),
-            (vec![424, 500], vec![])
+            (vec![424, 500], vec![]),
+            "case {case}"
         );
         app.send(batch.atomic(), &["stream/a", "parked/b"]).await;
-        assert_eq!(app.rows().await, ["a", "b"]);
+        assert_eq!(app.rows().await, ["a", "b"], "case {case}");
         app.clear().await;
     }
 }
@@ -51,11 +55,11 @@ async fn a_group_needs_one_connection_in_each_format() {
 #[tokio::test]
 async fn a_query_beside_a_held_transaction_is_an_error_that_names_the_cause() {
     let app = App::new(3, |layer| layer).await;
-    let answers = app
+    let responses = app
         .send(BatchRequest::json("/batch").atomic(), &["hold/a"])
         .await;
     assert!(
-        answers[0]
+        responses[0]
             .text()
             .unwrap()
             .contains("holds the one connection")

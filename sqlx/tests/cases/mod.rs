@@ -1,4 +1,4 @@
-//! What holds on every database. The crate's root says which it is.
+//! The tests that run on every database. The root of each test crate selects the database.
 
 pub(crate) mod app;
 mod handlers;

@@ -36,9 +36,9 @@ const CALLS: [&str; 3] = ["201/a", "409/b", "303/c"];
 async fn inside_each_call_has_its_own_transaction() {
     for mode in MODES {
         let app = app(true, mode(BatchLayer::new())).await;
-        let answers = app.send(BatchRequest::json("/batch"), &CALLS).await;
-        assert_eq!(statuses(&answers), [201, 409, 303]);
-        assert_eq!(app.rows().await, ["a", "c"]);
+        let responses = app.send(BatchRequest::json("/batch"), &CALLS).await;
+        assert_eq!(statuses(&responses), [201, 409, 303], "{mode:?}");
+        assert_eq!(app.rows().await, ["a", "c"], "{mode:?}");
     }
 }
 
@@ -53,10 +53,10 @@ async fn inside_it_takes_no_part_in_a_group() {
 #[tokio::test]
 async fn outside_concurrent_calls_fail_and_a_failed_calls_write_is_committed() {
     let concurrent = app(false, BatchLayer::new()).await;
-    let answers = concurrent.send(BatchRequest::json("/batch"), &CALLS).await;
-    assert!(statuses(&answers).contains(&500), "{answers:?}");
+    let responses = concurrent.send(BatchRequest::json("/batch"), &CALLS).await;
+    assert!(statuses(&responses).contains(&500), "{responses:?}");
     let in_turn = app(false, BatchLayer::new().concurrency(1)).await;
-    let answers = in_turn.send(BatchRequest::json("/batch"), &CALLS).await;
-    assert_eq!(statuses(&answers), [201, 409, 303]);
+    let responses = in_turn.send(BatchRequest::json("/batch"), &CALLS).await;
+    assert_eq!(statuses(&responses), [201, 409, 303]);
     assert_eq!(in_turn.rows().await, ["a", "b", "c"]);
 }

@@ -68,7 +68,7 @@ async fn check(app: &mut App, case: Case) {
     app.assert_pool_is_whole().await;
 
     let mut rows = BTreeSet::from_iter(app.rows().await);
-    let answers = sent.ok().map(Result::unwrap);
+    let responses = sent.ok().map(Result::unwrap);
     // Where a handler has ended the transaction, only the calls before it may leave rows, and the
     // slots of those rows must say so.
     for (index, (name, group, _)) in calls.iter().enumerate() {
@@ -76,9 +76,9 @@ async fn check(app: &mut App, case: Case) {
             .iter()
             .position(|(_, other, way)| other == group && *way == "end");
         if end.is_some_and(|end| index < end) && rows.remove(name) {
-            let slot = answers
+            let slot = responses
                 .as_ref()
-                .map(|answers| answers[index].text().unwrap());
+                .map(|responses| responses[index].text().unwrap());
             assert!(
                 slot.is_none_or(|slot| slot.contains("may remain")),
                 "{name}: {slot:?}"
@@ -96,8 +96,8 @@ async fn check(app: &mut App, case: Case) {
             .into_iter()
             .all(|(.., way)| WAYS.contains(way) || *way == "twice")
     );
-    if let Some(answers) = answers {
-        let slots = calls.iter().zip(statuses(&answers));
+    if let Some(responses) = responses {
+        let slots = calls.iter().zip(statuses(&responses));
         let shown = slots.filter(|(_, status)| *status < 400);
         assert_eq!(rows, shown.map(|((name, ..), _)| name.clone()).collect());
     }

@@ -1,4 +1,4 @@
-//! What holds on the databases that have a server, and so have concurrent writers.
+//! The tests for the databases that have a server, and therefore concurrent writers.
 
 use futures_util::future::join_all;
 use tower_http_batch::client::{AnswerExt, BatchRequest};

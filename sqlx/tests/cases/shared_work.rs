@@ -31,14 +31,20 @@ fn as_ada(batch: BatchRequest) -> BatchRequest {
 async fn a_hundred_calls_take_two_queries_unless_their_concurrency_is_bound() {
     let batch = as_ada(BatchRequest::multipart("/batch"));
     let batch = (1..=100).fold(batch, |batch, id| batch.get(format!("/notes/{id}")));
-    for (layer, expected) in [
+    for (case, (layer, expected)) in [
         (BatchLayer::new(), 2..=2),
         (BatchLayer::new().concurrency(8), 14..=101),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let app = app(layer).await;
-        let (answers, queries) = queries::counted(batch.clone().send(app)).await;
-        assert!(answers.unwrap()[99].text().unwrap().contains("note 100"));
-        assert!(expected.contains(&queries), "{queries}");
+        let (responses, queries) = queries::counted(batch.clone().send(app)).await;
+        assert!(
+            responses.unwrap()[99].text().unwrap().contains("note 100"),
+            "case {case}"
+        );
+        assert!(expected.contains(&queries), "case {case}: {queries}");
     }
 }
 
@@ -52,8 +58,8 @@ async fn each_call_is_authorized_and_none_can_bring_other_credentials() {
             .get("/notes/101")
             .call_header("authorization", "Bearer bob")
             .put("/notes/101", "mine");
-        let answers = as_ada(batch.clone()).send(app.clone()).await.unwrap();
-        assert_eq!(statuses(&answers), [200, 404, 404, 404]);
+        let responses = as_ada(batch.clone()).send(app.clone()).await.unwrap();
+        assert_eq!(statuses(&responses), [200, 404, 404, 404], "{mode:?}");
         assert_eq!(
             batch
                 .send(app)
@@ -62,7 +68,8 @@ async fn each_call_is_authorized_and_none_can_bring_other_credentials() {
                 .refusal()
                 .unwrap()
                 .status(),
-            401
+            401,
+            "{mode:?}"
         );
     }
 }
@@ -72,9 +79,9 @@ async fn a_read_sees_an_earlier_write_in_its_batch_and_alone() {
     let app = app(BatchLayer::new()).await;
     let batch = as_ada(BatchRequest::odata_multipart("/$batch"));
     let batch = batch.get("/notes/1").put("/notes/1", "new").get("/notes/1");
-    let answers = batch.send(app.clone()).await.unwrap();
-    assert!(answers[0].text().unwrap().contains("note 1"));
-    assert!(answers[2].text().unwrap().contains("new"));
+    let responses = batch.send(app.clone()).await.unwrap();
+    assert!(responses[0].text().unwrap().contains("note 1"));
+    assert!(responses[2].text().unwrap().contains("new"));
 
     let request = http::Request::get("/notes/1").header("authorization", "Bearer ada");
     let alone = app
@@ -83,7 +90,7 @@ async fn a_read_sees_an_earlier_write_in_its_batch_and_alone() {
         .unwrap();
     assert_eq!(
         to_bytes(alone.into_body(), 100).await.unwrap(),
-        answers[2].body()
+        responses[2].body()
     );
 }
 
@@ -97,10 +104,10 @@ async fn groups_side_by_side_each_read_their_own_writes() {
             batch = batch.get(&target).group(&group);
         }
     }
-    let answers = batch.send(app(BatchLayer::new()).await).await.unwrap();
-    let reads = answers
+    let responses = batch.send(app(BatchLayer::new()).await).await.unwrap();
+    let reads = responses
         .iter()
         .flatten()
-        .filter(|answer| answer.text().unwrap().contains("new"));
+        .filter(|response| response.text().unwrap().contains("new"));
     assert_eq!(reads.count(), 15);
 }

@@ -24,7 +24,7 @@ async fn a_form_handlers_redirect_rolls_back() {
 }
 
 #[tokio::test]
-async fn a_write_beside_the_transaction_keeps_its_answer() {
+async fn a_write_beside_the_transaction_keeps_its_response() {
     let app = App::new(2, |layer| layer).await;
     for way in ["plain", "spawn"] {
         let slots = app
@@ -33,11 +33,16 @@ async fn a_write_beside_the_transaction_keeps_its_answer() {
         if !crate::HAS_ONE_WRITER {
             assert_eq!(
                 (slots, app.rows().await),
-                (vec![201, 424, 409], vec!["a".into()])
+                (vec![201, 424, 409], vec!["a".into()]),
+                "{way:?}"
             );
         } else {
             // SQLite has one writer, which is the group.
-            assert_eq!((slots, app.rows().await), (vec![500, 424, 424], vec![]));
+            assert_eq!(
+                (slots, app.rows().await),
+                (vec![500, 424, 424], vec![]),
+                "{way:?}"
+            );
         }
         app.clear().await;
     }

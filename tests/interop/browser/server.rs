@@ -42,7 +42,7 @@ async fn take_log(State(log): State<Log>) -> Json<Vec<String>> {
 #[derive(Clone)]
 struct OuterHeaders(Vec<String>);
 
-/// Answers a batch at `?fail=429` with that status, the first time for each query.
+/// Rejects a batch at `?fail=429` with that status, the first time for each query.
 async fn fail_once(
     State(seen): State<Log>,
     Query(query): Query<HashMap<String, String>>,
@@ -170,7 +170,7 @@ async fn cacheable(State(log): State<Log>) -> impl IntoResponse {
     [(CACHE_CONTROL, "max-age=600")]
 }
 
-/// Never answers.
+/// Never responds.
 async fn hang(State(log): State<Log>) {
     struct Hanging(Log);
     impl Drop for Hanging {

@@ -62,7 +62,11 @@ async fn together(
     for (index, response) in sent.await.into_iter().enumerate() {
         let response = response.unwrap();
         let size = response.extensions().get().map(Gathered::batch_size);
-        assert_eq!(size, (index < gathered).then_some(gathered));
+        assert_eq!(
+            size,
+            (index < gathered).then_some(gathered),
+            "index {index:?}"
+        );
         all.push(seen(response).await);
     }
     all
@@ -76,7 +80,7 @@ async fn in_turn(requests: Vec<Request<Full<Bytes>>>) -> Vec<Seen> {
     all
 }
 
-/// Each status, and what each body has at `pointers`.
+/// Returns each status, and what each body has at `pointers`.
 fn shown(all: &[Seen], pointers: &[&str]) -> Vec<(u16, Vec<Option<Value>>)> {
     let at = |body: &Value| {
         pointers
@@ -126,23 +130,33 @@ async fn sap_cap() {
     reset().await;
     let (alone, rows_alone) = (in_turn(requests()).await, rows().await);
     assert_eq!(statuses(&alone), [200, 201, 404, 200, 204]);
-    for template in [
+    for (case, template) in [
         BatchRequest::odata(at("$batch")),
         BatchRequest::odata_multipart(at("$batch")),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         reset().await;
         let gathered = together(GatherLayer::new(template.clone()), requests(), 5).await;
-        assert_eq!(shown(&gathered, &fields), shown(&alone, &fields));
-        assert_eq!(rows().await, rows_alone);
+        assert_eq!(
+            shown(&gathered, &fields),
+            shown(&alone, &fields),
+            "case {case}"
+        );
+        assert_eq!(rows().await, rows_alone, "case {case}");
 
         let batch = template
             .post("Books", json!({"ID": 5}))
             .group("g")
             .post("Books", json!({"ID": 1}))
             .group("g");
-        let answers = batch.send(client()).await.unwrap();
-        assert!(answers[1].status().as_u16() >= 400, "{answers:?}");
-        assert_eq!(rows().await, rows_alone);
+        let responses = batch.send(client()).await.unwrap();
+        assert!(
+            responses[1].status().as_u16() >= 400,
+            "case {case}: {responses:?}"
+        );
+        assert_eq!(rows().await, rows_alone, "case {case}");
     }
 }
 
@@ -161,7 +175,8 @@ async fn fake_gcs_server() {
             let upload = format!("{base}/upload/storage/v1/b/box/o?uploadType=media&name={name}");
             assert_eq!(
                 single(request("POST", upload, Some(json!(name)))).await.0,
-                200
+                200,
+                "{name:?}"
             );
         }
     };
@@ -235,74 +250,98 @@ async fn azurite_blobs() {
         (vec![202, 404, 202, 200], vec![404, 404, 200])
     );
 
-    // The service refuses a batch of reads with one part, which is no caller's answer.
+    // The service rejects a batch of reads with a single part, which is not any caller's response.
     let service = layer.layer(client());
-    for answer in join_all([0; 2].map(|_| service.clone().oneshot(blob("GET", "c")))).await {
-        assert_eq!(answer.unwrap_err().refusal().unwrap().status(), 400);
+    for (case, response) in join_all([0; 2].map(|_| service.clone().oneshot(blob("GET", "c"))))
+        .await
+        .into_iter()
+        .enumerate()
+    {
+        assert_eq!(
+            response.unwrap_err().refusal().unwrap().status(),
+            400,
+            "case {case}"
+        );
     }
 }
 
-#[tokio::test]
-async fn azurite_tables() {
-    let at = |path: &str| {
+/// A table on Azurite.
+struct Table(&'static str);
+
+impl Table {
+    async fn create(name: &'static str) -> Self {
+        single(Self::request(
+            "POST",
+            "Tables",
+            Some(json!({"TableName": name})),
+        ))
+        .await;
+        Self(name)
+    }
+
+    fn url(path: &str) -> String {
         format!(
             "{}/dummy/{path}?{}",
             variable("TABLES"),
             variable("ACCOUNT_SAS")
         )
-    };
-    let accepting = |mut request: Request<_>| {
-        request.headers_mut().insert(
-            "accept",
-            "application/json;odata=nometadata".parse().unwrap(),
-        );
+    }
+
+    fn request(method: &str, path: &str, body: Option<Value>) -> Request<Full<Bytes>> {
+        let mut request = request(method, Self::url(path), body);
+        let accept = "application/json;odata=nometadata".parse().unwrap();
+        request.headers_mut().insert("accept", accept);
         request
-    };
-    let insert = |key: &str| {
-        accepting(request(
+    }
+
+    fn insert(&self, key: &str) -> Request<Full<Bytes>> {
+        Self::request(
             "POST",
-            at("items"),
+            self.0,
             Some(json!({"PartitionKey": "p", "RowKey": key})),
-        ))
-    };
-    let count = async || {
-        single(accepting(request("GET", at("items()"), None)))
-            .await
-            .1["value"]
-            .as_array()
-            .unwrap()
-            .len()
-    };
-    single(accepting(request(
-        "POST",
-        at("Tables"),
-        Some(json!({"TableName": "items"})),
-    )))
-    .await;
-    let template = BatchRequest::odata_multipart(at("$batch"));
+        )
+    }
+
+    async fn count(&self) -> usize {
+        let (_, body) = single(Self::request("GET", &format!("{}()", self.0), None)).await;
+        body["value"].as_array().unwrap().len()
+    }
+}
+
+#[tokio::test]
+async fn azurite_tables_commit_or_roll_back_a_group() {
+    let table = Table::create("groups").await;
     let transaction = async |keys: &[&str]| {
-        let add = |batch: BatchRequest, key: &&str| batch.call(insert(key)).group("all");
-        let answers = keys
+        let template = BatchRequest::odata_multipart(Table::url("$batch"));
+        let add = |batch: BatchRequest, key: &&str| batch.call(table.insert(key)).group("all");
+        let slots = keys
             .iter()
-            .fold(template.clone(), add)
+            .fold(template, add)
             .send(client())
             .await
             .unwrap();
         Vec::from_iter(
-            answers
+            slots
                 .iter()
-                .map(|answer| answer.map(|answer| answer.status().as_u16())),
+                .map(|slot| slot.map(|slot| slot.status().as_u16())),
         )
     };
+
     assert_eq!(transaction(&["a", "b"]).await, [Some(201); 2]);
     assert_eq!(transaction(&["c", "a", "d"]).await, [None, Some(409), None]);
-    assert_eq!((single(insert("a")).await.0, count().await), (409, 2));
+    assert_eq!(single(table.insert("a")).await.0, 409);
+    assert_eq!(table.count().await, 2);
+}
 
-    // Outside a change set it runs only the first call, and the others must not read as done.
-    let service = GatherLayer::new(template)
-        .targets(Targets::Full)
-        .layer(client());
-    let answers = join_all(["e", "f"].map(|key| service.clone().oneshot(insert(key)))).await;
-    assert!(answers[0].as_ref().unwrap().status() == 201 && answers[1].is_err());
-    assert_eq!(count().await, 3);
+#[tokio::test]
+async fn the_gathered_calls_that_azurite_tables_drop_get_errors() {
+    let table = Table::create("gathered").await;
+    let layer = GatherLayer::new(BatchRequest::odata_multipart(Table::url("$batch")));
+    let service = layer.targets(Targets::Full).layer(client());
+
+    let results = join_all(["e", "f"].map(|key| service.clone().oneshot(table.insert(key)))).await;
+
+    assert_eq!(results[0].as_ref().unwrap().status(), 201);
+    assert!(results[1].is_err());
+    assert_eq!(table.count().await, 1);
 }

@@ -11,9 +11,9 @@ use tower_http_batch::{BatchLayer, RouterExt};
 use crate::support::formats::*;
 use crate::support::*;
 
-/// The `Cache-Control` and `Vary` of a GET batch whose calls answer with these headers.
+/// Returns the `Cache-Control` and `Vary` of a GET batch whose calls respond with these headers.
 async fn caching(layer: BatchLayer, calls: &[&[(&str, &str)]]) -> [String; 2] {
-    let answer = async |Parameters(headers): Parameters<Vec<(String, String)>>| {
+    let response = async |Parameters(headers): Parameters<Vec<(String, String)>>| {
         (AppendHeaders(headers), "<R><A/></R>")
     };
     let mut query = form_urlencoded::Serializer::new("Action=A".to_owned());
@@ -23,10 +23,10 @@ async fn caching(layer: BatchLayer, calls: &[&[(&str, &str)]]) -> [String; 2] {
         }
     }
     let request = alone("GET", &format!("/query?{}", query.finish()));
-    let answer = send(&Router::new().fallback(answer).with_batch(layer), request).await;
-    assert_eq!(answer.status, 200);
+    let response = send(&Router::new().fallback(response).with_batch(layer), request).await;
+    assert_eq!(response.status, 200);
     ["cache-control", "vary"].map(|name| {
-        answer
+        response
             .headers
             .get(name)
             .map_or("", |value| value.to_str().unwrap())
@@ -59,8 +59,12 @@ async fn a_get_batch_is_never_more_cacheable_than_its_calls() {
         (&[("expires", "0")], ["max-age=0", ""]),
         (&[("not a header", "1")], ["no-store, max-age=0", ""]),
     ] {
-        for layer in modes(every_format()) {
-            assert_eq!(caching(layer, &[&public, other]).await, wanted);
+        for (mode, layer) in modes(every_format()) {
+            assert_eq!(
+                caching(layer, &[&public, other]).await,
+                wanted,
+                "{other:?}, {mode}"
+            );
         }
     }
     assert_eq!(caching(every_format(), &[&[], &[]]).await, ["", ""]);
@@ -78,9 +82,17 @@ async fn a_lifetime_for_shared_caches_is_not_given_to_browsers() {
         ("cdn-cache-control", "max-age=600"),
         ("surrogate-control", "max-age=600"),
     ] {
-        assert_eq!(caching(every_format(), &[&[header]]).await[0], "no-cache");
+        assert_eq!(
+            caching(every_format(), &[&[header]]).await[0],
+            "no-cache",
+            "{header:?}"
+        );
         let both = [header, ("cache-control", "max-age=5")];
-        assert_eq!(caching(every_format(), &[&both]).await[0], "max-age=5");
+        assert_eq!(
+            caching(every_format(), &[&both]).await[0],
+            "max-age=5",
+            "{header:?}"
+        );
     }
 }
 
@@ -91,13 +103,14 @@ async fn a_get_batch_may_come_from_any_site_and_keeps_its_conditions_to_itself()
         ("if-none-match", "\"1\""),
         ("range", "bytes=0-1"),
     ];
-    let answer = send(
+    let response = send(
         &app(every_format()),
         with(alone("GET", "/query?Action=A&A.1.B=1"), &headers),
     )
     .await;
-    answer.assert_refused(200, "cross-site");
-    assert!(!answer.text().contains("if-none-match") && !answer.text().contains("range"));
+    response.assert_rejected(200, "cross-site");
+    assert!(!response.text().contains("if-none-match"));
+    assert!(!response.text().contains("range"));
 }
 
 #[tokio::test(start_paused = true)]
@@ -118,5 +131,5 @@ async fn a_slow_upload_for_the_app_outlasts_the_batch_timeout() {
     );
     send(&app, slowly(["Action=A", "&A.1.B=", "1", "2"]))
         .await
-        .assert_refused(408, "deadline");
+        .assert_rejected(408, "deadline");
 }

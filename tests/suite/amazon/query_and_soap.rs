@@ -27,7 +27,7 @@ fn soap(body: &str) -> String {
     )
 }
 
-/// Each element without child elements, as `{namespace}name=text`.
+/// Returns each element without child elements, as `{namespace}name=text`.
 fn leaves(xml: &str) -> Vec<String> {
     let document = Document::parse(xml).unwrap_or_else(|error| panic!("{error}: {xml}"));
     let leaves = document
@@ -44,7 +44,7 @@ fn leaves(xml: &str) -> Vec<String> {
 async fn thirty_calls_sorted_as_text_come_back_in_order() {
     let mut pairs: Vec<_> = (1..=30).map(|n| format!("T.{n}.Url={n}")).collect();
     pairs.sort();
-    let answer = send(
+    let response = send(
         &app(layer()),
         get(&format!(
             "/alexa?{}&Action=T&Key=k&Shared.S=1",
@@ -54,8 +54,9 @@ async fn thirty_calls_sorted_as_text_come_back_in_order() {
     .await;
     for n in 1..=30 {
         assert_eq!(
-            answer.inner(n - 1)["uri"],
-            format!("/alexa?Action=T&Key=k&S=1&Url={n}")
+            response.inner(n - 1)["uri"],
+            format!("/alexa?Action=T&Key=k&S=1&Url={n}"),
+            "n {n:?}"
         );
     }
 }
@@ -63,23 +64,24 @@ async fn thirty_calls_sorted_as_text_come_back_in_order() {
 #[tokio::test]
 async fn own_parameters_win_and_values_keep_their_bytes() {
     let form = "Operation=A%2CB&A.Shared.S=1&A.1.S=2&A.2.Item.2.Id=%26+%2C<&B.1.X=";
-    let answer = send(&app(layer()), post("/ecs?Key=k", FORM, form)).await;
+    let response = send(&app(layer()), post("/ecs?Key=k", FORM, form)).await;
     let bodies = [
         "Operation=A&S=2",
         "Operation=A&S=1&Item.2.Id=%26+%2C<",
         "Operation=B&X=",
     ];
     for (slot, body) in bodies.into_iter().enumerate() {
-        let seen = answer.inner(slot);
+        let seen = response.inner(slot);
         assert_eq!(
             [&seen["method"], &seen["uri"], &seen["body"]],
-            ["POST", "/ecs?Key=k", body]
+            ["POST", "/ecs?Key=k", body],
+            "slot {slot:?}"
         );
     }
 }
 
 #[tokio::test]
-async fn a_syntax_error_or_a_check_refuses_everything_in_xml() {
+async fn a_syntax_error_or_a_check_rejects_everything_in_xml() {
     let check = layer().max_request_bytes(100_000).check_batch(|batch| {
         match batch
             .calls()
@@ -115,21 +117,22 @@ async fn a_syntax_error_or_a_check_refuses_everything_in_xml() {
             "over the limit",
         ),
     ] {
-        let answer = send(
+        let response = send(
             &app,
             post("/xml", FORM, format!("T.1.U=a&Operation={form}")),
         )
         .await;
+        assert_eq!(response.status, status, "{cause:?}: {response:?}");
         assert!(
-            answer.status == status && leaves(answer.text())[1].contains(cause),
-            "{answer:?}"
+            leaves(response.text())[1].contains(cause),
+            "{cause:?}: {response:?}"
         );
     }
     assert_eq!(calls.get(), 0);
 }
 
 #[tokio::test]
-async fn a_request_that_is_no_batch_passes_on_whole() {
+async fn a_request_that_is_not_a_batch_passes_on_whole() {
     let app = app(layer().max_request_bytes(100));
     assert_eq!(
         send(&app, get("/ecs?Operation=Add&Item.1.Id=a"))
@@ -150,13 +153,14 @@ async fn a_request_that_is_no_batch_passes_on_whole() {
             .collect();
         assert_eq!(
             send(&app, post(path, media, frames(pieces))).await.json()["body"],
-            body
+            body,
+            "{path:?}"
         );
     }
 }
 
-#[tokio::test]
-async fn any_answers_merge_into_one_well_formed_document() {
+/// Returns an app that responds to `N=n` with the nth of several odd XML responses.
+fn app_with_odd_responses() -> Router {
     const ANSWERS: [(u16, &[u8]); 8] = [
         (404, b""),
         (200, b"<?xml version='1.0'?><TResponse xmlns='urn:t'><OperationRequest>1</OperationRequest><Items>a</Items></TResponse>"),
@@ -178,8 +182,20 @@ async fn any_answers_merge_into_one_well_formed_document() {
             .unwrap()];
         (http::StatusCode::from_u16(status).unwrap(), body)
     });
-    let app = app.with_batch(layer());
+
+    app.with_batch(layer())
+}
+
+#[tokio::test]
+async fn any_responses_merge_into_one_well_formed_document() {
     let calls: String = (0..8).map(|n| format!("&T.{}.N={n}", n + 1)).collect();
+
+    let response = send(
+        &app_with_odd_responses(),
+        get(&format!("/xml?Operation=T{calls}")),
+    )
+    .await;
+
     let expected = [
         "{urn:t}OperationRequest=1",
         "{urn:t}Code=NotFound",
@@ -193,24 +209,21 @@ async fn any_answers_merge_into_one_well_formed_document() {
         "{urn:t}Base64=/wA=",
         "b=",
     ];
-    let answer = send(&app, get(&format!("/xml?Operation=T{calls}"))).await;
-    assert_eq!(leaves(answer.text()), expected);
-    assert!(answer.text().contains("loose"));
+    assert_eq!(leaves(response.text()), expected);
+    assert!(response.text().contains("loose"));
+}
 
-    let answer = send(&app, get("/xml?Operation=T,U&T.1.N=1&U.1.N=0")).await;
-    let document = Document::parse(answer.text()).unwrap();
-    assert!(
-        document
-            .root_element()
-            .has_tag_name(("urn:t", "MultiOperationResponse"))
-    );
-    assert!(
-        document
-            .root_element()
-            .children()
-            .map(|child| child.tag_name().name())
-            .eq(["TResponse", "UResponse"])
-    );
+#[tokio::test]
+async fn several_operations_merge_under_one_root() {
+    let request = get("/xml?Operation=T,U&T.1.N=1&U.1.N=0");
+
+    let response = send(&app_with_odd_responses(), request).await;
+
+    let document = Document::parse(response.text()).unwrap();
+    let root = document.root_element();
+    let children = Vec::from_iter(root.children().map(|child| child.tag_name().name()));
+    assert_eq!(root.tag_name(), ("urn:t", "MultiOperationResponse").into());
+    assert_eq!(children, ["TResponse", "UResponse"]);
 }
 
 #[tokio::test]
@@ -219,9 +232,9 @@ async fn namespaces_headers_cdata_and_entities_survive_splitting_and_merging() {
         r#"<a:Op><a:Shared xmlns:b="urn:b"><b:S>&lt;&#233;</b:S><a:V>shared</a:V></a:Shared>
         <a:Request xmlns:b="urn:other"><a:V><![CDATA[<1>]]></a:V></a:Request><a:Request/></a:Op>"#,
     );
-    let answer = send(&app(layer()), post("/mirror", "text/xml", body)).await;
+    let response = send(&app(layer()), post("/mirror", "text/xml", body)).await;
     assert_eq!(
-        leaves(answer.text()),
+        leaves(response.text()),
         [
             "{urn:a}Key=k",
             "{urn:b}S=<é",
@@ -258,7 +271,11 @@ async fn each_soap_call_has_its_own_action_and_the_first_ones_credentials() {
             post(path, "text/xml", soap(body)),
             &[("soapaction", "\"urn:x/MultiOperation\"")],
         );
-        assert_eq!(leaves(send(&app, request).await.text())[1], expected);
+        assert_eq!(
+            leaves(send(&app, request).await.text())[1],
+            expected,
+            "{path:?}"
+        );
     }
 }
 
@@ -278,7 +295,7 @@ async fn a_declared_encoding_is_read() {
 }
 
 #[tokio::test]
-async fn a_refused_soap_batch_is_a_fault() {
+async fn a_rejected_soap_batch_is_a_fault() {
     let (app, calls) = counted(layer().max_request_bytes(10_000));
     let two = |first: &str| {
         soap(&format!(
@@ -300,10 +317,8 @@ async fn a_refused_soap_batch_is_a_fault() {
         (soap("<A><Request/><Request/><Request/></A>"), "limit of 2"),
     ] {
         let fault = leaves(send(&app, post("/mirror", "text/xml", body)).await.text());
-        assert!(
-            fault[0] == "faultcode=soap:Client" && fault[1].contains(cause),
-            "{fault:?}"
-        );
+        assert_eq!(fault[0], "faultcode=soap:Client", "{cause:?}: {fault:?}");
+        assert!(fault[1].contains(cause), "{cause:?}: {fault:?}");
     }
     assert_eq!(calls.get(), 0);
 }
@@ -317,7 +332,7 @@ async fn a_fault_for_a_well_formed_envelope_has_status_500() {
     ] {
         send(&app, post("/mirror", "text/xml", soap(body)))
             .await
-            .assert_refused(status, "soap:Client");
+            .assert_rejected(status, "soap:Client");
     }
 }
 
@@ -330,7 +345,8 @@ async fn an_envelope_in_another_namespace_is_the_apps() {
             send(&app(layer()), post("/mirror", "text/xml", body.clone()))
                 .await
                 .text(),
-            body
+            body,
+            "{namespace:?}"
         );
     }
 }
@@ -348,34 +364,35 @@ async fn a_must_understand_fault_stays_a_fault() {
     let app = axum::Router::new().fallback(handler).with_batch(layer());
     for (first, elements) in [("", &["Fault"][..]), ("<Done/>", &["Fault", "R"])] {
         let body = soap(&format!("<A><Request>{first}</Request><Request/></A>"));
-        let answer = send(&app, post("/mirror", "text/xml", body)).await;
-        answer.assert_refused(500, ":MustUnderstand");
-        let document = Document::parse(answer.text()).unwrap();
+        let response = send(&app, post("/mirror", "text/xml", body)).await;
+        response.assert_rejected(500, ":MustUnderstand");
+        let document = Document::parse(response.text()).unwrap();
         let body = document.root_element().last_element_child().unwrap();
         assert_eq!(
             Vec::from_iter(body.children().map(|child| child.tag_name().name())),
-            elements
+            elements,
+            "{first:?}"
         );
     }
 }
 
 #[tokio::test]
-async fn a_charset_in_the_content_type_is_read_in_batches_and_in_answers() {
+async fn a_charset_in_the_content_type_is_read_in_batches_and_in_responses() {
     const LATIN1: &str = "text/xml; charset=iso-8859-1";
     let latin1 = |text: &str| Vec::from_iter(text.chars().map(|c| c as u8));
     let mirror = axum::Router::new()
         .fallback(async move |body: String| ([("content-type", LATIN1)], latin1(&body)));
     let body = soap("<A><Shared><S>Bücher</S></Shared><Request><V>Café</V></Request></A>");
-    let answer = send(
+    let response = send(
         &mirror.with_batch(layer()),
         post("/mirror", LATIN1, latin1(&body)),
     )
     .await;
-    answer.assert_refused(200, "<S>Bücher</S><V>Café</V>");
+    response.assert_rejected(200, "<S>Bücher</S><V>Café</V>");
 }
 
 #[tokio::test]
-async fn answers_with_many_children_merge_whole() {
+async fn responses_with_many_children_merge_whole() {
     let many = format!(
         "<R xmlns='urn:r'>{}<OperationRequest/></R>",
         "<I>1</I>".repeat(100)
@@ -383,10 +400,10 @@ async fn answers_with_many_children_merge_whole() {
     let app = axum::Router::new()
         .fallback(many)
         .with_batch(crate::support::formats::every_format());
-    let answer = send(&app, get("/query?Action=A&A.1.B=&A.2.B=")).await;
+    let response = send(&app, get("/query?Action=A&A.1.B=&A.2.B=")).await;
     let wanted = format!(
         "<R xmlns='urn:r'><OperationRequest/>{}</R>",
         "<I>1</I>".repeat(200)
     );
-    assert!(answer.text().ends_with(&wanted), "{answer:?}");
+    assert!(response.text().ends_with(&wanted), "{response:?}");
 }

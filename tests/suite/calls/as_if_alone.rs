@@ -1,4 +1,4 @@
-//! Batched equals alone, on random input.
+//! On random input, a call is served like the same request sent alone.
 
 use std::sync::{Arc, Mutex};
 
@@ -40,27 +40,34 @@ fn request() -> impl Strategy<Value = http::Request<Bytes>> {
 fn a_call_is_served_as_if_alone_however_the_envelope_is_split() {
     let app = app(every_format().endpoint("/lemric", Json::lemric()));
     for_all((vec(request(), 1..5), 1..200usize), |(requests, frame)| {
-        for batch in [
+        for (case, batch) in [
             BatchRequest::multipart("/batch"),
             BatchRequest::json("/batch"),
             BatchRequest::json("/lemric?include_headers=true"),
             BatchRequest::multipart("/$batch"),
             BatchRequest::odata("/$batch"),
-        ] {
+        ]
+        .into_iter()
+        .enumerate()
+        {
             let batch = requests.iter().cloned().fold(batch, BatchRequest::call);
             let (head, body) = batch.to_request().unwrap().into_parts();
             let body = in_frames(&body.into_inner().unwrap(), frame);
             let response = block_on(app.clone().oneshot(Request::from_parts(head, body)));
-            let answers = block_on(batch.read(response.unwrap())).unwrap();
+            let responses = block_on(batch.read(response.unwrap())).unwrap();
             for (index, request) in requests.iter().enumerate() {
                 let alone = block_on(send(&app, request.clone().map(Body::from)));
-                let answer = &answers[index];
+                let answer = &responses[index];
                 assert_eq!(
                     (answer.status().as_u16(), answer.body()),
-                    (alone.status, &alone.body)
+                    (alone.status, &alone.body),
+                    "case {case}, index {index:?}"
                 );
                 let types = [answer.headers(), &alone.headers].map(|all| all.get("content-type"));
-                assert!(alone.body.is_empty() || types[0] == types[1]);
+                assert!(
+                    alone.body.is_empty() || types[0] == types[1],
+                    "case {case}, index {index:?}"
+                );
             }
         }
     });
@@ -84,7 +91,7 @@ fn a_query_call_is_served_as_if_alone_however_the_envelope_is_split() {
             .zip(&values)
             .map(|(n, value)| format!("&T.{n}.V={value}"))
             .collect();
-        let answer = block_on(send(
+        let response = block_on(send(
             &app,
             request(format!("Action=T&Shared.S={shared}{own}")),
         ));
@@ -97,9 +104,23 @@ fn a_query_call_is_served_as_if_alone_however_the_envelope_is_split() {
                 .unwrap()
                 .replace("K=k&Action=T", "Action=T&K=k")
                 .into();
-            assert_eq!(answer.inner(slot), alone);
+            assert_eq!(response.inner(slot), alone, "{value:?}");
         }
     });
+}
+
+/// Returns awkward text as the content of an element, in CDATA or in character references.
+fn xml_content() -> impl Strategy<Value = String> {
+    (AWKWARD, any::<bool>()).prop_map(|(text, as_cdata)| {
+        let text = text.replace('\0', "");
+        match as_cdata {
+            true => format!("<![CDATA[{}]]>", text.replace("]]>", "]]]]><![CDATA[>")),
+            false => text
+                .chars()
+                .map(|c| format!("&#{};", u32::from(c)))
+                .collect(),
+        }
+    })
 }
 
 #[test]
@@ -112,27 +133,15 @@ fn a_soap_call_is_served_as_if_alone_however_the_envelope_is_split() {
         request["body"].as_str().unwrap().to_owned()
     };
     let app = Router::new().fallback(mirror).with_batch(every_format());
-    let content = || {
-        (AWKWARD, any::<bool>()).prop_map(|(text, as_cdata)| {
-            let text = text.replace('\0', "");
-            match as_cdata {
-                true => format!("<![CDATA[{}]]>", text.replace("]]>", "]]]]><![CDATA[>")),
-                false => text
-                    .chars()
-                    .map(|c| format!("&#{};", u32::from(c)))
-                    .collect(),
-            }
-        })
-    };
     let ask = |operation: String, frame| {
         let body = format!(
             "<e:Envelope xmlns:e='http://schemas.xmlsoap.org/soap/envelope/'><e:Header><H/></e:Header><e:Body><A xmlns='urn:a'><K>k</K>{operation}</A></e:Body></e:Envelope>"
         );
-        let answer = block_on(send(
+        let response = block_on(send(
             &app,
             sized("/soap", "text/xml; charset=utf-8", &body, frame),
         ));
-        let document = roxmltree::Document::parse(answer.text()).unwrap();
+        let document = roxmltree::Document::parse(response.text()).unwrap();
         let in_a = document
             .descendants()
             .filter(|node| node.has_tag_name(("urn:a", "A")));
@@ -143,19 +152,18 @@ fn a_soap_call_is_served_as_if_alone_however_the_envelope_is_split() {
             std::mem::take(&mut *seen.lock().unwrap()),
         )
     };
-    for_all(
-        (content(), vec(content(), 1..5), 1..200usize),
-        |(shared, values, frame)| {
-            let request =
-                |shared: &str, value| format!("<Request>{shared}<V>{value}</V></Request>");
-            let shared = format!("<S>{shared}</S>");
-            let requests: String = values.iter().map(|value| request("", value)).collect();
-            let batched = ask(format!("<Shared>{shared}</Shared>{requests}"), frame);
-            let alone = values
-                .iter()
-                .map(|value| ask(request(&shared, value), frame));
-            let (answers, requests): (Vec<_>, Vec<_>) = alone.unzip();
-            assert_eq!(batched, (answers.concat(), requests.concat()));
-        },
-    );
+
+    let cases = (xml_content(), vec(xml_content(), 1..5), 1..200usize);
+
+    for_all(cases, |(shared, values, frame)| {
+        let request = |shared: &str, value| format!("<Request>{shared}<V>{value}</V></Request>");
+        let shared = format!("<S>{shared}</S>");
+        let requests: String = values.iter().map(|value| request("", value)).collect();
+        let batched = ask(format!("<Shared>{shared}</Shared>{requests}"), frame);
+        let alone = values
+            .iter()
+            .map(|value| ask(request(&shared, value), frame));
+        let (responses, requests): (Vec<_>, Vec<_>) = alone.unzip();
+        assert_eq!(batched, (responses.concat(), requests.concat()));
+    });
 }

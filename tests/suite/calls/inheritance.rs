@@ -30,10 +30,11 @@ async fn calls_inherit_headers_and_replace_them_by_name() {
         ],
     );
     let parts = send(&app(BatchLayer::new()), request).await.parts();
-    for (part, a) in parts.iter().zip(["3|4", "1|2"]) {
+    for (case, (part, a)) in parts.iter().zip(["3|4", "1|2"]).enumerate() {
         assert_eq!(
             part.json()["headers"],
-            json!({"host": "api.test", "x-a": a, "prefer": "return=minimal"})
+            json!({"host": "api.test", "x-a": a, "prefer": "return=minimal"}),
+            "case {case}"
         );
     }
 }
@@ -55,49 +56,48 @@ async fn calls_inherit_the_parameters_that_they_do_not_set() {
     );
 }
 
-#[tokio::test]
-async fn a_proxys_prefix_and_hosts_are_taken_off() {
+/// Sends a call to `target` through a proxy that strips `/backend` and forwards for two hosts.
+async fn call_behind_proxy(target: &str) -> TestResponse {
     let app = app(BatchLayer::new()
         .public_prefix("/backend/")
         .public_host("public.test"));
-    let good = [
+    let forwarded = [
+        ("x-forwarded-host", "fwd.test"),
+        ("forwarded", "for=a;host=\"rfc.test:1\""),
+    ];
+    let request = with(batch("/batch", [format!("GET {target}")]), &forwarded);
+    send(&app, request).await.parts().remove(0)
+}
+
+#[tokio::test]
+async fn a_proxys_prefix_and_hosts_are_removed() {
+    for target in [
         "/backend/a",
         "a",
         "https://public.test/backend/a",
         "http://fwd.test/backend/a",
         "http://rfc.test/backend/a",
-    ];
-    let bad = [
-        "/a",
-        "/backend2/a",
-        "../a",
-        "http://other.test/backend/a",
-        "http://x@api.test/backend/a",
-        "ftp://api.test/a",
-    ];
-    let request = batch(
-        "/batch",
-        good.iter()
-            .chain(&bad)
-            .map(|target| format!("GET {target}")),
-    );
-    let answer = send(
-        &app,
-        with(
-            request,
-            &[
-                ("x-forwarded-host", "fwd.test"),
-                ("forwarded", "for=a;host=\"rfc.test:1\""),
-            ],
-        ),
-    )
-    .await;
-    assert!(
-        answer.parts()[..5]
-            .iter()
-            .all(|part| part.json()["uri"] == "/a")
-    );
-    assert_eq!(answer.statuses()[5..], [404, 404, 404, 400, 400, 400]);
+    ] {
+        assert_eq!(
+            call_behind_proxy(target).await.json()["uri"],
+            "/a",
+            "{target}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_call_outside_a_proxys_prefix_or_hosts_is_rejected() {
+    for (target, status) in [
+        ("/a", 404),
+        ("/backend2/a", 404),
+        ("../a", 404),
+        ("http://other.test/backend/a", 400),
+        ("http://x@api.test/backend/a", 400),
+        ("ftp://api.test/a", 400),
+    ] {
+        assert_eq!(call_behind_proxy(target).await.status, status, "{target}");
+    }
 }
 
 #[tokio::test]
@@ -136,9 +136,9 @@ async fn calls_get_outer_extensions_and_their_place_but_no_upgrade_handle() {
 async fn a_pinned_prefix_pins_every_name_that_starts_so() {
     let call = "GET /a\r\nX-User-Id: forged\r\nx_user_role: forged\r\nX-Users: own";
     let request = with(batch("/batch", [call]), &[("x-user-id", "7")]);
-    let answer = send(&app(BatchLayer::new().pin_header("X-User-*")), request).await;
+    let response = send(&app(BatchLayer::new().pin_header("X-User-*")), request).await;
     assert_eq!(
-        answer.parts()[0].json()["headers"],
+        response.parts()[0].json()["headers"],
         json!({"host": "api.test", "x-user-id": "7", "x-users": "own"})
     );
 }

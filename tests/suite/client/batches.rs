@@ -21,81 +21,105 @@ fn forms(base: &str) -> [BatchRequest; 4] {
     ]
 }
 
+/// Returns an empty batch in each format, with the format's name.
+fn each_format() -> [(&'static str, BatchRequest); 4] {
+    let [multipart, json, odata, odata_multipart] = forms("");
+    [
+        ("multipart", multipart),
+        ("JSON", json),
+        ("OData JSON", odata),
+        ("OData multipart", odata_multipart),
+    ]
+}
+
 #[tokio::test]
-async fn answers_are_found_in_order_and_by_id() {
-    for batch in forms("") {
+async fn responses_are_found_in_order_and_by_id() {
+    for (format, batch) in each_format() {
         let batch = batch.get("/status/404").call_with_id(
             "1",
             Request::post("/mirror").body(json!({"a": "☃"})).unwrap(),
         );
-        let answers = batch
+        let responses = batch
             .header("x-a", "outer")
             .get("/a")
             .send(app(layer()))
             .await
             .unwrap();
-        assert_eq!(answers[0].status(), 404);
-        assert_eq!(answers["1"].body(), r#"{"a":"☃"}"#);
-        assert_eq!(answers[1].headers()["content-type"], "application/json");
-        assert!(format!("{answers:?}").starts_with(
-            r#"[GET /status/404 -> 404 Not Found , 1: POST /mirror -> 200 OK {"a":"☃"}"#
-        ));
-        assert!(String::from_utf8_lossy(answers[2].body()).contains(r#""x-a":"outer""#));
+        assert_eq!(responses[0].status(), 404, "{format}");
+        assert_eq!(responses["1"].body(), r#"{"a":"☃"}"#, "{format}");
+        assert_eq!(
+            responses[1].headers()["content-type"],
+            "application/json",
+            "{format}"
+        );
+        assert!(
+            format!("{responses:?}").starts_with(
+                r#"[GET /status/404 -> 404 Not Found , 1: POST /mirror -> 200 OK {"a":"☃"}"#
+            ),
+            "{format}"
+        );
+        assert!(
+            String::from_utf8_lossy(responses[2].body()).contains(r#""x-a":"outer""#),
+            "{format}"
+        );
     }
 }
 
+/// Returns a batch of five calls in each format.
+fn five_calls() -> [(&'static str, BatchRequest); 4] {
+    let add = |batch: BatchRequest, code| batch.get(format!("/status/{code}"));
+    each_format().map(|(format, batch)| (format, (200..205).fold(batch, add)))
+}
+
 #[tokio::test]
-async fn more_calls_than_the_limit_go_in_several_batches() {
-    for batch in forms("") {
-        let batch = (200..205).fold(batch, |batch, code| batch.get(format!("/status/{code}")));
-        let answers = batch
-            .clone()
+async fn more_calls_than_the_clients_limit_go_in_several_batches() {
+    for (format, batch) in five_calls() {
+        let slots = batch
             .max_calls(2)
             .send(app(layer().max_calls(2)))
             .await
             .unwrap();
-        assert!(
-            answers
-                .iter()
-                .map(|answer| answer.unwrap().status().as_u16())
-                .eq(200..205)
-        );
-        let error = batch
-            .clone()
-            .send(app(layer().max_calls(2)))
-            .await
-            .unwrap_err();
-        assert!(
-            error.refusal().unwrap().status() == 400 && format!("{error:?}").contains("limit of 2")
-        );
+
+        let statuses = Vec::from_iter(slots.iter().map(|slot| slot.unwrap().status().as_u16()));
+        assert_eq!(statuses, [200, 201, 202, 203, 204], "{format}");
+    }
+}
+
+#[tokio::test]
+async fn more_calls_than_the_servers_limit_give_its_rejection() {
+    for (format, batch) in five_calls() {
+        let error = batch.send(app(layer().max_calls(2))).await.unwrap_err();
+
+        assert_eq!(error.refusal().unwrap().status(), 400, "{format}");
+        assert!(format!("{error:?}").contains("limit of 2"), "{format}");
+    }
+}
+
+#[tokio::test]
+async fn an_error_keeps_the_responses_of_the_earlier_batches() {
+    for (format, batch) in five_calls() {
         let only_pairs = layer().check_batch(|batch| {
             (batch.size() == 2)
                 .then_some(())
                 .ok_or(tower_http_batch::Refusal::forbidden("odd"))
         });
-        assert_eq!(
-            batch
-                .max_calls(2)
-                .send(app(only_pairs))
-                .await
-                .unwrap_err()
-                .answered()
-                .len(),
-            4
-        );
+
+        let error = batch.max_calls(2).send(app(only_pairs)).await.unwrap_err();
+
+        assert_eq!(error.answered().len(), 4, "{format}");
     }
 }
 
 #[tokio::test(start_paused = true)]
 #[should_panic(expected = "GET /sleep/9 -> not answered")]
-async fn a_call_that_was_not_answered_is_plain_to_see() {
-    let answers = BatchRequest::json("/batch")
+async fn a_call_that_has_no_response_is_plain_to_see() {
+    let responses = BatchRequest::json("/batch")
         .get("/sleep/9")
         .send(app(layer().timeout(secs(1))))
         .await
         .unwrap();
-    assert!(answers.get(0).is_none());
-    answers[0].status();
+    assert!(responses.get(0).is_none());
+    responses[0].status();
 }
 
 #[tokio::test]
@@ -117,7 +141,8 @@ async fn a_mistake_is_named_and_nothing_is_sent() {
                 .await
                 .unwrap_err()
                 .to_string()
-                .contains(cause)
+                .contains(cause),
+            "{cause:?}"
         );
     }
     assert_eq!(ran.get(), 0);
@@ -128,7 +153,11 @@ async fn hyper_and_reqwest_carry_batches() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let base = format!("http://{}", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, app(layer())).into_future());
-    for batch in forms(&base).map(|batch| batch.get("/status/201")) {
+    for (case, batch) in forms(&base)
+        .map(|batch| batch.get("/status/201"))
+        .into_iter()
+        .enumerate()
+    {
         let hyper =
             hyper_util::client::legacy::Client::builder(hyper_util::rt::TokioExecutor::new())
                 .build_http();
@@ -138,7 +167,8 @@ async fn hyper_and_reqwest_carry_batches() {
                 .unwrap()
                 .unwrap()[0]
                 .status(),
-            201
+            201,
+            "case {case}"
         );
 
         let request = batch
@@ -156,7 +186,8 @@ async fn hyper_and_reqwest_carry_batches() {
             .unwrap();
         assert_eq!(
             batch.read(http::Response::from(response)).await.unwrap()[0].status(),
-            201
+            201,
+            "case {case}"
         );
     }
 }
@@ -169,24 +200,25 @@ struct Item {
 #[tokio::test]
 async fn each_method_has_a_shorthand_and_bodies_are_typed_both_ways() {
     let item = || Item { name: "☃".into() };
-    for batch in forms("") {
+    for (format, batch) in each_format() {
         let batch = batch
             .post("/mirror", JsonBody(item()))
             .put("a", "text")
             .patch("a/b", json!(1))
             .delete("/a");
-        let answers = batch
+        let responses = batch
             .call_header("x-a", "1")
             .get("/status/500")
             .send(app(layer()))
             .await
             .unwrap();
-        assert_eq!(answers[0].json::<Item>().unwrap(), item());
-        assert_eq!(answers[0].text().unwrap(), r#"{"name":"☃"}"#);
-        let seen = [1, 2, 3].map(|slot| answers[slot].json::<serde_json::Value>().unwrap());
+        assert_eq!(responses[0].json::<Item>().unwrap(), item(), "{format}");
+        assert_eq!(responses[0].text().unwrap(), r#"{"name":"☃"}"#, "{format}");
+        let seen = [1, 2, 3].map(|slot| responses[slot].json::<serde_json::Value>().unwrap());
         assert_eq!(
             seen.each_ref().map(|seen| &seen["method"]),
-            ["PUT", "PATCH", "DELETE"]
+            ["PUT", "PATCH", "DELETE"],
+            "{format}"
         );
         assert_eq!(
             [
@@ -194,10 +226,19 @@ async fn each_method_has_a_shorthand_and_bodies_are_typed_both_ways() {
                 &seen[1]["uri"],
                 &seen[2]["headers"]["x-a"]
             ],
-            ["text", "/a/b", "1"]
+            ["text", "/a/b", "1"],
+            "{format}"
         );
+    }
+}
 
-        let error = format!("{:?}", answers[3].json::<Item>().unwrap_err());
+#[tokio::test]
+async fn a_body_of_the_wrong_type_gives_an_error_that_shows_the_call() {
+    for (format, batch) in each_format() {
+        let slots = batch.delete("/a").send(app(layer())).await.unwrap();
+
+        let error = format!("{:?}", slots[0].json::<Item>().unwrap_err());
+
         for shown in [
             "DELETE /a",
             "Item",
@@ -205,14 +246,14 @@ async fn each_method_has_a_shorthand_and_bodies_are_typed_both_ways() {
             "200 OK",
             r#""method":"DELETE""#,
         ] {
-            assert!(error.contains(shown), "{error}");
+            assert!(error.contains(shown), "{format}: {error}");
         }
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_call_can_wait_for_another_and_does_not_run_if_that_fails() {
-    for batch in forms("").into_iter().skip(1) {
+    for (case, batch) in forms("").into_iter().skip(1).enumerate() {
         let start = tokio::time::Instant::now();
         let chain = batch
             .clone()
@@ -223,11 +264,15 @@ async fn a_call_can_wait_for_another_and_does_not_run_if_that_fails() {
             .get("/sleep/5")
             .after("a")
             .after("b");
-        assert_eq!(chain.send(app(layer())).await.unwrap()[2].status(), 200);
-        assert!(start.elapsed() >= secs(6));
+        assert_eq!(
+            chain.send(app(layer())).await.unwrap()[2].status(),
+            200,
+            "case {case}"
+        );
+        assert!(start.elapsed() >= secs(6), "case {case}");
 
         let (app, ran) = counted(layer());
-        let answers = batch
+        let responses = batch
             .get("/status/409")
             .id("a")
             .delete("/a")
@@ -235,43 +280,54 @@ async fn a_call_can_wait_for_another_and_does_not_run_if_that_fails() {
             .send(app)
             .await
             .unwrap();
-        assert!(answers.get(1).is_none_or(|answer| answer.status() == 424));
-        assert_eq!(ran.get(), 1);
+        assert!(
+            responses
+                .get(1)
+                .is_none_or(|response| response.status() == 424),
+            "case {case}"
+        );
+        assert_eq!(ran.get(), 1, "case {case}");
     }
 }
 
 #[tokio::test]
-async fn a_call_can_refer_to_its_parents_answer() {
+async fn a_call_can_refer_to_its_parents_response() {
     use tower_http_batch::RouterExt;
     let batch = BatchRequest::json("/batch")
         .post("/items", json!({"name": "kettle"}))
         .id("new");
-    let answers = batch
+    let responses = batch
         .get("/items/{result=new:$.id}")
         .send(shop::app().with_batch(layer()))
         .await
         .unwrap();
-    assert_eq!(answers[1].json::<Item>().unwrap().name, "kettle");
+    assert_eq!(responses[1].json::<Item>().unwrap().name, "kettle");
 
-    for batch in forms("").into_iter().skip(2) {
-        let answers = batch
+    for (case, batch) in forms("").into_iter().skip(2).enumerate() {
+        let responses = batch
             .get("Items(1)")
             .id("item")
             .get("$item/Parts")
             .send(app(layer()))
             .await
             .unwrap();
-        assert!(answers[1].text().unwrap().contains("/Items(1)/Parts"));
+        assert!(
+            responses[1].text().unwrap().contains("/Items(1)/Parts"),
+            "case {case}"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_group_stands_or_falls_together() {
     let [_, _, in_json, in_parts] = forms("");
-    for (batch, wanted) in [
+    for (case, (batch, wanted)) in [
         (in_json, [200, 409, 424, 200, 201, 204]),
         (in_parts, [0, 409, 0, 200, 201, 204]),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let failing = batch
             .get("a")
             .group("1")
@@ -285,11 +341,11 @@ async fn a_group_stands_or_falls_together() {
             .group("g")
             .get("status/204")
             .group("g");
-        let answers = batch.send(app(layer())).await.unwrap();
-        let codes = answers
+        let responses = batch.send(app(layer())).await.unwrap();
+        let codes = responses
             .iter()
-            .map(|answer| answer.map_or(0, |answer| answer.status().as_u16()));
-        assert_eq!(Vec::from_iter(codes), wanted);
+            .map(|response| response.map_or(0, |response| response.status().as_u16()));
+        assert_eq!(Vec::from_iter(codes), wanted, "case {case}");
     }
 }
 
@@ -328,10 +384,8 @@ async fn what_a_format_cannot_say_is_an_error_and_nothing_is_sent() {
         (BatchRequest::json("/batch").id("p"), "there is none yet"),
     ] {
         let error = batch.send(app.clone()).await.unwrap_err();
-        assert!(
-            error.to_string().contains(cause) && !error.may_have_run(),
-            "{error}"
-        );
+        assert!(error.to_string().contains(cause), "{cause:?}: {error}");
+        assert!(!error.may_have_run(), "{cause:?}: {error}");
     }
     assert_eq!(ran.get(), 0);
 }
@@ -365,10 +419,11 @@ async fn text_that_looks_like_base64_arrives_as_it_is_at_graphs_preset() {
         let batch = BatchRequest::odata("/$batch")
             .put("/a", body)
             .call_header("content-type", media);
-        let answers = batch.send(app.clone()).await.unwrap();
+        let responses = batch.send(app.clone()).await.unwrap();
         assert_eq!(
-            answers[0].json::<serde_json::Value>().unwrap()["body"],
-            body
+            responses[0].json::<serde_json::Value>().unwrap()["body"],
+            body,
+            "{media:?}"
         );
     }
 }
@@ -385,15 +440,21 @@ fn the_client_reads_targets_as_the_server_does() {
         .get("a")
         .post("Orders", ())
         .id("1");
-    for child in [
+    for (case, child) in [
         parent.clone().get("/v2/$1/Lines"),
         parent.clone().get("http://api.test/v2/$1"),
         parent.clone().post(
             "Lines",
             serde_json::json!({"Order": {"__metadata": {"uri": "$1"}}}),
         ),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let batches = child.split();
-        assert!(format!("{:?}", batches[1]).contains("Orders"));
+        assert!(
+            format!("{:?}", batches[1]).contains("Orders"),
+            "case {case}"
+        );
     }
 }

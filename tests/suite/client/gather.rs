@@ -40,13 +40,14 @@ async fn a_batch_leaves_when_it_is_full_or_has_waited() {
                 .body(body.clone().into())
                 .unwrap()
         });
-        let answers = all(&client, requests)
+        let responses = all(&client, requests)
             .await
             .into_iter()
-            .map(|answer| answer.unwrap().text().to_owned());
+            .map(|response| response.unwrap().text().to_owned());
         assert_eq!(
-            (Vec::from_iter(answers), sent.sizes(), start.elapsed()),
-            (bodies, sizes, secs(seconds))
+            (Vec::from_iter(responses), sent.sizes(), start.elapsed()),
+            (bodies, sizes, secs(seconds)),
+            "count {count:?}"
         );
     }
 }
@@ -56,7 +57,7 @@ async fn a_request_that_a_batch_would_change_goes_on_by_itself() {
     let put = |body: Body| http::Request::put("/a").body(body).unwrap();
     let mut marked = get("/a");
     marked.extensions_mut().insert(7);
-    for (request, body) in [
+    for (case, (request, body)) in [
         (
             put(frames([Ok("a".into()), Ok("b".into())])),
             "ab".to_owned(),
@@ -71,44 +72,58 @@ async fn a_request_that_a_batch_would_change_goes_on_by_itself() {
         (get("/b/../a"), String::new()),
         (get(r"/a?text=one\r\n\r\ntwo"), String::new()),
         (marked, String::new()),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let (app, sent) = server(BatchLayer::new());
         let client = gathering().max_bytes(2000).layer(app);
-        let answers = all(&client, [get("/a"), request, get("/a")]).await;
-        assert_eq!(answers[1].as_ref().unwrap().json()["body"], body);
-        assert_eq!(sent.sizes(), [1, 2]);
+        let responses = all(&client, [get("/a"), request, get("/a")]).await;
+        assert_eq!(
+            responses[1].as_ref().unwrap().json()["body"],
+            body,
+            "case {case}"
+        );
+        assert_eq!(sent.sizes(), [1, 2], "case {case}");
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn no_caller_gets_anothers_headers_or_answer() {
+async fn no_caller_gets_anothers_headers_or_response() {
     let templates = [
         BatchRequest::multipart("/batch"),
         BatchRequest::json("/batch"),
         BatchRequest::odata("/$batch"),
     ];
-    for template in templates {
+    for (case, template) in templates.into_iter().enumerate() {
         let client = GatherLayer::new(template.header("x-key", "ours")).layer(app(every_format()));
         let signed = with(
             get("/secret"),
             &[("authorization", "first"), ("cookie", "a=1")],
         );
         let thief = with(get("/a?{result=1:$.headers}"), &[("if-match", "$1")]);
-        let answers = all(
+        let responses = all(
             &client,
             [signed, get("/a"), thief, get("http://other.test/a")],
         )
         .await;
-        let texts = Vec::from_iter(answers.iter().map(|answer| answer.as_ref().unwrap().text()));
+        let texts = Vec::from_iter(
+            responses
+                .iter()
+                .map(|response| response.as_ref().unwrap().text()),
+        );
         assert_eq!(
             Vec::from_iter(texts.iter().map(|text| text.contains("first"))),
-            [true, false, false, false]
+            [true, false, false, false],
+            "case {case}"
         );
         assert_eq!(
             Vec::from_iter(texts.iter().map(|text| text.contains("ours"))),
-            [true, true, true, false]
+            [true, true, true, false],
+            "case {case}"
         );
-        assert!(texts[2].contains("{result=1:$.headers}") && texts[2].contains("$1"));
+        assert!(texts[2].contains("{result=1:$.headers}"), "case {case}");
+        assert!(texts[2].contains("$1"), "case {case}");
     }
 }
 
@@ -152,19 +167,35 @@ async fn an_error_says_whether_the_call_may_have_run_and_nothing_is_resent() {
                 request
             },
         ));
-        for answer in all(&gathering().layer(app), [get("/a"), get("/b")]).await {
-            let error = answer.unwrap_err();
+        for (case, response) in all(&gathering().layer(app), [get("/a"), get("/b")])
+            .await
+            .into_iter()
+            .enumerate()
+        {
+            let error = response.unwrap_err();
             assert!(
-                error.to_string().contains(cause) && error.may_have_run() == may_have_run,
-                "{error}"
+                error.to_string().contains(cause),
+                "{cause:?}, case {case}: {error}"
+            );
+            assert_eq!(
+                error.may_have_run(),
+                may_have_run,
+                "{cause:?}, case {case}: {error}"
             );
         }
-        assert_eq!(envelopes.get(), 1);
+        assert_eq!(envelopes.get(), 1, "{cause:?}");
     }
-    let client = GatherLayer::new(BatchRequest::json("/batch"))
-        .layer(app(BatchLayer::new().timeout(secs(1))));
-    let answers = all(&client, [get("/sleep/9"), get("/a")]).await;
-    assert!(answers[0].as_ref().unwrap_err().may_have_run() && answers[1].is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_null_slot_is_an_error_for_its_caller_alone() {
+    let server = app(BatchLayer::new().timeout(secs(1)));
+    let client = GatherLayer::new(BatchRequest::json("/batch")).layer(server);
+
+    let results = all(&client, [get("/sleep/9"), get("/a")]).await;
+
+    assert!(results[0].as_ref().unwrap_err().may_have_run());
+    assert_eq!(results[1].as_ref().unwrap().status, 200);
 }
 
 #[tokio::test(start_paused = true)]
@@ -174,10 +205,11 @@ async fn a_caller_that_gives_up_harms_nobody() {
         let client = gathering().wait(secs(3)).layer(app);
         let first = timeout(secs(patience), one(&client, get("/sleep/5")));
         let (first, others) = tokio::join!(biased; first, all(&client, [get("/a"), get("/b")]));
-        assert!(first.is_err() && others.iter().all(Result::is_ok));
-        assert_eq!(sent.sizes(), sizes);
+        assert!(first.is_err(), "patience {patience:?}");
+        assert!(others.iter().all(Result::is_ok), "patience {patience:?}");
+        assert_eq!(sent.sizes(), sizes, "patience {patience:?}");
     }
-    // A batch that all its callers have left gives up its place.
+    // A batch that all its callers have left releases its permit.
     let client = gathering().max_batches(1).layer(app(BatchLayer::new()));
     assert!(
         timeout(secs(1), all(&client, [get("/sleep/9999"), get("/a")]))
@@ -259,17 +291,53 @@ fn request() -> impl Strategy<Value = http::Request<Bytes>> {
     })
 }
 
-/// The status, and what the handler saw but for the length, which hyper leaves out when it is 0.
-fn comparable(answer: Answer) -> (u16, Value) {
-    let mut seen: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+/// Returns the status, and what the handler saw but for the length, which hyper leaves out when it
+/// is 0.
+fn comparable(response: TestResponse) -> (u16, Value) {
+    let mut seen: Value = serde_json::from_slice(&response.body).unwrap_or_default();
     if let Some(headers) = seen.get_mut("headers").and_then(Value::as_object_mut) {
         headers.remove("content-length");
     }
-    (answer.status, seen)
+    (response.status, seen)
+}
+
+/// A template in each format, for the server at a base URL.
+const TEMPLATES_AT: [fn(String) -> BatchRequest; 4] = [
+    |base| BatchRequest::multipart(base + "/batch"),
+    |base| BatchRequest::json(base + "/batch"),
+    |base| BatchRequest::odata(base + "/$batch"),
+    |base| BatchRequest::odata_multipart(base + "/$batch"),
+];
+
+#[test]
+fn gathered_and_direct_requests_get_the_same_responses_in_process() {
+    let (app, sent) = server(every_format());
+
+    for_all((vec(request(), 1..12), 0..4usize), |(requests, format)| {
+        let requests = || {
+            requests
+                .iter()
+                .map(|request| request.clone().map(Body::from))
+        };
+        let layer = GatherLayer::new(TEMPLATES_AT[format](String::new())).wait(Duration::ZERO);
+
+        let gathered = block_on(all(&layer.layer(app.clone()), requests()));
+
+        for (index, (request, result)) in requests().zip(gathered).enumerate() {
+            let direct = block_on(send(&app, request));
+            assert_eq!(
+                comparable(result.unwrap()),
+                comparable(direct),
+                "request {index}"
+            );
+        }
+    });
+
+    assert!(sent.sizes().iter().filter(|&&size| size > 1).count() > 50);
 }
 
 #[test]
-fn gathered_and_direct_requests_get_the_same_answers_in_process_and_on_loopback() {
+fn gathered_and_direct_requests_get_the_same_responses_on_loopback() {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
@@ -281,46 +349,29 @@ fn gathered_and_direct_requests_get_the_same_answers_in_process_and_on_loopback(
     runtime.spawn(axum::serve(listener, app.clone()).into_future());
     let hyper = Client::builder(TokioExecutor::new()).build_http();
     let direct = Client::builder(TokioExecutor::new()).build_http();
-    let templates: [fn(String) -> BatchRequest; 4] = [
-        |base| BatchRequest::multipart(base + "/batch"),
-        |base| BatchRequest::json(base + "/batch"),
-        |base| BatchRequest::odata(base + "/$batch"),
-        |base| BatchRequest::odata_multipart(base + "/$batch"),
-    ];
+    let base = format!("http://{address}");
+
     for_all((vec(request(), 1..12), 0..4usize), |(requests, format)| {
+        let requests = || {
+            requests.iter().map(|request| {
+                let mut request = request.clone().map(Body::from);
+                *request.uri_mut() = format!("{base}{}", request.uri()).parse().unwrap();
+                request
+            })
+        };
+        let layer = GatherLayer::new(TEMPLATES_AT[format](base.clone())).wait(Duration::ZERO);
+        let client = layer.layer(hyper.clone());
         runtime.block_on(async {
-            let base = format!("http://{address}");
-            let layer = |base: &str| {
-                GatherLayer::new(templates[format](base.to_owned())).wait(Duration::ZERO)
-            };
-            let (near, far) = (
-                layer("").layer(app.clone()),
-                layer(&base).layer(hyper.clone()),
-            );
-            let local = || {
-                requests
-                    .iter()
-                    .map(|request| request.clone().map(Body::from))
-            };
-            let remote = || {
-                local().map(|mut request| {
-                    *request.uri_mut() = format!("{base}{}", request.uri()).parse().unwrap();
-                    request
-                })
-            };
-            let gathered = all(&near, local()).await;
-            for (request, answer) in local().zip(gathered) {
-                assert_eq!(
-                    comparable(answer.unwrap()),
-                    comparable(send(&app, request).await)
-                );
-            }
-            let gathered = join_all(remote().map(|request| far.clone().oneshot(request))).await;
-            for (request, answer) in remote().zip(gathered) {
+            let gathered =
+                join_all(requests().map(|request| client.clone().oneshot(request))).await;
+
+            for (index, (request, result)) in requests().zip(gathered).enumerate() {
                 let wanted = read(direct.request(request).await.unwrap()).await;
-                assert_eq!(comparable(read(answer.unwrap()).await), comparable(wanted));
+                let got = read(result.unwrap()).await;
+                assert_eq!(comparable(got), comparable(wanted), "request {index}");
             }
         });
     });
-    assert!(sent.sizes().iter().filter(|&&size| size > 1).count() > 100);
+
+    assert!(sent.sizes().iter().filter(|&&size| size > 1).count() > 50);
 }

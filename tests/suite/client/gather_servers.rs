@@ -18,13 +18,13 @@ use tower_http_batch::{BatchLayer, RouterExt};
 use crate::support::gather::{all, gathering, get, one, server};
 use crate::support::*;
 
-/// An app whose `/batch` always answers so, and how often it has.
-fn answering(answer: impl Fn() -> Response + Clone + Send + Sync + 'static) -> (Router, Counter) {
+/// Returns an app whose `/batch` always gives this response, and a count of its requests.
+fn answering(response: impl Fn() -> Response + Clone + Send + Sync + 'static) -> (Router, Counter) {
     let envelopes = Counter::default();
     let counter = envelopes.clone();
     let endpoint = async move || {
         counter.add();
-        answer()
+        response()
     };
     (routes().route("/batch", on_post(endpoint)), envelopes)
 }
@@ -34,7 +34,7 @@ fn multipart(status: u16, body: &'static str) -> (Router, Counter) {
     answering(move || (status, [("content-type", MIXED)], body).into_response())
 }
 
-/// The targets of the calls in the batch that `layer` makes of requests for `uris`.
+/// Returns the targets of the calls in the batch that `layer` makes of requests for `uris`.
 async fn written(layer: GatherLayer, uris: &[&str]) -> Vec<String> {
     let envelope = Arc::new(Mutex::new(String::new()));
     let seen = Arc::clone(&envelope);
@@ -52,7 +52,7 @@ async fn targets_are_written_as_the_server_wants_them() {
     let odata = || GatherLayer::new(BatchRequest::odata_multipart("http://h/v4/$batch"));
     let google = || GatherLayer::new(BatchRequest::multipart("http://h/v4/batch"));
     let uris = ["http://h/v4/Books?$top=1", "http://h/v4/$metadata"];
-    for (layer, wanted) in [
+    for (case, (layer, wanted)) in [
         (odata(), ["Books?$top=1", "$metadata"]),
         (
             google().targets(Targets::Relative),
@@ -64,8 +64,11 @@ async fn targets_are_written_as_the_server_wants_them() {
         ),
         (odata().targets(Targets::Full), uris),
         (google(), uris),
-    ] {
-        assert_eq!(written(layer, &uris).await, wanted);
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        assert_eq!(written(layer, &uris).await, wanted, "case {case}");
     }
     for odd in [
         "/other",
@@ -94,19 +97,27 @@ async fn one_callers_error_does_not_stop_the_next() {
         .endpoint("/v1.0/$batch", OData::graph());
     let routes = routes().route("/{root}/missing", axum::routing::get(StatusCode::NOT_FOUND));
     for root in ["/crm", "/v1.0"] {
-        for template in [BatchRequest::odata, BatchRequest::odata_multipart] {
+        for (case, template) in [BatchRequest::odata, BatchRequest::odata_multipart]
+            .into_iter()
+            .enumerate()
+        {
             let template =
                 template(format!("{root}/$batch")).header("prefer", "continue-on-error=false");
             let client = GatherLayer::new(template).layer(routes.clone().with_batch(layer.clone()));
-            let answers = all(
+            let responses = all(
                 &client,
                 ["missing", "a"].map(|name| get(&format!("{root}/{name}"))),
             )
             .await;
-            assert_eq!(answers[0].as_ref().unwrap().status, 404);
             assert_eq!(
-                answers[1].as_ref().unwrap().json()["uri"],
-                format!("{root}/a")
+                responses[0].as_ref().unwrap().status,
+                404,
+                "{root:?}, case {case}"
+            );
+            assert_eq!(
+                responses[1].as_ref().unwrap().json()["uri"],
+                format!("{root}/a"),
+                "{root:?}, case {case}"
             );
         }
     }
@@ -123,21 +134,28 @@ async fn a_slot_that_cannot_be_read_costs_only_its_caller_whatever_the_envelopes
     for status in [200, 404, 429, 500] {
         let json =
             |body| answering(move || (StatusCode::from_u16(status).unwrap(), body).into_response());
-        for (template, (app, envelopes)) in [
+        for (case, (template, (app, envelopes))) in [
             (BatchRequest::multipart("/batch"), multipart(status, PARTS)),
             (BatchRequest::odata("/batch"), multipart(status, PARTS)),
             (BatchRequest::odata("/batch"), json(RESPONSES)),
             (BatchRequest::json("/batch"), json(LIST)),
-        ] {
-            let answers = all(&GatherLayer::new(template).layer(app), ["/a"; 3].map(get)).await;
-            let seen = answers.iter().map(|answer| {
-                answer
+        ]
+        .into_iter()
+        .enumerate()
+        {
+            let responses = all(&GatherLayer::new(template).layer(app), ["/a"; 3].map(get)).await;
+            let seen = responses.iter().map(|response| {
+                response
                     .as_ref()
                     .map(|a| a.status)
                     .map_err(|e| e.may_have_run())
             });
-            assert_eq!(Vec::from_iter(seen), [Ok(201), Err(true), Ok(404)]);
-            assert_eq!(envelopes.get(), 1);
+            assert_eq!(
+                Vec::from_iter(seen),
+                [Ok(201), Err(true), Ok(404)],
+                "status {status:?}, case {case}"
+            );
+            assert_eq!(envelopes.get(), 1, "status {status:?}, case {case}");
         }
     }
 }
@@ -148,18 +166,23 @@ async fn an_error_goes_to_the_call_that_it_is_about() {
         202,
         "--b\n\nHTTP/1.1 400 Bad Request\n\nof the whole batch\n--b--",
     );
-    for answer in all(&gathering().layer(app), ["/a"; 2].map(get)).await {
+    for (case, response) in all(&gathering().layer(app), ["/a"; 2].map(get))
+        .await
+        .into_iter()
+        .enumerate()
+    {
         assert!(
-            answer
+            response
                 .unwrap_err()
                 .to_string()
-                .contains("of the whole batch")
+                .contains("of the whole batch"),
+            "case {case}"
         );
     }
-    for error in [
+    for (case, error) in [
         "--b\n\nHTTP/1.1 409 Conflict\nContent-ID: second\n--b--",
         "--b\n\nHTTP/1.1 409 Conflict\n\n{\"odata.error\": {\"message\": {\"value\": \"1:it exists\"}}}\n--b--",
-    ] {
+    ].into_iter().enumerate() {
         let batch = BatchRequest::odata_multipart("/batch")
             .post("a", ())
             .group("g");
@@ -169,10 +192,10 @@ async fn an_error_goes_to_the_call_that_it_is_about() {
             .group("g")
             .post("a", ())
             .group("g");
-        let answers = batch.send(multipart(202, error).0).await.unwrap();
+        let responses = batch.send(multipart(202, error).0).await.unwrap();
         assert_eq!(
-            Vec::from_iter(answers.iter().map(|answer| answer.is_some())),
-            [false, true, false]
+            Vec::from_iter(responses.iter().map(|response| response.is_some())),
+            [false, true, false], "case {case}"
         );
     }
 }
@@ -189,8 +212,8 @@ async fn the_requests_of_a_batch_that_ran_nothing_go_alone() {
             let bodies = all(&client, posts)
                 .await
                 .into_iter()
-                .map(|answer| answer.unwrap().body);
-            assert_eq!(Vec::from_iter(bodies), ["x", "y"]);
+                .map(|response| response.unwrap().body);
+            assert_eq!(Vec::from_iter(bodies), ["x", "y"], "status {status:?}");
         };
         for _ in 0..3 {
             round().await;
@@ -209,14 +232,23 @@ async fn a_busy_server_is_each_callers_response_and_any_other_failure_an_error()
     let limited =
         answering(|| (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")]).into_response());
     for (app, status) in [(full, 503), (limited.0, 429)] {
-        for answer in all(&gathering().layer(app), ["/a"; 2].map(get)).await {
-            let answer = answer.unwrap();
-            assert!(answer.status == status && answer.headers["retry-after"] == "1");
+        for (case, response) in all(&gathering().layer(app), ["/a"; 2].map(get))
+            .await
+            .into_iter()
+            .enumerate()
+        {
+            let response = response.unwrap();
+            assert_eq!(response.status, status, "status {status:?}, case {case}");
+            assert_eq!(
+                response.headers["retry-after"], "1",
+                "status {status:?}, case {case}"
+            );
         }
     }
     let (app, envelopes) = answering(|| StatusCode::SERVICE_UNAVAILABLE.into_response());
-    let answers = all(&gathering().layer(app), ["/a"; 2].map(get)).await;
-    assert!(answers[1].as_ref().unwrap_err().may_have_run() && envelopes.get() == 1);
+    let responses = all(&gathering().layer(app), ["/a"; 2].map(get)).await;
+    assert!(responses[1].as_ref().unwrap_err().may_have_run());
+    assert_eq!(envelopes.get(), 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -235,20 +267,24 @@ async fn a_request_that_goes_alone_says_why_and_waits_for_no_batch() {
     all(&client, [events, get("/picked")]).await;
     let start = Instant::now();
     one(&client, get("/a")).await.unwrap();
-    assert!(start.elapsed() < secs(1) && !polls.is_finished());
+    assert!(start.elapsed() < secs(1));
+    assert!(!polls.is_finished());
     assert_eq!(sent.sizes(), [1, 1, 1, 2]);
     let logs = logs.finish();
-    for why in [
+    for (case, why) in [
         "it accepts an event stream",
         "a filter has picked it",
         "no other request came",
-    ] {
-        assert!(logs.contains(why), "{logs}");
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        assert!(logs.contains(why), "case {case}: {logs}");
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_response_says_whether_it_was_gathered_and_a_batchs_answer_has_a_limit() {
+async fn a_response_says_whether_it_was_gathered_and_a_batchs_response_has_a_limit() {
     let client = gathering().layer(app(BatchLayer::new()));
     let size = async || {
         let response = client.clone().oneshot(get("/a")).await.unwrap();
@@ -263,7 +299,8 @@ async fn a_response_says_whether_it_was_gathered_and_a_batchs_answer_has_a_limit
         .await
         .remove(0)
         .unwrap_err();
-    assert!(error.may_have_run() && error.to_string().contains("limit of 100 bytes"));
+    assert!(error.may_have_run());
+    assert!(error.to_string().contains("limit of 100 bytes"));
 }
 
 /// Tries a GET once more if the server is busy.

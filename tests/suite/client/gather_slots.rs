@@ -163,7 +163,7 @@ async fn no_spelling_of_a_link_refers_to_another_callers_entity() {
         )
         .await;
 
-        assert_eq!(results[1].as_ref().unwrap().text(), body);
+        assert_eq!(results[1].as_ref().unwrap().text(), body, "{media:?}");
     }
 }
 

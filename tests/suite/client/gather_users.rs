@@ -114,12 +114,21 @@ fn request(id: usize, (route, token, cookie): Caller) -> Request {
     request.body(Body::empty()).unwrap()
 }
 
-fn visible(response: &Answer) -> (u16, &str, Vec<&http::HeaderValue>) {
+fn visible(response: &TestResponse) -> (u16, &str, Vec<&http::HeaderValue>) {
     (
         response.status,
         response.text(),
         response.headers.get_all("set-cookie").iter().collect(),
     )
+}
+
+fn any_fault() -> impl proptest::strategy::Strategy<Value = Fault> {
+    prop_oneof![
+        3 => Just(Fault::None),
+        2 => select(vec![400, 401, 404, 413, 429]).prop_map(Fault::Rejects),
+        1 => Just(Fault::LosesResponse),
+        1 => (0..900usize).prop_map(Fault::Breaks),
+    ]
 }
 
 #[test]
@@ -129,16 +138,10 @@ fn each_caller_gets_what_it_gets_alone_or_an_honest_error_and_no_write_runs_twic
         select(vec![None, Some("ann"), Some("bob")]),
         select(vec![None, None, Some("session=ann")]),
     );
-    let fault = prop_oneof![
-        3 => Just(Fault::None),
-        2 => select(vec![400, 401, 404, 413, 429]).prop_map(Fault::Rejects),
-        1 => Just(Fault::LosesResponse),
-        1 => (0..900usize).prop_map(Fault::Breaks),
-    ];
     let cases = (
         vec(caller, 2..16),
         proptest::bool::ANY,
-        fault,
+        any_fault(),
         0..TEMPLATES.len(),
     );
     for_all(cases, |(callers, is_outside, fault, format)| {

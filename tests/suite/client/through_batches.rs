@@ -21,7 +21,7 @@ use tower_sessions::{MemoryStore, Session, SessionManagerLayer};
 use super::shop;
 use crate::support::*;
 
-/// The examples' shop with a log-in, among the layers of a real server.
+/// Returns the examples' shop with a log-in, among the layers of a real server.
 fn app() -> Router {
     let guard = async |session: Session, request: Request, next: Next| match session
         .get::<String>("user")
@@ -49,7 +49,7 @@ fn app() -> Router {
         .layer(CorsLayer::permissive())
 }
 
-/// The app directly, and through batches.
+/// Returns the app directly, and through batches.
 fn ways() -> impl Iterator<Item = Router> {
     let templates = [
         BatchRequest::multipart("/batch"),
@@ -97,38 +97,47 @@ async fn what_a_test_puts_on_a_request_arrives() {
     for (way, app) in ways().enumerate() {
         assert_eq!(
             send(&app, alone("GET", "/is-call")).await.text(),
-            (way > 0).to_string()
+            (way > 0).to_string(),
+            "{way:?}"
         );
         let mut request = alone("GET", "/peer");
         request
             .extensions_mut()
             .insert(ConnectInfo(SocketAddr::from(([127, 0, 0, 7], 1))));
-        assert_eq!(send(&app, request).await.text(), "127.0.0.7");
+        assert_eq!(send(&app, request).await.text(), "127.0.0.7", "{way:?}");
 
         let streamed = post("/echo?a=1", "text/plain", in_frames(b"one by one", 1));
         let pinned = [("x-forwarded-for", "127.0.0.8"), ("x-user", "ada")];
         let seen = send(&app, with(streamed, &pinned)).await.json();
-        assert_eq!([&seen["uri"], &seen["body"]], ["/echo?a=1", "one by one"]);
+        assert_eq!(
+            [&seen["uri"], &seen["body"]],
+            ["/echo?a=1", "one by one"],
+            "{way:?}"
+        );
         for (name, value) in pinned.into_iter().chain([("host", "api.test")]) {
-            assert_eq!(seen["headers"][name], value);
+            assert_eq!(seen["headers"][name], value, "{way:?}, {name:?}");
         }
     }
 }
 
 #[tokio::test]
 async fn it_serves_on_a_real_listener() {
-    for app in ways() {
+    for (case, app) in ways().enumerate() {
         let (listener, address) = listen().await;
         let service = app.into_make_service_with_connect_info::<SocketAddr>();
         tokio::spawn(axum::serve(listener, service).into_future());
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
-        let answer = client.get(format!("http://{address}/peer")).send().await;
-        assert_eq!(answer.unwrap().text().await.unwrap(), "127.0.0.1");
+        let response = client.get(format!("http://{address}/peer")).send().await;
+        assert_eq!(
+            response.unwrap().text().await.unwrap(),
+            "127.0.0.1",
+            "case {case}"
+        );
     }
 }
 
 #[tokio::test]
-async fn nothing_passes_in_silence() {
+async fn a_request_that_cannot_travel_in_a_batch_fails_the_test() {
     let multipart = |app| through_batches(app, BatchRequest::multipart("/batch"));
     let nested = Router::new().nest("/api", crate::support::app(BatchLayer::new()));
     for (app, request, cause) in [
@@ -170,15 +179,20 @@ async fn nothing_passes_in_silence() {
     ] {
         let sent = std::panic::AssertUnwindSafe(send(&app, request)).catch_unwind();
         let message = sent.await.unwrap_err().downcast::<String>().unwrap();
-        assert!(message.contains(cause), "{message}");
+        assert!(message.contains(cause), "{cause:?}: {message}");
     }
-    let guarded = Router::new().route("/a", get(echo).layer(NoBatchLayer::new()));
-    let answer = send(
-        &multipart(guarded.with_batch(BatchLayer::new())),
-        alone("GET", "/a"),
-    )
-    .await;
-    answer.assert_refused(403, "NotBatchable");
+}
+
+#[tokio::test]
+async fn a_route_behind_no_batch_layer_shows_its_403() {
+    let app = Router::new()
+        .route("/a", get(echo).layer(NoBatchLayer::new()))
+        .with_batch(BatchLayer::new());
+    let app = through_batches(app, BatchRequest::multipart("/batch"));
+
+    let response = send(&app, alone("GET", "/a")).await;
+
+    response.assert_rejected(403, "NotBatchable");
 }
 
 fn app_that_panics(layer: BatchLayer) -> Router {
@@ -188,7 +202,7 @@ fn app_that_panics(layer: BatchLayer) -> Router {
 
 #[tokio::test]
 async fn a_handlers_panic_fails_the_test() {
-    for (mode, layer) in modes(BatchLayer::new()).into_iter().enumerate() {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let app = through_batches(app_that_panics(layer), BatchRequest::multipart("/batch"));
 
         let sent = tokio::spawn(async move { send(&app, alone("GET", "/a")).await }).await;
@@ -197,14 +211,14 @@ async fn a_handlers_panic_fails_the_test() {
         assert_eq!(
             payload.downcast_ref(),
             Some(&"the handler's assertion"),
-            "mode {mode}"
+            "{mode}"
         );
     }
 }
 
 #[tokio::test]
 async fn an_outer_layer_can_turn_the_panic_into_a_response() {
-    for (mode, layer) in modes(BatchLayer::new()).into_iter().enumerate() {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let app = app_that_panics(layer).layer(tower_http::catch_panic::CatchPanicLayer::new());
         let app = through_batches(app, BatchRequest::multipart("/batch"));
 
@@ -213,7 +227,7 @@ async fn an_outer_layer_can_turn_the_panic_into_a_response() {
         assert_eq!(
             (response.status, response.text()),
             (500, "Service panicked"),
-            "mode {mode}"
+            "{mode}"
         );
     }
 }

@@ -1,4 +1,4 @@
-//! Formats of the user's own.
+//! Custom formats.
 
 use std::sync::{Arc, Mutex};
 
@@ -117,9 +117,9 @@ fn rpc(batch: Value) -> Request {
     post("/rpc", "text/plain; charset=utf-8", batch.to_string())
 }
 
-fn codes(answer: &Answer) -> Value {
-    assert_eq!(answer.status, 207, "{answer:?}");
-    answer.json()["slots"]
+fn codes(response: &TestResponse) -> Value {
+    assert_eq!(response.status, 207, "{response:?}");
+    response.json()["slots"]
         .as_array()
         .unwrap()
         .iter()
@@ -138,7 +138,7 @@ async fn a_custom_format_gets_inheritance_checks_deadlines_and_reports() {
             "/admin" => Err(Refusal::forbidden("no")),
             _ => Ok(()),
         });
-    for layer in modes(layer) {
+    for (mode, layer) in modes(layer) {
         let calls = json!([
             {"to": "a", "after": 1}, {"to": "/status/204"}, {"to": "a/../admin"}, {"to": "a", "after": 2},
             {"to": "sleep/9"}, {"to": "a", "method": "no method"}, {},
@@ -147,20 +147,27 @@ async fn a_custom_format_gets_inheritance_checks_deadlines_and_reports() {
             rpc(json!({"tag": 7, "token": "t", "calls": calls})),
             &[("x-a", "1")],
         );
-        let answer = send(&app(layer), request).await;
-        assert_eq!(codes(&answer), json!([200, 204, 403, 424, 504, 400, 400]));
-        let answer = answer.json();
+        let response = send(&app(layer), request).await;
         assert_eq!(
-            answer["slots"][0]["body"]["headers"],
-            json!({"host": "api.test", "x-a": "1", "x-token": "t", "content-length": "0"})
+            codes(&response),
+            json!([200, 204, 403, 424, 504, 400, 400]),
+            "{mode}"
+        );
+        let response = response.json();
+        assert_eq!(
+            response["slots"][0]["body"]["headers"],
+            json!({"host": "api.test", "x-a": "1", "x-token": "t", "content-length": "0"}),
+            "{mode}"
         );
         assert_eq!(
-            answer["slots"][2],
-            json!({"status": 403, "body": {"oops": "no"}, "ours": true})
+            response["slots"][2],
+            json!({"status": 403, "body": {"oops": "no"}, "ours": true}),
+            "{mode}"
         );
         assert_eq!(
-            [&answer["tag"], &answer["slots"][0]["ours"]],
-            [&json!(7), &json!(false)]
+            [&response["tag"], &response["slots"][0]["ours"]],
+            [&json!(7), &json!(false)],
+            "{mode}"
         );
     }
     assert_eq!(reports.get(), 21);
@@ -174,15 +181,15 @@ async fn it_sets_a_root_and_ids_and_its_cookies_are_forwarded() {
     let app = Router::new()
         .route("/v1/a", axum::routing::post(handler))
         .with_batch(layer().forward_cookies());
-    let answer = send(&app, rpc(json!({"root": "v1", "calls": [{"to": "/a"}]}))).await;
+    let response = send(&app, rpc(json!({"root": "v1", "calls": [{"to": "/a"}]}))).await;
     assert_eq!(
-        (codes(&answer), answer.headers["set-cookie"].as_bytes()),
+        (codes(&response), response.headers["set-cookie"].as_bytes()),
         (json!([200]), &b"a=id; Path=/v1"[..])
     );
 }
 
 #[tokio::test]
-async fn it_cannot_switch_off_a_limit_or_a_guard() {
+async fn it_cannot_switch_off_a_limit_or_authorization() {
     let (app, ran) = counted(layer().max_calls(3).max_request_bytes(1000));
     let (plain, grouped) = (json!({"to": "a"}), json!({"to": "a", "group": "g"}));
     for (calls, status, cause) in [
@@ -198,9 +205,9 @@ async fn it_cannot_switch_off_a_limit_or_a_guard() {
         (json!([grouped, grouped]), 400, "no transactions"),
         (json!([grouped, plain, grouped]), 400, "not adjacent"),
     ] {
-        let answer = send(&app, rpc(json!({"calls": calls}))).await;
-        answer.assert_refused(status, cause);
-        assert!(answer.json()["oops"].is_string());
+        let response = send(&app, rpc(json!({"calls": calls}))).await;
+        response.assert_rejected(status, cause);
+        assert!(response.json()["oops"].is_string(), "{cause:?}");
     }
     let foreign = with(
         rpc(json!({"calls": [plain]})),
@@ -208,7 +215,7 @@ async fn it_cannot_switch_off_a_limit_or_a_guard() {
     );
     send(&app, foreign)
         .await
-        .assert_refused(403, "another origin");
+        .assert_rejected(403, "another origin");
     assert_eq!(ran.get(), 0);
 }
 
@@ -224,9 +231,10 @@ async fn a_whole_batch_can_be_one_transaction() {
         let calls = json!([{"to": "a", "group": "all"}, {"to": last, "group": "all", "after": 0}]);
         assert_eq!(
             codes(&send(&app, rpc(json!({"atomic": true, "calls": calls}))).await),
-            json!(wanted)
+            json!(wanted),
+            "{last:?}"
         );
-        assert_eq!(*format.0.lock().unwrap(), ["begin", end]);
+        assert_eq!(*format.0.lock().unwrap(), ["begin", end], "{last:?}");
     }
 }
 
@@ -235,7 +243,8 @@ async fn it_can_leave_a_request_to_the_app() {
     for (media, body) in [("text/plain", "hello"), ("application/json", "{}")] {
         assert_eq!(
             send(&app(layer()), post("/rpc", media, body)).await.json()["body"],
-            body
+            body,
+            "{media:?}"
         );
     }
 }
@@ -258,6 +267,6 @@ async fn a_panic_in_it_is_a_500() {
         ),
         (&refusing, rpc(json!({"calls": []})), "while refusing"),
     ] {
-        send(app, request).await.assert_refused(500, cause);
+        send(app, request).await.assert_rejected(500, cause);
     }
 }

@@ -1,4 +1,4 @@
-//! What real dialects ask of a format of the user's own.
+//! The features that real batch formats need from `CustomFormat`.
 
 use std::sync::{Arc, Mutex};
 
@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 use tower_http_batch::format::custom::{Call, CallList, CustomFormat, Head, Mime, mime};
 use tower_http_batch::{BatchLayer, Refusal, RouterExt};
 
+use crate::support::store::Store;
 use crate::support::*;
-use crate::transactions::atomic::Store;
 
 type Script = fn(Head<'_>, &mut CallList) -> Result<usize, Refusal>;
 
@@ -71,16 +71,16 @@ async fn a_get_envelope_holds_only_reads_and_other_methods_are_the_apps() {
         calls.push(Call::new("GET", "/a").header("x-http-method-override", "DELETE"))?;
         calls.push(Call::deferred([0], |_| Call::new("POST", "/a")))
     }));
-    let answer = send(
+    let response = send(
         &app,
         with(alone("GET", "/rpc"), &[("sec-fetch-site", "cross-site")]),
     )
     .await;
     assert_eq!(
-        (answer.codes(), ran.get()),
+        (response.codes(), ran.get()),
         (vec![200, 200, 405, 405, 405], 2)
     );
-    assert_eq!(answer.inner(0)["uri"], "/GET");
+    assert_eq!(response.inner(0)["uri"], "/GET");
     assert_eq!(send(&app, put()).await.codes(), [200; 5]);
     assert_eq!(
         send(&app, post("/rpc", "application/json", ""))
@@ -91,7 +91,7 @@ async fn a_get_envelope_holds_only_reads_and_other_methods_are_the_apps() {
 }
 
 #[tokio::test]
-async fn its_answer_to_a_get_is_no_more_cacheable_than_its_calls() {
+async fn its_response_to_a_get_is_no_more_cacheable_than_its_calls() {
     for (of_call, wanted) in [
         ("private, max-age=5", "private, max-age=5"),
         ("max-age=9000", "max-age=600"),
@@ -104,7 +104,8 @@ async fn its_answer_to_a_get_is_no_more_cacheable_than_its_calls() {
         let app = routes.with_batch(layer(|_, calls| calls.push(Call::new("GET", "/a"))));
         assert_eq!(
             send(&app, alone("GET", "/rpc")).await.headers["cache-control"],
-            wanted
+            wanted,
+            "{of_call:?}"
         );
     }
 }
@@ -149,24 +150,28 @@ async fn what_is_the_envelopes_alone_stays_out_of_calls_unless_it_is_pinned() {
         alone("GET", "/rpc?input+data=1&lang=de"),
         &[("x-mode", "all"), ("x-user", "ada")],
     );
-    let answer = send(&app(layer.pin_header("x-user")), request).await;
-    assert_eq!(answer.inner(0)["uri"], "/a?lang=de");
+    let response = send(&app(layer.pin_header("x-user")), request).await;
+    assert_eq!(response.inner(0)["uri"], "/a?lang=de");
     assert_eq!(
-        answer.inner(0)["headers"],
+        response.inner(0)["headers"],
         json!({"host": "api.test", "x-user": "ada"})
     );
-    assert_eq!(answer.inner(1)["headers"]["x-mode"], "own");
+    assert_eq!(response.inner(1)["headers"]["x-mode"], "own");
     assert_eq!(
-        answer.inner(2)["headers"],
+        response.inner(2)["headers"],
         json!({"host": "api.test", "x-user": "ada", "x-early": "1"})
     );
 }
 
 #[tokio::test]
-async fn a_deferred_call_is_made_from_its_parents_answers_and_passes_what_any_call_does() {
+async fn a_deferred_call_is_made_from_its_parents_responses_and_passes_what_any_call_does() {
     let layer = layer(|_, calls| {
-        let joined = |answers: &[Response<Bytes>]| {
-            let body = Vec::from_iter(answers.iter().flat_map(|answer| answer.body().to_vec()));
+        let joined = |responses: &[Response<Bytes>]| {
+            let body = Vec::from_iter(
+                responses
+                    .iter()
+                    .flat_map(|response| response.body().to_vec()),
+            );
             Call::new("POST", "/a").header("host", "forged").body(body)
         };
         calls.push(Call::deferred([2, 1], joined))?;
@@ -194,19 +199,21 @@ async fn a_deferred_call_is_made_from_its_parents_answers_and_passes_what_any_ca
             "/admin" => Err(Refusal::forbidden("not in a batch")),
             _ => Ok(()),
         });
-    for layer in modes(layer) {
-        let answer = send(&app(layer), put()).await;
+    for (mode, layer) in modes(layer) {
+        let response = send(&app(layer), put()).await;
         assert_eq!(
-            answer.codes(),
-            [200, 200, 200, 409, 424, 500, 403, 413, 400, 500]
+            response.codes(),
+            [200, 200, 200, 409, 424, 500, 403, 413, 400, 500],
+            "{mode}"
         );
-        let made = answer.inner(0);
+        let made = response.inner(0);
         assert_eq!(
             [&made["body"], &made["headers"]["host"]],
-            ["twoone", "api.test"]
+            ["twoone", "api.test"],
+            "{mode}"
         );
         for slot in 4..10 {
-            assert_eq!(answer.inner(slot)["at"], slot);
+            assert_eq!(response.inner(slot)["at"], slot, "{mode}, slot {slot:?}");
         }
     }
 }
@@ -220,26 +227,26 @@ async fn groups_with_deferred_calls_use_the_layers_transactions() {
         calls.push(Call::deferred([2], |_| panic!("the format fails")).group("undone"))
     });
     let store = Store::default();
-    let answer = send(&store.app(layer.clone().transactions(store.clone())), put()).await;
+    let response = send(&store.app(layer.clone().transactions(store.clone())), put()).await;
     assert_eq!(
-        (answer.codes(), store.rows()),
+        (response.codes(), store.rows()),
         (vec![201, 201, 424, 500], vec![0, 1])
     );
     send(&store.app(layer), put())
         .await
-        .assert_refused(400, r#"{"at":0}"#);
+        .assert_rejected(400, r#"{"at":0}"#);
 }
 
 #[tokio::test]
-async fn a_refusal_of_the_batch_says_which_call_it_is_about_if_any() {
+async fn a_rejection_of_the_batch_says_which_call_it_is_about_if_any() {
     let layer = layer(|_, calls| {
         calls.push(Call::new("GET", "/a"))?;
         calls.push(Call::deferred([7], |_| unreachable!()))
     });
     send(&app(layer.clone()), put())
         .await
-        .assert_refused(400, r#"{"at":1}"#);
+        .assert_rejected(400, r#"{"at":1}"#);
     send(&app(layer.max_calls(1)), put())
         .await
-        .assert_refused(400, r#"{"at":null}"#);
+        .assert_rejected(400, r#"{"at":null}"#);
 }

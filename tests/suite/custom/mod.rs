@@ -1,4 +1,4 @@
-//! Formats of the user's own.
+//! Custom formats.
 
 mod adapter;
 mod dialects;

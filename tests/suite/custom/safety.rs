@@ -5,8 +5,8 @@ use http::{Response, StatusCode};
 use tower_http_batch::format::custom::{Call, CallList, CustomFormat, Head, Mime, mime};
 use tower_http_batch::{BatchLayer, Refusal};
 
+use crate::support::store::Store;
 use crate::support::*;
-use crate::transactions::atomic::Store;
 
 /// Makes its calls with a function. Its response lists the slots and has a stale length.
 struct Scripted<F>(F);
@@ -46,7 +46,10 @@ impl<F: Fn() -> Vec<Call> + Send + Sync + 'static> CustomFormat for Scripted<F> 
     }
 }
 
-async fn run(layer: BatchLayer, calls: impl Fn() -> Vec<Call> + Send + Sync + 'static) -> Answer {
+async fn run(
+    layer: BatchLayer,
+    calls: impl Fn() -> Vec<Call> + Send + Sync + 'static,
+) -> TestResponse {
     let app = app(layer.endpoint("/own", Scripted(calls)));
     send(&app, post("/own", "application/json", "{}")).await
 }
@@ -79,7 +82,7 @@ async fn a_stale_length_from_encode_is_corrected() {
 }
 
 #[tokio::test]
-async fn a_stale_length_from_refuse_is_corrected() {
+async fn a_stale_length_from_reject_is_corrected() {
     let response = run(BatchLayer::empty().max_calls(0), || vec![mirror("a")]).await;
 
     assert_eq!(response.text(), "TooManyCalls");

@@ -74,7 +74,7 @@ fn route_and_status(span: &SpanData) -> String {
 
 #[tokio::test]
 async fn a_batch_is_one_trace_with_a_span_for_each_call() {
-    for (mode, layer) in modes(BatchLayer::new()).into_iter().enumerate() {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let mut spans = exported(layer, "01").await;
 
         spans.sort_by_key(route_and_status);
@@ -82,25 +82,25 @@ async fn a_batch_is_one_trace_with_a_span_for_each_call() {
         assert_eq!(
             shown,
             ["/batch 200", "/status/{code} 201", "/status/{code} 404"],
-            "mode {mode}"
+            "{mode}"
         );
         assert_eq!(
             spans[0].span_context.trace_id().to_string(),
             TRACE,
-            "mode {mode}"
+            "{mode}"
         );
         assert_eq!(
             spans[2].parent_span_id,
             spans[0].span_context.span_id(),
-            "mode {mode}"
+            "{mode}"
         );
     }
 }
 
 #[tokio::test]
 async fn an_unsampled_batch_exports_no_span() {
-    for (mode, layer) in modes(BatchLayer::new()).into_iter().enumerate() {
-        assert_eq!(exported(layer, "00").await.len(), 0, "mode {mode}");
+    for (mode, layer) in modes(BatchLayer::new()) {
+        assert_eq!(exported(layer, "00").await.len(), 0, "{mode}");
     }
 }
 
@@ -128,7 +128,10 @@ async fn calls_share_the_envelopes_request_id() {
 
 #[tokio::test]
 async fn graceful_shutdown_waits_for_a_batch() {
-    for request in [batch_with_ids(["/a"]), in_any_order(["/a"])] {
+    for (case, request) in [batch_with_ids(["/a"]), in_any_order(["/a"])]
+        .into_iter()
+        .enumerate()
+    {
         let (shutdown, finished) = (Arc::new(Notify::new()), Counter::default());
         let (signal, counter) = (Arc::clone(&shutdown), finished.clone());
         let handler = async move || {
@@ -151,7 +154,7 @@ async fn graceful_shutdown_waits_for_a_batch() {
             .await
             .unwrap();
 
-        assert_eq!(finished.get(), 1);
-        assert_eq!(response.await.unwrap().statuses(), [200]);
+        assert_eq!(finished.get(), 1, "case {case}");
+        assert_eq!(response.await.unwrap().statuses(), [200], "case {case}");
     }
 }

@@ -11,21 +11,22 @@ use tower_http_batch::{BatchLayer, RouterExt};
 use crate::support::*;
 
 #[tokio::test]
-async fn a_thousand_calls_meet_at_one_barrier_and_answer_in_order() {
-    for layer in modes(BatchLayer::new()) {
+async fn a_thousand_calls_meet_at_one_barrier_and_respond_in_order() {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let barrier = Arc::new(tokio::sync::Barrier::new(1000));
         let app = Router::new().fallback(move |uri: http::Uri| async move {
             barrier.wait().await;
             uri.to_string()
         });
         let paths = (0..1000).map(|n| format!("/{n}"));
-        let answers = gets(app.with_batch(layer), paths.clone()).await;
-        assert_eq!(answers.len(), 1000);
+        let responses = gets(app.with_batch(layer), paths.clone()).await;
+        assert_eq!(responses.len(), 1000, "{mode}");
         assert!(
-            answers
+            responses
                 .iter()
                 .zip(paths)
-                .all(|(answer, path)| answer.body == path)
+                .all(|(response, path)| response.body == path),
+            "{mode}"
         );
     }
 }
@@ -39,7 +40,11 @@ async fn concurrency_bounds_the_calls_in_flight() {
             ["/sleep/1"; 6],
         )
         .await;
-        assert_eq!(start.elapsed(), secs(seconds));
+        assert_eq!(
+            start.elapsed(),
+            secs(seconds),
+            "concurrency {concurrency:?}"
+        );
     }
 }
 
@@ -57,7 +62,7 @@ async fn a_long_run_of_ready_calls_yields() {
 #[tokio::test]
 async fn each_call_waits_until_the_service_is_ready() {
     use tower::{Layer, Service, ServiceExt};
-    for layer in modes(BatchLayer::new()) {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let (mock, mut handle) = tower_test::mock::pair::<_, http::Response<String>>();
         let mut service = layer.layer(mock);
         service.ready().await.unwrap();
@@ -68,7 +73,7 @@ async fn each_call_waits_until_the_service_is_ready() {
             for _ in 0..20 {
                 tokio::task::yield_now().await;
             }
-            assert!(handle.poll_request().is_pending());
+            assert!(handle.poll_request().is_pending(), "{mode}, turn {turn:?}");
             handle.allow(1);
             let (_, respond) = handle.next_request().await.unwrap();
             match turn {
@@ -78,6 +83,6 @@ async fn each_call_waits_until_the_service_is_ready() {
         }
         let mut statuses = answer.await.unwrap().statuses();
         statuses.sort();
-        assert_eq!(statuses, [200, 200, 500]);
+        assert_eq!(statuses, [200, 200, 500], "{mode}");
     }
 }

@@ -21,7 +21,7 @@ async fn nothing_starts_after_its_deadline() {
         every_format().timeout(millis(100)),
         every_format().call_timeout(millis(100)),
     ];
-    for (n, layer) in limits.into_iter().flat_map(modes).enumerate() {
+    for (n, (_, layer)) in limits.into_iter().flat_map(modes).enumerate() {
         for &format in ALL {
             let started = Counter::default();
             let counter = started.clone();
@@ -56,7 +56,7 @@ async fn nothing_starts_after_its_deadline() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_write_that_answered_is_never_shown_as_unanswered() {
+async fn a_write_that_responded_is_never_shown_as_if_it_had_not() {
     let stalls = async || {
         (
             StatusCode::CREATED,
@@ -67,15 +67,19 @@ async fn a_write_that_answered_is_never_shown_as_unanswered() {
     let routes = Router::new()
         .route("/stalls", any(stalls))
         .route("/breaks", any(breaks));
-    for layer in modes(BatchLayer::new().timeout(secs(1))) {
+    for (mode, layer) in modes(BatchLayer::new().timeout(secs(1))) {
         let calls = json!([
             {"method": "POST", "relative_url": "stalls"},
             {"method": "POST", "relative_url": "breaks"},
             {"relative_url": "stalls"},
         ]);
-        let answer = send(&routes.clone().with_batch(layer), json_batch(calls)).await;
-        assert_eq!(answer.codes(), [504, 500, 0]);
-        assert_eq!(answer.text().matches("ran and answered 201").count(), 2);
+        let response = send(&routes.clone().with_batch(layer), json_batch(calls)).await;
+        assert_eq!(response.codes(), [504, 500, 0], "{mode}");
+        assert_eq!(
+            response.text().matches("ran and answered 201").count(),
+            2,
+            "{mode}"
+        );
     }
 }
 
@@ -90,8 +94,8 @@ async fn a_stalled_upload_ends_at_the_deadline() {
                 format.post(Body::from_stream(start.chain(stream::pending()))),
                 Instant::now(),
             );
-            send(&app, request).await.assert_refused(408, "deadline");
-            assert_eq!(began.elapsed(), secs(5));
+            send(&app, request).await.assert_rejected(408, "deadline");
+            assert_eq!(began.elapsed(), secs(5), "{format:?}, {sent:?}");
         }
     }
 }

@@ -124,9 +124,9 @@ impl Drop for Running {
 }
 
 impl Script {
-    /// Sends `request` and checks what holds in any format. Returns the answer, if the client
+    /// Sends `request` and checks what holds in any format. Returns the response, if the client
     /// waited for it.
-    fn run(&self, layer: BatchLayer, request: Request, log: &Log) -> Option<Answer> {
+    fn run(&self, layer: BatchLayer, request: Request, log: &Log) -> Option<TestResponse> {
         let (calls, events) = (self.calls.clone(), log.clone());
         let handler = async move |request: Request| {
             let n: usize = request.uri().path()[1..].parse().unwrap();
@@ -171,7 +171,8 @@ impl Script {
                 Event::Ended(_) => in_flight -= 1,
                 _ => continue,
             }
-            assert!(in_flight <= self.concurrency && at < at_the_end);
+            assert!(in_flight <= self.concurrency, "at {at:?}");
+            assert!(at < at_the_end, "at {at:?}");
         }
         assert_eq!(in_flight, 0);
         for (n, call) in self.calls.iter().enumerate() {
@@ -191,8 +192,8 @@ fn any_graph_runs_each_call_once_after_its_parents() {
             json!({"name": n, "relative_url": n.to_string(), "depends_on": call.parents, "omit_response_on_success": false})
         });
         let log = Log::default();
-        if let Some(answer) = script.run(BatchLayer::new(), json_batch(calls.collect()), &log) {
-            let shown = answer.codes().into_iter().rev().map(|code| code == 200);
+        if let Some(response) = script.run(BatchLayer::new(), json_batch(calls.collect()), &log) {
+            let shown = response.codes().into_iter().rev().map(|code| code == 200);
             let succeeded = (0..script.calls.len()).map(|n| log.at(Event::Succeeded(n)).is_some());
             assert_eq!(Vec::from_iter(shown), Vec::from_iter(succeeded));
         }
@@ -268,7 +269,7 @@ mod groups {
             for (n, call) in script.calls.iter().enumerate() {
                 log.assert_order(Event::Succeeded(n), commit(call.group));
                 if let Some(number) = transaction(n) {
-                    assert_eq!(transaction(call.group), Some(number));
+                    assert_eq!(transaction(call.group), Some(number), "n {n:?}");
                     log.assert_order(Event::Ended(n), Event::RolledBack(number));
                 }
                 for &parent in call.parents.iter().filter(|&&parent| parent < call.group) {
@@ -278,7 +279,11 @@ mod groups {
             for event in log.events() {
                 if let Event::Began(number) = event {
                     let ends = [Event::Committed(number), Event::RolledBack(number)];
-                    assert_eq!(ends.into_iter().filter_map(|end| log.at(end)).count(), 1);
+                    assert_eq!(
+                        ends.into_iter().filter_map(|end| log.at(end)).count(),
+                        1,
+                        "{event:?}"
+                    );
                 }
             }
             if let Some(answer) = answer {

@@ -42,7 +42,7 @@ async fn connection(address: std::net::SocketAddr, client: usize, rounds: usize)
                 let answer = read(hyper.request(request).await.unwrap()).await;
                 let texts = each(&|call| format!("<Text>{}</Text>", mark(call)));
                 let merged = format!("<TResponse>{texts}</TResponse>");
-                assert!(answer.text().contains(&merged));
+                assert!(answer.text().contains(&merged), "round {round:?}");
                 checked += CALLS;
                 continue;
             }
@@ -64,9 +64,10 @@ async fn connection(address: std::net::SocketAddr, client: usize, rounds: usize)
         if (client + round) % 5 == 0 {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
-        let answers = batch.read(response).await.unwrap();
-        assert_eq!(answers[0].status(), 500);
-        (1..CALLS).for_each(|call| assert_eq!(answers[call].body(), &mark(call)));
+        let responses = batch.read(response).await.unwrap();
+        assert_eq!(responses[0].status(), 500, "round {round:?}");
+        (1..CALLS)
+            .for_each(|call| assert_eq!(responses[call].body(), &mark(call), "round {round:?}"));
         checked += CALLS;
     }
     checked
@@ -91,13 +92,14 @@ async fn soak(waves: usize, rounds: usize) -> Vec<usize> {
     let address = listener.local_addr().unwrap();
     tokio::spawn(axum::serve(listener, app).into_future());
     let mut resident = Vec::new();
-    for _ in 0..waves {
+    for round in 0..waves {
         let clients: tokio::task::JoinSet<_> = (0..CONNECTIONS)
             .map(|client| connection(address, client, rounds))
             .collect();
         assert_eq!(
             clients.join_all().await.into_iter().sum::<usize>(),
-            CONNECTIONS * rounds * CALLS
+            CONNECTIONS * rounds * CALLS,
+            "round {round}"
         );
         let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
         resident.extend(
@@ -111,7 +113,7 @@ async fn soak(waves: usize, rounds: usize) -> Vec<usize> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_answer_is_in_its_own_clients_slot() {
+async fn every_response_is_in_its_own_clients_slot() {
     soak(1, 1).await;
 }
 

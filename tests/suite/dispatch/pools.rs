@@ -19,7 +19,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn an_idle_server_sheds_no_call() {
-    for layer in modes(BatchLayer::new()) {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let service = ServiceBuilder::new()
             .layer(layer)
             .load_shed()
@@ -39,7 +39,8 @@ async fn an_idle_server_sheds_no_call() {
             let response = tokio::spawn(service.clone().oneshot(post("/batch", MIXED, body)));
             assert_eq!(
                 read(response.await.unwrap().unwrap()).await.statuses(),
-                [200; 300]
+                [200; 300],
+                "{mode}, count {count:?}"
             );
         }
     }
@@ -73,7 +74,7 @@ fn exports(connections: usize) -> Router {
         .route("/export/{kib}/{millis}", any(export))
 }
 
-/// The status and the length of each slot, in both formats that stream.
+/// Returns the status and the length of each slot, in both formats that stream.
 async fn streamed(app: &Router, paths: &[&str]) -> Vec<(u16, usize)> {
     let calls = Vec::from_iter(paths.iter().map(|&path| (path, &[][..])));
     let mut results = Vec::new();
@@ -81,7 +82,7 @@ async fn streamed(app: &Router, paths: &[&str]) -> Vec<(u16, usize)> {
         let slots = timeout(secs(3600), format.send(app, &calls))
             .await
             .expect("it hangs");
-        let shown = |slot: &Answer| match slot.status {
+        let shown = |slot: &TestResponse| match slot.status {
             200 => (200, slot.body.len() / KIB),
             0 => (504, 0),
             status => (status, 0),
@@ -102,11 +103,15 @@ async fn long_bodies_do_not_sit_on_connections_that_an_earlier_call_needs() {
         "/export/512/0",
     ];
     let layer = BatchLayer::new().stream_answers(16);
-    for layer in [layer.clone(), layer.clone().spawn_calls()] {
+    for (case, layer) in [layer.clone(), layer.clone().spawn_calls()]
+        .into_iter()
+        .enumerate()
+    {
         let slots = streamed(&exports(4).with_batch(layer), &paths).await;
         assert_eq!(
             slots,
-            [(200, 0), (200, 512), (200, 512), (200, 512), (200, 512)]
+            [(200, 0), (200, 512), (200, 512), (200, 512), (200, 512)],
+            "case {case}"
         );
     }
     // With no memory to read ahead into, one export has to give way.
@@ -126,11 +131,13 @@ async fn waiting_for_its_turn_is_not_a_calls_time() {
         let app = exports(9).with_batch(layer.call_timeout(millis(500)));
         assert_eq!(
             streamed(&app, &["/export/512/300"; 3]).await,
-            [(200, 512); 3]
+            [(200, 512); 3],
+            "limit {limit:?}"
         );
         assert_eq!(
             streamed(&app, &["/sleep/9", "/export/512/300"]).await,
-            [(504, 0), (200, 512)]
+            [(504, 0), (200, 512)],
+            "limit {limit:?}"
         );
 
         let mut body = app
@@ -148,11 +155,15 @@ async fn waiting_for_its_turn_is_not_a_calls_time() {
 #[tokio::test(start_paused = true)]
 async fn a_slot_that_is_not_open_times_out_alone() {
     let layer = BatchLayer::new().stream_answers(8);
-    for layer in [layer.clone().call_timeout(secs(2)), layer.timeout(secs(2))] {
+    for (case, layer) in [layer.clone().call_timeout(secs(2)), layer.timeout(secs(2))]
+        .into_iter()
+        .enumerate()
+    {
         let paths = ["/sleep/9", "/export/512/9000", "/export/512/0"];
         assert_eq!(
             streamed(&exports(9).with_batch(layer), &paths).await,
-            [(504, 0), (504, 0), (200, 512)]
+            [(504, 0), (504, 0), (200, 512)],
+            "case {case}"
         );
     }
 }

@@ -31,7 +31,7 @@ static PIECE: [u8; 64 * 1024] = [b'x'; 64 * 1024];
 struct Call {
     /// The time before it takes a connection, and the time for which it holds that.
     seconds: (u64, u64),
-    /// Whether it answers with a long body that holds the connection.
+    /// Whether it responds with a long body that holds the connection.
     exports: bool,
     /// In OData, whether it is in a group with the calls beside it that say so too.
     is_grouped: bool,
@@ -187,7 +187,7 @@ impl Scene {
         Router::new()
             .fallback(move |request| database.serve(calls, request))
             .layer(GlobalConcurrencyLimitLayer::new(self.inner_limit))
-            .with_batch(modes(layer)[self.mode].clone())
+            .with_batch(modes(layer)[self.mode].1.clone())
     }
 
     fn request(&self) -> Request {

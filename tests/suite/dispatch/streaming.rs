@@ -1,4 +1,4 @@
-//! Answers that leave as they come.
+//! Streamed responses.
 
 use axum::Router;
 use axum::routing::get;
@@ -42,17 +42,19 @@ async fn a_streamed_slot_leaves_early_and_a_stalled_reader_blocks_nobody() {
     );
 }
 
-#[tokio::test]
-async fn a_long_streamed_body_arrives_whole_or_breaks_the_response() {
-    use base64::Engine;
-    let text = Bytes::from("\"é☃".repeat(200_000));
-    let (whole, cut) = (text.clone(), text.clone());
+fn long_text() -> Bytes {
+    Bytes::from("\"é☃".repeat(200_000))
+}
+
+/// Returns an app that streams `long_text` as the type `/{media}`, and breaks after it at `/cut`.
+fn app_with_long_bodies() -> Router {
+    let (whole, cut) = (long_text(), long_text());
     let pieces = |text: Bytes| {
         (0..text.len())
             .step_by(10_000)
             .map(move |at| Ok(text.slice(at..at + 10_000)))
     };
-    let app = Router::new()
+    Router::new()
         .route(
             "/{media}",
             get(move |uri: http::Uri| async move {
@@ -66,84 +68,92 @@ async fn a_long_streamed_body_arrives_whole_or_breaks_the_response() {
             "/cut",
             get(move || async move { frames(pieces(cut).chain([Err("reset")])) }),
         )
-        .with_batch(BatchLayer::new().stream_answers(2).max_response_bytes(10));
-    assert!(
-        send(&app, batch("/batch", ["GET /text"; 2]))
-            .await
-            .parts()
-            .iter()
-            .all(|part| part.body == text)
-    );
-    let slots = send(
-        &app,
-        json_batch(json!([{"relative_url": "text"}, {"relative_url": "image"}])),
-    )
-    .await
-    .json();
-    assert!(slots[0]["body"].as_str().unwrap() == text);
-    assert!(
-        base64::prelude::BASE64_STANDARD
-            .decode(slots[1]["body"].as_str().unwrap())
-            .unwrap()
-            == text
-    );
-    for request in [
-        batch("/batch", ["GET /cut"]),
-        json_batch(json!([{"relative_url": "cut"}])),
-    ] {
-        assert!(
-            app.clone()
-                .oneshot(request)
-                .await
-                .unwrap()
-                .into_body()
-                .collect()
-                .await
-                .is_err()
-        );
-    }
+        .with_batch(BatchLayer::new().stream_answers(2).max_response_bytes(10))
 }
 
 #[tokio::test]
-async fn a_long_streamed_body_of_known_size_has_a_length_that_is_held_to() {
-    const MIB: usize = 1 << 20;
+async fn a_long_streamed_body_arrives_whole_in_multipart() {
+    let response = send(&app_with_long_bodies(), batch("/batch", ["GET /text"; 2])).await;
 
-    /// A body that gives the bytes in `sent`, whatever it claims to have `left`.
-    struct Claimed {
-        sent: std::ops::Range<usize>,
-        left: u64,
+    let is_whole = Vec::from_iter(response.parts().iter().map(|part| part.body == long_text()));
+    assert_eq!(is_whole, [true; 2]);
+}
+
+#[tokio::test]
+async fn a_long_streamed_body_arrives_whole_in_json_as_text_or_as_base64() {
+    use base64::Engine;
+    let request = json_batch(json!([{"relative_url": "text"}, {"relative_url": "image"}]));
+
+    let slots = send(&app_with_long_bodies(), request).await.json();
+
+    let [text, image] = [0, 1].map(|slot| slots[slot]["body"].as_str().unwrap());
+    let image = base64::prelude::BASE64_STANDARD.decode(image).unwrap();
+    assert!(text == long_text(), "the text has {} bytes", text.len());
+    assert!(image == long_text(), "the image has {} bytes", image.len());
+}
+
+#[tokio::test]
+async fn a_long_streamed_body_that_fails_breaks_the_response() {
+    for (format, request) in [
+        ("multipart", batch("/batch", ["GET /cut"])),
+        ("JSON", json_batch(json!([{"relative_url": "cut"}]))),
+    ] {
+        let response = app_with_long_bodies().oneshot(request).await.unwrap();
+
+        assert!(response.into_body().collect().await.is_err(), "{format}");
+    }
+}
+
+/// A body that gives the bytes in `sent`, whatever it claims to have `left`.
+struct Claimed {
+    sent: std::ops::Range<usize>,
+    left: u64,
+}
+
+impl http_body::Body for Claimed {
+    type Data = Bytes;
+    type Error = std::convert::Infallible;
+
+    fn poll_frame(
+        mut self: std::pin::Pin<&mut Self>,
+        _: &mut std::task::Context<'_>,
+    ) -> std::task::Poll<Option<Result<http_body::Frame<Bytes>, Self::Error>>> {
+        let frame = self.sent.nth(1023).map(|_| vec![b'x'; 1024].into());
+        self.left = self.left.saturating_sub(1024);
+        frame.map(http_body::Frame::data).map(Ok).into()
     }
 
-    impl http_body::Body for Claimed {
-        type Data = Bytes;
-        type Error = std::convert::Infallible;
-
-        fn poll_frame(
-            mut self: std::pin::Pin<&mut Self>,
-            _: &mut std::task::Context<'_>,
-        ) -> std::task::Poll<Option<Result<http_body::Frame<Bytes>, Self::Error>>> {
-            let frame = self.sent.nth(1023).map(|_| vec![b'x'; 1024].into());
-            self.left = self.left.saturating_sub(1024);
-            frame.map(http_body::Frame::data).map(Ok).into()
-        }
-
-        fn size_hint(&self) -> http_body::SizeHint {
-            http_body::SizeHint::with_exact(self.left)
-        }
+    fn size_hint(&self) -> http_body::SizeHint {
+        http_body::SizeHint::with_exact(self.left)
     }
+}
 
-    for claimed in [MIB, MIB - 1, MIB + 1] {
-        let (sent, left) = (0..MIB, claimed as u64);
-        let app =
-            Router::new().fallback(async move || axum::body::Body::new(Claimed { sent, left }));
-        let app = app.with_batch(BatchLayer::new().stream_answers(1));
-        let response = app.oneshot(batch("/batch", ["GET /a"])).await.unwrap();
-        if claimed == MIB {
-            let slot = read(response).await.parts().remove(0);
-            assert_eq!(slot.headers["content-length"], slot.body.len().to_string());
-        } else {
-            let error = response.into_body().collect().await.unwrap_err();
-            assert!(error.to_string().contains("not as long as it said"));
-        }
+const MIB: usize = 1 << 20;
+
+/// Returns the streamed response to one call whose body has 1 MiB, and claims to have `claimed`.
+async fn stream_claiming(claimed: usize) -> axum::response::Response {
+    let (sent, left) = (0..MIB, claimed as u64);
+    let app = Router::new().fallback(async move || axum::body::Body::new(Claimed { sent, left }));
+    let app = app.with_batch(BatchLayer::new().stream_answers(1));
+    app.oneshot(batch("/batch", ["GET /a"])).await.unwrap()
+}
+
+#[tokio::test]
+async fn a_long_streamed_body_of_known_size_has_a_length() {
+    let slot = read(stream_claiming(MIB).await).await.parts().remove(0);
+
+    assert_eq!(slot.headers["content-length"], slot.body.len().to_string());
+}
+
+#[tokio::test]
+async fn a_long_streamed_body_that_misstates_its_size_breaks_the_response() {
+    for claimed in [MIB - 1, MIB + 1] {
+        let body = stream_claiming(claimed).await.into_body();
+
+        let error = body.collect().await.unwrap_err().to_string();
+        assert!(
+            error.contains("not as long as it said"),
+            "{claimed}: {error}"
+        );
     }
 }

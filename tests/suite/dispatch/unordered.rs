@@ -12,8 +12,8 @@ use tower_http::decompression::DecompressionLayer;
 use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::support::sockets::{client, read_until, serve, to};
+use crate::support::store::Store;
 use crate::support::*;
-use crate::transactions::atomic::Store;
 
 const SLOW_FIRST: [&str; 3] = ["/sleep/3", "/sleep/1", "/sleep/2"];
 
@@ -22,12 +22,12 @@ fn unordered() -> BatchLayer {
 }
 
 /// Returns the index of each slot's call, in the order of the response.
-fn order(response: &Answer) -> Vec<usize> {
-    let index = |slot: &Answer| slot.id.as_ref()?.strip_prefix("response-")?.parse().ok();
+fn order(response: &TestResponse) -> Vec<usize> {
+    let index = |slot: &TestResponse| slot.id.as_ref()?.strip_prefix("response-")?.parse().ok();
     response.parts().iter().filter_map(index).collect()
 }
 
-/// Returns an app whose calls answer with 50 KiB after `seconds`, and how many have started.
+/// Returns an app whose calls respond with 50 KiB after `seconds`, and how many have started.
 fn large_responses(layer: BatchLayer, seconds: u64) -> (Router, Counter) {
     let started = Counter::default();
     let counter = started.clone();
@@ -43,10 +43,10 @@ fn large_responses(layer: BatchLayer, seconds: u64) -> (Router, Counter) {
 
 #[tokio::test(start_paused = true)]
 async fn slots_are_sent_as_their_calls_end_in_every_mode() {
-    for (mode, layer) in modes(unordered().max_batches(1)).into_iter().enumerate() {
+    for (mode, layer) in modes(unordered().max_batches(1)) {
         let response = send(&app(layer), in_any_order(SLOW_FIRST)).await;
 
-        assert_eq!(order(&response), [1, 2, 0], "mode {mode}");
+        assert_eq!(order(&response), [1, 2, 0], "{mode}");
     }
 }
 

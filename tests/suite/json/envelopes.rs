@@ -25,9 +25,9 @@ fn form_data(fields: &[(&str, &[u8])]) -> Vec<u8> {
 }
 
 #[tokio::test]
-async fn every_carrier_gives_the_same_batch() {
+async fn every_encoding_gives_the_same_batch() {
     let encoded: String = form_urlencoded::byte_serialize(CALLS.as_bytes()).collect();
-    for request in [
+    for (case, request) in [
         post("/batch?access_token=t&include_headers=false", JSON, CALLS),
         post("/batch?access_token=t&include_headers=0", FORM, CALLS),
         post(
@@ -59,10 +59,17 @@ async fn every_carrier_gives_the_same_batch() {
                 ("include_headers", b"false"),
             ]),
         ),
-    ] {
-        let answer = send(&app(BatchLayer::new()), request).await;
-        assert_eq!(answer.inner(0)["uri"], "/a?x=é&y=2&access_token=t");
-        assert!(answer.json()[0]["headers"].is_null());
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let response = send(&app(BatchLayer::new()), request).await;
+        assert_eq!(
+            response.inner(0)["uri"],
+            "/a?x=é&y=2&access_token=t",
+            "case {case}"
+        );
+        assert!(response.json()[0]["headers"].is_null(), "case {case}");
     }
 }
 
@@ -73,15 +80,19 @@ async fn files_are_read_as_editors_save_them() {
         text.encode_utf16().flat_map(unit).collect::<Vec<_>>()
     };
     let app = app(BatchLayer::new());
-    for file in [
+    for (case, file) in [
         marked.clone().into_bytes(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(CALLS, u16::to_le_bytes),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         assert_eq!(
             send(&app, post("/batch", JSON, file)).await.inner(0)["uri"],
-            "/a?x=é&y=2"
+            "/a?x=é&y=2",
+            "case {case}"
         );
     }
     send(
@@ -89,7 +100,7 @@ async fn files_are_read_as_editors_save_them() {
         post("/batch", JSON, &b"[\n{\"relative_url\":\"\xE9\"}]"[..]),
     )
     .await
-    .assert_refused(400, "not UTF-8 at line 2 column 18");
+    .assert_rejected(400, "not UTF-8 at line 2 column 18");
 }
 
 #[tokio::test]
@@ -99,27 +110,28 @@ async fn bodies_and_headers_come_in_every_shape() {
         {"method":"DELETE","relative_url":"a","body":{"n":12345678901234567890123,"f":1.10},"headers":["X-A: 1"]},
         {"method":"PUT","relative_url":"a","body":"x","content-type":"text/csv","headers":{"X-A":1}},
         {"relative_url":"a","headers":{"X-A":"1\r\nX-B: 2"}}, {"method":"G T","relative_url":"a"}, {"relative_url":"status/403"}]"#;
-    let answer = send(&app(BatchLayer::new()), post("/batch", JSON, calls)).await;
-    assert_eq!(answer.codes(), [200, 200, 200, 400, 400, 403]);
+    let response = send(&app(BatchLayer::new()), post("/batch", JSON, calls)).await;
+    assert_eq!(response.codes(), [200, 200, 200, 400, 400, 403]);
     let expected = [
         ["POST", FORM, "a=1,]"],
         ["DELETE", JSON, r#"{"n":12345678901234567890123,"f":1.10}"#],
         ["PUT", "text/csv", "x"],
     ];
     for (slot, expected) in expected.into_iter().enumerate() {
-        let seen = answer.inner(slot);
+        let seen = response.inner(slot);
         assert_eq!(
             [
                 &seen["method"],
                 &seen["headers"]["content-type"],
                 &seen["body"]
             ],
-            expected
+            expected,
+            "slot {slot:?}"
         );
-        assert_eq!(seen["headers"]["x-a"], "1");
+        assert_eq!(seen["headers"]["x-a"], "1", "slot {slot:?}");
     }
     assert_eq!(
-        answer.json()[0]["headers"][0],
+        response.json()[0]["headers"][0],
         json!({"name": "Content-Type", "value": JSON})
     );
 }
@@ -161,22 +173,32 @@ async fn bad_input_names_its_place_and_nothing_runs() {
             ),
         )
         .await
-        .assert_refused(400, cause);
+        .assert_rejected(400, cause);
     }
-    send(&app, post("/batch", FORM, format!("batch={CALLS}")))
-        .await
-        .assert_refused(400, "form-encode");
-    send(&app, post("/batch?include_headers=no", JSON, CALLS))
-        .await
-        .assert_refused(400, "include_headers");
-    send(&app, post("/batch", JSON, "{}"))
-        .await
-        .assert_refused(400, "no batch");
     assert_eq!(calls.get(), 0);
 }
 
 #[tokio::test]
-async fn no_byte_of_an_answer_is_lost() {
+async fn a_bad_envelope_names_its_cause_and_nothing_runs() {
+    let (app, calls) = counted(BatchLayer::new());
+    for (request, cause) in [
+        (
+            post("/batch", FORM, format!("batch={CALLS}")),
+            "form-encode",
+        ),
+        (
+            post("/batch?include_headers=no", JSON, CALLS),
+            "include_headers",
+        ),
+        (post("/batch", JSON, "{}"), "no batch"),
+    ] {
+        send(&app, request).await.assert_rejected(400, cause);
+    }
+    assert_eq!(calls.get(), 0);
+}
+
+#[tokio::test]
+async fn no_byte_of_a_response_is_lost() {
     const PNG: &[u8] = b"\x89PNG\r\n\x1a\n\0\xff";
     let html = "<p a=\"\\\">\u{1}\n☃</p>";
     let app = routes()
@@ -204,31 +226,35 @@ async fn no_byte_of_an_answer_is_lost() {
 async fn the_top_level_token_is_a_fallback_and_can_be_required() {
     let app = app(BatchLayer::new().endpoint("/batch", Json::new().require_access_token()));
     let calls = json!([{"relative_url": "a"}, {"relative_url": "a?access_token=own"}, {"relative_url": "a", "body": "access_token=own"}]);
-    let answer = send(
+    let response = send(
         &app,
         json_batch(json!({"batch": calls, "access_token": "a&b"})),
     )
     .await;
     assert_eq!(
-        [0, 1, 2].map(|slot| answer.inner(slot)["uri"].clone()),
+        [0, 1, 2].map(|slot| response.inner(slot)["uri"].clone()),
         ["/a?access_token=a%26b", "/a?access_token=own", "/a"]
     );
     send(&app, json_batch(calls))
         .await
-        .assert_refused(400, "access_token");
+        .assert_rejected(400, "access_token");
 }
 
-#[tokio::test]
-async fn attached_files_arrive_exact_and_uncopied() {
+/// Returns a batch of two calls to `/up` that share the file `f`.
+fn batch_with_uploads() -> bytes::Bytes {
     let calls = br#"[{"method":"POST","relative_url":"up","body":"m=My cat&a%22%0D%0A=1","attached_files":"f, g"},{"method":"POST","relative_url":"up","body":{"n":1},"attached_files":"f"},]"#;
-    let envelope = bytes::Bytes::from(form_data(&[
+    bytes::Bytes::from(form_data(&[
         ("batch", calls),
         (
             "f; filename=\"c.gif\"\r\nContent-Type: image/gif",
             b"GIF\0\xff\r",
         ),
         ("g; filename=e", b""),
-    ]));
+    ]))
+}
+
+#[tokio::test]
+async fn attached_files_arrive_unchanged() {
     let upload = async |mut form: Multipart| {
         let mut fields = Vec::new();
         while let Some(f) = form.next_field().await.unwrap() {
@@ -241,6 +267,28 @@ async fn attached_files_arrive_exact_and_uncopied() {
         }
         axum::Json(fields)
     };
+    let app = routes()
+        .route("/up", axum::routing::post(upload))
+        .with_batch(BatchLayer::new());
+
+    let response = send(&app, post("/batch", FORM_DATA, batch_with_uploads())).await;
+
+    let gif = json!(["f", "c.gif", "image/gif", "GIF\\x00\\xff\\r"]);
+    assert_eq!(
+        response.inner(0),
+        json!([
+            ["m", null, null, "My cat"],
+            ["a%22%0D%0A", null, null, "1"],
+            gif,
+            ["g", "e", null, ""]
+        ])
+    );
+    assert_eq!(response.inner(1), json!([["n", null, null, "1"], gif]));
+}
+
+#[tokio::test]
+async fn attached_files_are_not_copied() {
+    let envelope = batch_with_uploads();
     let (buffer, shared) = (envelope.clone(), Counter::default());
     let count = shared.clone();
     let layer = BatchLayer::new().check_call(move |call| {
@@ -257,24 +305,10 @@ async fn attached_files_arrive_exact_and_uncopied() {
         }
         Ok(())
     });
-    let app = routes()
-        .route("/up", axum::routing::post(upload))
-        .with_batch(layer);
-    let answer = send(&app, post("/batch", FORM_DATA, envelope)).await;
-    let gif = json!(["f", "c.gif", "image/gif", "GIF\\x00\\xff\\r"]);
-    assert_eq!(
-        answer.inner(0),
-        json!([
-            ["m", null, null, "My cat"],
-            ["a%22%0D%0A", null, null, "1"],
-            gif,
-            ["g", "e", null, ""]
-        ])
-    );
-    assert_eq!(
-        (answer.inner(1), shared.get()),
-        (json!([["n", null, null, "1"], gif]), 2)
-    );
+
+    send(&app(layer), post("/batch", FORM_DATA, envelope)).await;
+
+    assert_eq!(shared.get(), 2);
 }
 
 #[tokio::test]
@@ -285,10 +319,10 @@ async fn the_lemric_preset_inlines_json_and_leaves_headers_out() {
         send(&app, json_batch(calls.clone())).await.json(),
         json!([{"code": 200, "body": {"a": 1}}, {"code": 200, "body": "{"}])
     );
-    let answer = send(
+    let response = send(
         &app,
         json_batch(json!({"batch": calls, "include_headers": true})),
     )
     .await;
-    assert_eq!(answer.json()[0]["headers"]["Content-Type"], JSON);
+    assert_eq!(response.json()[0]["headers"]["Content-Type"], JSON);
 }

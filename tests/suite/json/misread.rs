@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::formats::{Format, enabled, every_format};
 use crate::support::*;
 
-async fn mirror(format: Format, coding: &str, body: &str) -> Answer {
+async fn mirror(format: Format, coding: &str, body: &str) -> TestResponse {
     let headers = json!({"Content-Type": "text/plain", "Transfer-Encoding": coding});
     let call = json!({"method": "PUT", "url": "/mirror", "relative_url": "/mirror", "headers": headers, "body": body});
     let list = if format.is_odata() {
@@ -32,10 +32,10 @@ async fn a_broken_chunk_and_another_transfer_coding_are_rejected() {
     for format in enabled([Format::Json, Format::ODataJson]) {
         mirror(format, "chunked", "9\r\ntea")
             .await
-            .assert_refused(400, "not a whole chunk");
+            .assert_rejected(400, "not a whole chunk");
         mirror(format, "gzip", "tea")
             .await
-            .assert_refused(400, "Transfer-Encoding");
+            .assert_rejected(400, "Transfer-Encoding");
     }
 }
 
@@ -50,7 +50,7 @@ async fn curly_quotes_are_named() {
         ] {
             send(&app(every_format()), format.post(body))
                 .await
-                .assert_refused(400, "curly quotes");
+                .assert_rejected(400, "curly quotes");
         }
     }
 }
@@ -64,5 +64,5 @@ async fn curly_quotes_are_named_in_xml_too() {
 
     let response = send(&app(every_format()), Format::Soap.post(body)).await;
 
-    response.assert_refused(400, "curly quotes");
+    response.assert_rejected(400, "curly quotes");
 }

@@ -5,8 +5,8 @@ use tower_http_batch::BatchLayer;
 
 use crate::support::*;
 
-/// The child stands before its parent, which answers with `parent`.
-async fn child(parent: &str, child: Value) -> Answer {
+/// Sends a child call that comes before its parent, which responds with `parent`.
+async fn child(parent: &str, child: Value) -> TestResponse {
     let parent = json!({"name": "p", "relative_url": "mirror", "body": parent, "content-type": "application/json"});
     send(&app(BatchLayer::new()), json_batch(json!([child, parent]))).await
 }
@@ -32,7 +32,8 @@ async fn paths_select_values_with_their_digits_intact() {
             child(parent, json!({"relative_url": format!("x/{reference}")}))
                 .await
                 .inner(0)["uri"],
-            format!("/x/{value}")
+            format!("/x/{value}"),
+            "{reference:?}"
         );
     }
     for path in ["$.missing", "$..id", "$.data[?(@.id)]", "$.data[0,1]"] {
@@ -43,58 +44,100 @@ async fn paths_select_values_with_their_digits_intact() {
             )
             .await
             .codes(),
-            [400, 0]
+            [400, 0],
+            "{path:?}"
         );
     }
 }
 
+const REFERENCE: &str = "{result=p:$.v}";
+const AWKWARD_VALUES: [&str; 6] = [
+    "a&b=1",
+    "../admin",
+    "q\"\\",
+    "a\r\nX-B: 1",
+    "<#?%41 +",
+    REFERENCE,
+];
+
+/// Returns a parent's response in which `REFERENCE` finds `value`.
+fn parent_with(value: &str) -> String {
+    // The brace is escaped, so that the parent does not refer to itself.
+    json!({"v": value}).to_string().replace("{r", "\\u007br")
+}
+
 #[tokio::test]
-async fn a_value_stays_one_value_wherever_it_lands() {
-    const R: &str = "{result=p:$.v}";
-    for value in ["a&b=1", "../admin", "q\"\\", "a\r\nX-B: 1", "<#?%41 +", R] {
-        // Escaped, so that the parent does not refer to itself.
-        let parent = json!({"v": value}).to_string().replace("{r", "\\u007br");
-        let seen = child(
-            &parent,
-            json!({"relative_url": format!("x/{R}?v={R}"), "body": format!("v={R}")}),
-        )
-        .await
-        .inner(0);
+async fn a_value_stays_one_value_in_a_path_a_query_and_a_form() {
+    let call = json!({"relative_url": format!("x/{REFERENCE}?v={REFERENCE}"), "body": format!("v={REFERENCE}")});
+    for value in AWKWARD_VALUES {
+        let seen = child(&parent_with(value), call.clone()).await.inner(0);
+
         let (path, query) = seen["uri"].as_str().unwrap().split_once('?').unwrap();
         for form in [
             &format!("v={}", &path[3..]),
             query,
             seen["body"].as_str().unwrap(),
         ] {
-            assert!(!form.contains('/'));
+            assert!(!form.contains('/'), "{value:?}, {form:?}");
             assert_eq!(
                 form_urlencoded::parse(form.as_bytes()).collect::<Vec<_>>(),
-                [("v".into(), value.into())]
+                [("v".into(), value.into())],
+                "{value:?}, {form:?}"
             );
         }
-        for body in [json!({"v": R}), json!(format!(r#"{{"v":{R}}}"#))] {
+    }
+}
+
+#[tokio::test]
+async fn a_value_stays_one_value_in_a_json_body() {
+    for value in AWKWARD_VALUES {
+        for body in [
+            json!({"v": REFERENCE}),
+            json!(format!(r#"{{"v":{REFERENCE}}}"#)),
+        ] {
             let call =
                 json!({"relative_url": "mirror", "body": body, "content-type": "application/json"});
-            assert_eq!(child(&parent, call).await.inner(0), json!({"v": value}));
-        }
-        let header = child(&parent, json!({"relative_url": "a", "headers": {"X-A": R}})).await;
-        match value.contains('\n') {
-            true => assert_eq!(header.codes()[0], 400),
-            false => assert_eq!(header.inner(0)["headers"]["x-a"], value),
+
+            let seen = child(&parent_with(value), call).await.inner(0);
+
+            assert_eq!(seen, json!({"v": value}), "{body}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_value_stays_one_value_in_a_header() {
+    for value in AWKWARD_VALUES {
+        let call = json!({"relative_url": "a", "headers": {"X-A": REFERENCE}});
+
+        let response = child(&parent_with(value), call).await;
+
+        match value.contains('\n') {
+            true => assert_eq!(response.codes()[0], 400, "{value}"),
+            false => assert_eq!(response.inner(0)["headers"]["x-a"], value, "{value:?}"),
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_value_that_cannot_be_escaped_is_rejected() {
     for (value, call) in [
-        ("..", json!({"relative_url": format!("x/{R}/admin")})),
-        (".", json!({"relative_url": format!("x/.{R}/admin")})),
+        (
+            "..",
+            json!({"relative_url": format!("x/{REFERENCE}/admin")}),
+        ),
+        (
+            ".",
+            json!({"relative_url": format!("x/.{REFERENCE}/admin")}),
+        ),
         (
             "a; admin=1",
-            json!({"relative_url": "a", "headers": {"Cookie": format!("id={R}")}}),
+            json!({"relative_url": "a", "headers": {"Cookie": format!("id={REFERENCE}")}}),
         ),
     ] {
-        assert_eq!(
-            child(&json!({"v": value}).to_string(), call).await.codes()[0],
-            400
-        );
+        let response = child(&parent_with(value), call).await;
+
+        assert_eq!(response.codes()[0], 400, "{value}");
     }
 }
 
@@ -132,22 +175,26 @@ async fn a_chain_of_a_thousand_runs_from_its_far_end() {
         };
         json!({"name": n, "relative_url": "mirror", "body": [value]})
     };
-    for layer in [
+    for (case, layer) in [
         BatchLayer::new(),
         BatchLayer::new().concurrency(1),
         BatchLayer::new().stream_answers(1),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         assert_eq!(
             send(&app(layer), json_batch((0..1000).map(link).collect()))
                 .await
                 .inner(0),
-            json!(["end"])
+            json!(["end"]),
+            "case {case}"
         );
     }
 }
 
 #[tokio::test]
-async fn doubling_answers_are_refused_at_the_limit() {
+async fn doubling_responses_are_rejected_at_the_limit() {
     let link = |n: usize| {
         let value = if n == 0 {
             "xx".into()
@@ -157,13 +204,13 @@ async fn doubling_answers_are_refused_at_the_limit() {
         json!({"name": n, "relative_url": "mirror", "body": [value]})
     };
     let (app, ran) = counted(BatchLayer::new().max_request_bytes(1 << 20));
-    let answer = send(&app, json_batch((0..30).map(link).collect())).await;
-    assert_eq!((answer.codes()[18], ran.get()), (413, 18));
-    assert!(answer.text().contains("limit of 1048576 bytes"));
+    let response = send(&app, json_batch((0..30).map(link).collect())).await;
+    assert_eq!((response.codes()[18], ran.get()), (413, 18));
+    assert!(response.text().contains("limit of 1048576 bytes"));
 }
 
 #[tokio::test]
-async fn long_answers_give_the_same_values_as_a_tree_would() {
+async fn long_responses_give_the_same_values_as_a_tree_would() {
     let item = |n: usize| json!({"id": n, "text": "\"]},".repeat(n % 300), "deep": [[{"n": n}]]});
     let by_name = Value::from_iter((0..500).map(|n| (format!("k\"{n}"), item(n))));
     let parent = json!({"list": Vec::from_iter((0..500).map(item)), "map": by_name});
@@ -199,9 +246,9 @@ async fn a_reference_pays_only_for_what_it_writes() {
         .with_batch(BatchLayer::new().max_request_bytes(1 << 20));
     let call = |path: &str| json!({"relative_url": "a", "body": format!("{{result=p:{path}}}")});
     let calls = json!([{"name": "p", "relative_url": "ids"}, call("$.ids[0]"), call("$.ids.*"), call("$.ids[-1]")]);
-    let answer = send(&app, json_batch(calls)).await;
+    let response = send(&app, json_batch(calls)).await;
     assert_eq!(
-        (answer.codes(), &answer.inner(3)["body"]),
+        (response.codes(), &response.inner(3)["body"]),
         (vec![0, 200, 413, 200], &json!("269999"))
     );
 }
@@ -214,20 +261,28 @@ async fn a_users_text_is_no_reference_where_no_call_has_a_name_or_references_are
     let plain = tower_http_batch::format::Json::new().without_references();
     let plain = app(BatchLayer::empty().endpoint("/batch", plain));
     let usual = app(BatchLayer::new());
-    for (app, calls) in [(&usual, json!([note])), (&plain, json!([note, named]))] {
+    for (case, (app, calls)) in [(&usual, json!([note])), (&plain, json!([note, named]))]
+        .into_iter()
+        .enumerate()
+    {
         let seen = send(app, json_batch(calls)).await.inner(0);
-        assert_eq!([&seen["body"], &seen["headers"]["x-a"]], [TEXT, TEXT]);
+        assert_eq!(
+            [&seen["body"], &seen["headers"]["x-a"]],
+            [TEXT, TEXT],
+            "case {case}"
+        );
         assert!(
             seen["uri"]
                 .as_str()
                 .unwrap()
-                .ends_with("{result=first:$.uri}")
+                .ends_with("{result=first:$.uri}"),
+            "case {case}"
         );
     }
     let in_path = || json_batch(json!([{"relative_url": "items/{result=first:$.id}"}]));
     send(&usual, in_path())
         .await
-        .assert_refused(400, "no call's `name`");
+        .assert_rejected(400, "no call's `name`");
     assert_eq!(send(&plain, in_path()).await.codes(), [200]);
 
     // `{result=first:$.uri}`, as bytes.

@@ -13,7 +13,7 @@ fn json_formats() -> impl Iterator<Item = Format> {
     enabled([Format::Json, Format::ODataJson])
 }
 
-/// A batch of one POST to `/a` with these further fields.
+/// Returns a batch of one POST to `/a` with these further fields.
 fn one(format: Format, fields: &str) -> String {
     match format {
         Format::Json => format!(r#"[{{"method":"POST","relative_url":"a",{fields}}}]"#),
@@ -22,8 +22,8 @@ fn one(format: Format, fields: &str) -> String {
 }
 
 async fn seen_in(format: Format, fields: &str) -> Value {
-    let answer = send(&app(every_format()), format.post(one(format, fields))).await;
-    format.slots(&answer)[0].json()
+    let response = send(&app(every_format()), format.post(one(format, fields))).await;
+    format.slots(&response)[0].json()
 }
 
 #[tokio::test]
@@ -33,10 +33,10 @@ async fn field_names_match_in_any_spelling() {
         {"Method": "DELETE", "relative-url": "a", "DependsOn": "p"},
         {"METHOD": "put", "Relative_URL": "a", "Body": "x", "contentType": "a/b", "Headers": [{"Name": "X-A", "Value": "1"}]},
     ], "includeHeaders": false, "AccessToken": "t"});
-    let answer = send(&app(BatchLayer::new()), json_batch(calls)).await;
-    let seen = answer.inner(2);
+    let response = send(&app(BatchLayer::new()), json_batch(calls)).await;
+    let seen = response.inner(2);
     assert_eq!(
-        (answer.codes(), answer.json()[2].get("headers")),
+        (response.codes(), response.json()[2].get("headers")),
         (vec![500, 0, 200], None)
     );
     assert_eq!(
@@ -52,7 +52,7 @@ async fn field_names_match_in_any_spelling() {
 }
 
 #[tokio::test]
-async fn two_spellings_of_one_field_refuse_the_batch() {
+async fn two_spellings_of_one_field_reject_the_batch() {
     let (app, ran) = counted(every_format());
     for format in json_formats() {
         for (fields, cause) in [
@@ -65,7 +65,7 @@ async fn two_spellings_of_one_field_refuse_the_batch() {
         ] {
             send(&app, format.post(one(format, fields)))
                 .await
-                .assert_refused(400, cause);
+                .assert_rejected(400, cause);
         }
     }
     for top in [
@@ -74,7 +74,7 @@ async fn two_spellings_of_one_field_refuse_the_batch() {
     ] {
         send(&app, json_batch(top))
             .await
-            .assert_refused(400, "given twice");
+            .assert_rejected(400, "given twice");
     }
     assert_eq!(ran.get(), 0);
 }
@@ -90,17 +90,18 @@ async fn a_header_may_be_null_or_an_array() {
         let headers = &seen["headers"];
         assert_eq!(
             [&headers["x-a"], &headers["x-b"], &headers["x-c"]],
-            [&Value::Null, &json!("1|2"), &json!("true")]
+            [&Value::Null, &json!("1|2"), &json!("true")],
+            "{format:?}"
         );
         let nested = format.post(one(format, r#""headers":{"X-A":{}}"#));
         send(&app(every_format()), nested)
             .await
-            .assert_refused(400, "a value for `X-A` that is not text");
+            .assert_rejected(400, "a value for `X-A` that is not text");
     }
 }
 
 #[tokio::test]
-async fn a_declared_charset_is_read_in_every_carrier() {
+async fn a_declared_charset_is_read_in_every_kind_of_envelope() {
     let latin1 = |text: &str| Vec::from_iter(text.chars().map(|c| c as u8));
     let fields = r#""headers":{"Content-Type":"text/plain"},"body":"Café""#;
     let app = app(every_format());
@@ -136,15 +137,19 @@ async fn a_declared_charset_is_read_in_every_carrier() {
         )
     });
     for (format, media, body) in bodies.chain(carriers) {
-        let answer = send(&app, post(format.path(), media, latin1(&body))).await;
-        assert_eq!(format.slots(&answer)[0].json()["body"], "Café", "{media}");
+        let response = send(&app, post(format.path(), media, latin1(&body))).await;
+        assert_eq!(format.slots(&response)[0].json()["body"], "Café", "{media}");
     }
-    let unknown = post(
-        "/batch",
-        "application/json; charset=x-none",
-        one(Format::Json, fields),
-    );
-    send(&app, unknown).await.assert_refused(415, "`x-none`");
+}
+
+#[tokio::test]
+async fn an_unknown_charset_is_rejected() {
+    let body = one(Format::Json, r#""body":"Café""#);
+    let request = post("/batch", "application/json; charset=x-none", body);
+
+    let response = send(&app(every_format()), request).await;
+
+    response.assert_rejected(415, "`x-none`");
 }
 
 #[tokio::test]
@@ -174,13 +179,14 @@ async fn a_calls_text_and_its_charset_agree() {
             .await;
             assert_eq!(
                 [&seen["body"], &seen["headers"]["content-type"]],
-                [body, label]
+                [body, label],
+                "{format:?}, {media:?}"
             );
         }
     }
     let form = json!([{"relative_url": "mirror", "content-type": format!("{FORM}; charset=latin1"), "body": "a=é&b=%E9"}]);
-    let answer = send(&app(BatchLayer::new()), json_batch(form)).await;
-    assert_eq!(answer.json()[0]["body"], "YT3pJmI9JUU5");
+    let response = send(&app(BatchLayer::new()), json_batch(form)).await;
+    assert_eq!(response.json()[0]["body"], "YT3pJmI9JUU5");
 }
 
 #[tokio::test]
@@ -199,11 +205,13 @@ async fn lemrics_requests_are_read_as_its_code_reads_them() {
         let header = |slot: usize, name: &str| slots[slot]["body"]["headers"][name].clone();
         assert_eq!(
             [header(0, "authorization"), header(0, "content-type")],
-            ["Bearer call", "application/json"]
+            ["Bearer call", "application/json"],
+            "{media:?}"
         );
         assert_eq!(
             [header(1, "authorization"), header(1, "content-type")],
-            ["Bearer envelope", FORM]
+            ["Bearer envelope", FORM],
+            "{media:?}"
         );
     }
 }
@@ -216,11 +224,12 @@ async fn a_facebook_url_may_start_with_its_version() {
     let calls =
         json!(["me", "v26.0/me", "v25.0/me", "v26/me"].map(|url| json!({"relative_url": url})));
     for path in ["/v26.0/", "/rooted"] {
-        let answer = send(&app, post(path, "application/json", calls.to_string())).await;
-        let uris = [0, 1, 2, 3].map(|slot| answer.inner(slot)["uri"].clone());
+        let response = send(&app, post(path, "application/json", calls.to_string())).await;
+        let uris = [0, 1, 2, 3].map(|slot| response.inner(slot)["uri"].clone());
         assert_eq!(
             uris,
-            ["/v26.0/me", "/v26.0/me", "/v25.0/me", "/v26.0/v26/me"]
+            ["/v26.0/me", "/v26.0/me", "/v25.0/me", "/v26.0/v26/me"],
+            "{path:?}"
         );
     }
 }
@@ -233,9 +242,13 @@ async fn a_proof_goes_where_its_token_goes() {
         ("/batch".to_owned(), format!("{calls}&{TOP}")),
         (format!("/batch?{TOP}"), calls.to_owned()),
     ] {
-        let answer = send(&app(BatchLayer::new()), post(&uri, FORM, form)).await;
-        let uris = [0, 1, 2].map(|slot| answer.inner(slot)["uri"].clone());
-        assert_eq!(uris, [&format!("/a?{TOP}"), "/a?access_token=own", "/a"]);
+        let response = send(&app(BatchLayer::new()), post(&uri, FORM, form)).await;
+        let uris = [0, 1, 2].map(|slot| response.inner(slot)["uri"].clone());
+        assert_eq!(
+            uris,
+            [&format!("/a?{TOP}"), "/a?access_token=own", "/a"],
+            "{uri:?}"
+        );
     }
 }
 
@@ -252,11 +265,15 @@ async fn a_form_that_an_editor_has_saved_makes_the_same_calls() {
         .chain(cfg!(feature = "amazon").then_some(query))
     {
         let plain = send(&app, post(path, FORM, form)).await;
-        assert_eq!(plain.status, 200);
-        for saved in [format!("\u{feff}{form}"), format!("{form}\r\n\n")] {
+        assert_eq!(plain.status, 200, "{path:?}");
+        for (case, saved) in [format!("\u{feff}{form}"), format!("{form}\r\n\n")]
+            .into_iter()
+            .enumerate()
+        {
             assert_eq!(
                 send(&app, post(path, FORM, saved)).await.text(),
-                plain.text()
+                plain.text(),
+                "{path:?}, case {case}"
             );
         }
     }
@@ -277,13 +294,17 @@ async fn headers_may_be_pairs_and_a_body_may_say_how_it_is_encoded() {
         let pairs = || json!([["Content-Type", "text/plain"], ["X-A", "1"], ["X-A", "2"]]);
         for (encoding, body) in [("Base64", "tea"), ("utf-8", "dGVh")] {
             let seen = format.slots(&send_call(pairs(), encoding).await)[0].json();
-            assert_eq!([&seen["body"], &seen["headers"]["x-a"]], [body, "1|2"]);
+            assert_eq!(
+                [&seen["body"], &seen["headers"]["x-a"]],
+                [body, "1|2"],
+                "{format:?}, {encoding:?}"
+            );
         }
         send_call(pairs(), "hex")
             .await
-            .assert_refused(400, "must be `base64` or `text`");
+            .assert_rejected(400, "must be `base64` or `text`");
         send_call(json!([["X-A"]]), "text")
             .await
-            .assert_refused(400, "or of pairs");
+            .assert_rejected(400, "or of pairs");
     }
 }

@@ -34,15 +34,15 @@ async fn a_rate_limiter_inside_counts_each_call_by_its_peer() {
         .into_future(),
     );
     let client = Client::builder(TokioExecutor::new()).build_http();
-    let answer = read(
+    let response = read(
         client
             .request(batch(&format!("http://{address}/batch"), ["GET /a"; 5]))
             .await
             .unwrap(),
     )
     .await;
-    assert_eq!(answer.statuses(), [200, 200, 200, 429, 429]);
-    assert_eq!(answer.parts()[0].text(), "127.0.0.1");
+    assert_eq!(response.statuses(), [200, 200, 200, 429, 429]);
+    assert_eq!(response.parts()[0].text(), "127.0.0.1");
 }
 
 #[tokio::test(start_paused = true)]
@@ -107,7 +107,7 @@ async fn auth_inside_judges_each_call() {
 }
 
 #[tokio::test]
-async fn compression_applies_outside_only_and_cors_answers_preflights() {
+async fn compression_applies_outside_only_and_cors_handles_preflights() {
     use tower_http::{compression::CompressionLayer, cors::CorsLayer};
     let request = || {
         with(
@@ -128,10 +128,10 @@ async fn compression_applies_outside_only_and_cors_answers_preflights() {
         .layer(CompressionLayer::new())
         .layer(BatchLayer::new())
         .service(routes());
-    let answer = read(outside.clone().oneshot(request()).await.unwrap()).await;
-    assert_eq!(answer.headers["access-control-allow-origin"], "*");
+    let response = read(outside.clone().oneshot(request()).await.unwrap()).await;
+    assert_eq!(response.headers["access-control-allow-origin"], "*");
     assert!(
-        std::io::read_to_string(flate2::read::GzDecoder::new(&answer.body[..]))
+        std::io::read_to_string(flate2::read::GzDecoder::new(&response.body[..]))
             .unwrap()
             .contains("HTTP/1.1 200 OK")
     );
@@ -151,14 +151,18 @@ async fn compression_applies_outside_only_and_cors_answers_preflights() {
 async fn a_default_body_limit_on_either_side_limits_each_call_and_not_the_envelope() {
     let routes = Router::new().route("/a", any(async |_: String| ()));
     let limit = DefaultBodyLimit::max(4);
-    for app in [
+    for (case, app) in [
         routes.clone().layer(limit).with_batch(BatchLayer::new()),
         routes.with_batch(BatchLayer::new()).layer(limit),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let calls = ["POST /a\r\n\r\nfour", "POST /a\r\n\r\nfive!"];
         assert_eq!(
             send(&app, batch("/batch", calls)).await.statuses(),
-            [200, 413]
+            [200, 413],
+            "case {case}"
         );
     }
 }
@@ -191,15 +195,18 @@ async fn an_outer_task_local_reaches_only_calls_in_the_envelopes_task() {
         "/a",
         get(async || TENANT.try_with(|_| ()).is_ok().to_string()),
     );
-    for (layer, is_seen) in [
+    for (case, (layer, is_seen)) in [
         (BatchLayer::new(), "true"),
         (BatchLayer::new().spawn_calls(), "false"),
         (BatchLayer::new().stream_answers(4), "false"),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let app = routes.clone().with_batch(layer);
-        let answer = TENANT
+        let response = TENANT
             .scope(1, send(&app, batch("/batch", ["GET /a"])))
             .await;
-        assert_eq!(answer.parts()[0].text(), is_seen);
+        assert_eq!(response.parts()[0].text(), is_seen, "case {case}");
     }
 }

@@ -25,23 +25,27 @@ async fn a_login_in_a_batch_lasts() {
         .route("/login", on_post(log_in))
         .route("/me", get(me));
     let sessions = || SessionManagerLayer::new(MemoryStore::default());
-    for app in [
+    for (case, app) in [
         routes
             .clone()
             .layer(sessions())
             .with_batch(BatchLayer::new().forward_cookies()),
         routes.with_batch(BatchLayer::new()).layer(sessions()),
-    ] {
-        let answer = send(&app, batch("/batch", ["POST /login"])).await;
-        assert!(!answer.text().contains("HttpOnly"));
-        let cookie = answer.headers["set-cookie"].to_str().unwrap();
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let response = send(&app, batch("/batch", ["POST /login"])).await;
+        assert!(!response.text().contains("HttpOnly"), "case {case}");
+        let cookie = response.headers["set-cookie"].to_str().unwrap();
         let cookie = [("cookie", cookie.split(';').next().unwrap())];
         assert_eq!(
             send(&app, with(alone("GET", "/me"), &cookie)).await.text(),
-            "ada"
+            "ada",
+            "case {case}"
         );
         let again = send(&app, with(batch("/batch", ["GET /me"]), &cookie)).await;
-        assert_eq!(again.parts()[0].text(), "ada");
+        assert_eq!(again.parts()[0].text(), "ada", "case {case}");
     }
 }
 
@@ -55,24 +59,27 @@ async fn forwarded_cookies_leave_their_slots_in_call_order() {
         ])
     };
     let routes = Router::new().route("/{n}", get(set));
-    for layer in modes(BatchLayer::new().forward_cookies()) {
+    for (mode, layer) in modes(BatchLayer::new().forward_cookies()) {
         let app = routes.clone().with_batch(layer);
         let json =
             json!([{"relative_url": "2", "omit_response_on_success": true}, {"relative_url": "1"}]);
-        for request in [batch("/batch", ["GET /2", "GET /1"]), json_batch(json)] {
-            let answer = send(&app, request).await;
-            let cookies = Vec::from_iter(answer.headers.get_all("set-cookie"));
-            assert_eq!(cookies, ["a=2", "b=2", "a=1", "b=1"]);
-            assert!(!answer.text().contains("Cookie"));
+        for (case, request) in [batch("/batch", ["GET /2", "GET /1"]), json_batch(json)]
+            .into_iter()
+            .enumerate()
+        {
+            let response = send(&app, request).await;
+            let cookies = Vec::from_iter(response.headers.get_all("set-cookie"));
+            assert_eq!(cookies, ["a=2", "b=2", "a=1", "b=1"], "{mode}, case {case}");
+            assert!(!response.text().contains("Cookie"), "{mode}, case {case}");
         }
     }
-    let answer = send(
+    let response = send(
         &routes.with_batch(BatchLayer::new()),
         batch("/batch", ["GET /1"]),
     )
     .await;
-    assert!(!answer.headers.contains_key("set-cookie"));
-    assert_eq!(answer.parts()[0].headers["set-cookie"], "a=1");
+    assert!(!response.headers.contains_key("set-cookie"));
+    assert_eq!(response.parts()[0].headers["set-cookie"], "a=1");
 }
 
 /// A store that takes time, as one in a database does.
@@ -141,11 +148,14 @@ async fn keys_of_a_visit(
 
 #[tokio::test(start_paused = true)]
 async fn sessions_outside_keep_concurrent_writes_and_a_logout() {
-    for layer in [BatchLayer::new(), BatchLayer::new().spawn_calls()] {
+    for (case, layer) in [BatchLayer::new(), BatchLayer::new().spawn_calls()]
+        .into_iter()
+        .enumerate()
+    {
         let outside = |routes: Router, sessions| routes.with_batch(layer.clone()).layer(sessions);
         let [written, logged_out] = keys_of_a_visit(outside).await;
-        assert_eq!(written, "userab");
-        assert_eq!(logged_out, "");
+        assert_eq!(written, "userab", "case {case}");
+        assert_eq!(logged_out, "", "case {case}");
     }
 }
 
@@ -179,13 +189,13 @@ async fn a_forwarded_cookie_wins_over_its_parents_and_keeps_its_own_directory() 
         {"relative_url": "shop/add?cart=2&path=/shop"},
         {"relative_url": "a;Domain=other.test/add?cart=3&Path=relative"},
     ]);
-    let answer = send(
+    let response = send(
         &app,
         post("/api/batch", "application/json", calls.to_string()),
     )
     .await;
     assert_eq!(
-        Vec::from_iter(answer.headers.get_all("set-cookie")),
+        Vec::from_iter(response.headers.get_all("set-cookie")),
         [
             "user=early",
             "user=late",

@@ -14,28 +14,30 @@ fn memory_is_linear_on_awkward_shapes() {
     let ran = Counter::default();
     let counter = ran.clone();
     let app = shapes::app(move || _ = counter.add());
-    for (usual, large) in shapes::all(1).into_iter().zip(shapes::all(10)) {
+    for (case, (usual, large)) in shapes::all(1).into_iter().zip(shapes::all(10)).enumerate() {
         let [usual, large] = [&usual, &large].map(|shape| {
             let before = ran.get();
-            let (answer, heap) = metered(&app, shape.request());
-            let (name, text) = (shape.name, answer.text());
-            assert_eq!(ran.get() - before, shape.calls, "{name}: {text:.400}");
+            let (response, heap) = metered(&app, shape.request());
+            let (name, text) = (shape.name, response.text());
+            assert_eq!(
+                ran.get() - before,
+                shape.calls,
+                "case {case}: {name}: {text:.400}"
+            );
             (name, heap)
         });
         // Buffers that double may take up to twice their share.
         let is_linear = large.1.bytes_max < 20 * usual.1.bytes_max
             && large.1.bytes_total < 20 * usual.1.bytes_total
             && large.1.count_total < 12 * usual.1.count_total;
-        assert!(
-            is_linear && large.1.bytes_max < 32 << 20,
-            "{usual:?} {large:?}"
-        );
+        assert!(is_linear, "{usual:?} {large:?}");
+        assert!(large.1.bytes_max < 32 << 20, "{usual:?} {large:?}");
     }
 }
 
 #[test]
 fn memory_stays_within_bounds_at_the_default_limits() {
-    // One of each kind of work. The benchmark `cost` has them all.
+    // This takes one batch of each kind. The benchmark `memory` has them all.
     const CASES: [&str; 9] = [
         "millions of unknown parents",
         "all calls depend on all",
@@ -70,15 +72,15 @@ fn memory_stays_within_bounds_at_the_default_limits() {
 
 #[cfg(feature = "amazon")]
 #[test]
-fn merging_xml_takes_little_more_than_the_answers_and_the_result() {
+fn merging_xml_takes_little_more_than_the_responses_and_the_result() {
     use tower_http_batch::RouterExt;
     const LIMIT: usize = 2 << 20;
-    let answer = async || format!("<R>{}</R>", "<a/>".repeat(LIMIT / 4 / 5));
+    let response = async || format!("<R>{}</R>", "<a/>".repeat(LIMIT / 4 / 5));
     let layer = crate::support::formats::every_format().max_response_bytes(LIMIT);
-    let app = axum::Router::new().fallback(answer).with_batch(layer);
+    let app = axum::Router::new().fallback(response).with_batch(layer);
     let format = crate::support::formats::Format::Query;
-    let (answer, heap) = metered(&app, format.post(format.calls(4)));
-    assert_eq!(answer.text().matches("<a/>").count(), LIMIT / 4 / 5 * 4);
+    let (response, heap) = metered(&app, format.post(format.calls(4)));
+    assert_eq!(response.text().matches("<a/>").count(), LIMIT / 4 / 5 * 4);
     assert!(heap.bytes_max * 2 <= LIMIT as u64 * 5, "{heap:?}");
 }
 
@@ -94,7 +96,7 @@ fn xml_in_a_code_page_or_with_spare_capacity_stays_within_the_bound_or_says_so()
         ("windows-1251", 0xE6, "ж", true),
         ("windows-1251", 0x85, "…", false),
     ] {
-        let answer = async move || {
+        let response = async move || {
             let items = [b"<a>", &[byte; 1000][..], b"</a>"]
                 .concat()
                 .repeat(ITEMS / 2);
@@ -106,26 +108,30 @@ fn xml_in_a_code_page_or_with_spare_capacity_stays_within_the_bound_or_says_so()
             )
         };
         let layer = crate::support::formats::every_format().max_response_bytes(LIMIT);
-        let app = axum::Router::new().fallback(answer).with_batch(layer);
+        let app = axum::Router::new().fallback(response).with_batch(layer);
         let format = crate::support::formats::Format::Query;
-        let (answer, heap) = metered(&app, format.post(format.calls(20)));
+        let (response, heap) = metered(&app, format.post(format.calls(20)));
         assert!(
             heap.bytes_max * 2 <= LIMIT as u64 * 5,
             "{charset}: {heap:?}"
         );
-        let document = roxmltree::Document::parse(answer.text()).unwrap();
+        let document = roxmltree::Document::parse(response.text()).unwrap();
         let count = |name| {
             document
                 .descendants()
                 .filter(|node| node.has_tag_name(name))
                 .count()
         };
-        let lost = answer
+        let lost = response
             .text()
             .matches("the call ran and answered 200")
             .count();
-        assert_eq!((lost == 0, count("OperationRequest")), (is_whole, 1));
-        assert_eq!(count("a"), (20 - lost) * (ITEMS / 2 * 2));
-        assert!(answer.text().contains(&text.repeat(1000)));
+        assert_eq!(
+            (lost == 0, count("OperationRequest")),
+            (is_whole, 1),
+            "{charset:?}"
+        );
+        assert_eq!(count("a"), (20 - lost) * (ITEMS / 2 * 2), "{charset:?}");
+        assert!(response.text().contains(&text.repeat(1000)), "{charset:?}");
     }
 }

@@ -1,6 +1,6 @@
-//! Limits, and what the layer refuses.
+//! Limits, and what the layer rejects.
 
 mod memory;
-mod refusals;
+mod rejections;
 mod server;
 mod sizes;

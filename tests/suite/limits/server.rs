@@ -18,8 +18,8 @@ use crate::support::formats::*;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
-async fn a_batch_counts_until_its_answer_is_sent_or_dropped() {
-    for layer in modes(every_format().max_batches(2)) {
+async fn a_batch_counts_until_its_response_is_sent_or_dropped() {
+    for (mode, layer) in modes(every_format().max_batches(2)) {
         for &format in ALL {
             let (app, ran) = counted(layer.clone());
             let request = || format.post(format.calls(2));
@@ -27,23 +27,30 @@ async fn a_batch_counts_until_its_answer_is_sent_or_dropped() {
             let dropped = app.clone().oneshot(request()).await.unwrap();
             sleep(secs(1)).await;
             let refused = send(&app, request()).await;
-            refused.assert_refused(503, "limit of 2 batches");
+            refused.assert_rejected(503, "limit of 2 batches");
             assert_eq!(
                 (refused.headers.contains_key("retry-after"), ran.get()),
-                (true, 4)
+                (true, 4),
+                "{mode}, {format:?}"
             );
             assert_eq!(
                 send(&app, post("/query", FORM, "Action=A")).await.status,
-                200
+                200,
+                "{mode}, {format:?}"
             );
 
             drop(dropped);
             let held = app.clone().oneshot(request()).await.unwrap();
             assert_eq!(
                 (held.status(), read(unread).await.status),
-                (StatusCode::OK, 200)
+                (StatusCode::OK, 200),
+                "{mode}, {format:?}"
             );
-            assert_eq!(send(&app, request()).await.status, 200);
+            assert_eq!(
+                send(&app, request()).await.status,
+                200,
+                "{mode}, {format:?}"
+            );
         }
     }
 }
@@ -87,14 +94,18 @@ async fn a_client_that_stops_reading_keeps_its_place() {
 }
 
 #[tokio::test]
-async fn the_heads_of_answers_count_against_the_limit() {
+async fn the_heads_of_responses_count_against_the_limit() {
     let routes = Router::new().fallback(async |_: Request| [("x-large", "x".repeat(40 * KIB))]);
     for &format in ALL {
         let app = routes
             .clone()
             .with_batch(every_format().max_response_bytes(100 * KIB));
-        let answer = send(&app, format.post(format.calls(5))).await;
-        assert_eq!(answer.text().matches("ran and answered 200").count(), 3);
+        let response = send(&app, format.post(format.calls(5))).await;
+        assert_eq!(
+            response.text().matches("ran and answered 200").count(),
+            3,
+            "{format:?}"
+        );
     }
 }
 
@@ -106,7 +117,7 @@ async fn a_client_that_reads_nothing_for_the_timeout_loses_its_place_and_its_buf
             &self.0
         }
     }
-    for layer in modes(BatchLayer::new().max_batches(1).timeout(secs(10))) {
+    for (mode, layer) in modes(BatchLayer::new().max_batches(1).timeout(secs(10))) {
         let alive = Arc::new(());
         let watch = Arc::downgrade(&alive);
         let large =
@@ -114,14 +125,22 @@ async fn a_client_that_reads_nothing_for_the_timeout_loses_its_place_and_its_buf
         let app = Router::new().route("/a", get(large)).with_batch(layer);
         let response = app.clone().oneshot(batch("/batch", ["GET /a"])).await;
         let mut body = response.unwrap().into_body();
-        for _ in 0..3 {
+        for round in 0..3 {
             body.frame().await.unwrap().unwrap();
             sleep(secs(9)).await;
-            assert_eq!(send(&app, batch("/batch", ["GET /b"])).await.status, 503);
+            assert_eq!(
+                send(&app, batch("/batch", ["GET /b"])).await.status,
+                503,
+                "{mode}, round {round}"
+            );
         }
         sleep(secs(2)).await;
-        assert_eq!(send(&app, batch("/batch", ["GET /b"])).await.status, 200);
-        assert_eq!(Arc::strong_count(&alive), 1);
-        assert!(body.collect().await.is_err());
+        assert_eq!(
+            send(&app, batch("/batch", ["GET /b"])).await.status,
+            200,
+            "{mode}"
+        );
+        assert_eq!(Arc::strong_count(&alive), 1, "{mode}");
+        assert!(body.collect().await.is_err(), "{mode}");
     }
 }

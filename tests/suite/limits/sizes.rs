@@ -1,4 +1,4 @@
-//! Each limit, in every format: just under it works, and just over it is refused in little memory.
+//! Each limit, in every format: just under it works, and just over it is rejected in little memory.
 
 use axum::Router;
 use axum::body::Body;
@@ -11,35 +11,41 @@ use crate::support::*;
 
 const MIB: usize = 1 << 20;
 
-/// The answer, and how many calls ran. The heap's peak must stay under `cap`.
+/// Returns the response, and how many calls ran. The heap's peak must stay under `cap`.
 #[track_caller]
-fn capped(layer: BatchLayer, request: Request, cap: usize) -> (Answer, usize) {
+fn capped(layer: BatchLayer, request: Request, cap: usize) -> (TestResponse, usize) {
     let (app, calls) = counted(layer);
-    let (answer, heap) = metered(&app, request);
+    let (response, heap) = metered(&app, request);
     assert!(heap.bytes_max < cap as u64, "{heap:?}");
-    (answer, calls.get())
+    (response, calls.get())
 }
 
 #[track_caller]
 fn assert_runs(layer: BatchLayer, request: Request, cap: usize, calls: usize) {
-    let (answer, ran) = capped(layer, request, cap);
-    assert_eq!((answer.status, ran), (200, calls), "{:.300}", answer.text());
+    let (response, ran) = capped(layer, request, cap);
+    assert_eq!(
+        (response.status, ran),
+        (200, calls),
+        "{:.300}",
+        response.text()
+    );
 }
 
 #[track_caller]
 fn assert_refuses(layer: BatchLayer, request: Request, cap: usize, refusal: (u16, &str)) {
-    let (answer, ran) = capped(layer, request, cap);
-    answer.assert_refused(refusal.0, refusal.1);
+    let (response, ran) = capped(layer, request, cap);
+    response.assert_rejected(refusal.0, refusal.1);
     assert_eq!(ran, 0);
 }
 
-/// A body that its handle keeps alive, so that freeing it hides nothing from the heap's count.
+/// Returns a body that its handle keeps alive, so that freeing it hides nothing from the heap's
+/// count.
 fn kept(body: String) -> Bytes {
     body.into()
 }
 
 #[test]
-fn a_thousand_calls_run_and_one_more_is_refused() {
+fn a_thousand_calls_run_and_one_more_is_rejected() {
     for &format in ALL {
         let [under, over] = [1000, 1001].map(|count| kept(format.calls(count)));
         assert_runs(every_format(), format.post(under.clone()), 4 * MIB, 1000);
@@ -54,8 +60,8 @@ fn counting_stops_at_the_first_call_over_the_limit() {
     for &format in ALL {
         let bodies = [1001, 1_000_000].map(|count| kept(format.calls(count)));
         let [few, many] = bodies.clone().map(|body| {
-            let (answer, heap) = metered(&app, format.post(body));
-            answer.assert_refused(format.bad_batch(), "limit of 1000");
+            let (response, heap) = metered(&app, format.post(body));
+            response.assert_rejected(format.bad_batch(), "limit of 1000");
             heap.bytes_total
         });
         assert!(many < 2 * few, "{format:?}: {many} bytes against {few}");
@@ -108,8 +114,8 @@ fn a_body_of_16_mib_is_read_and_one_byte_more_is_not() {
 }
 
 #[test]
-fn a_declared_length_over_the_limit_is_refused_unread() {
-    // At Amazon's paths, only the body tells whether the request is the layer's to refuse.
+fn a_declared_length_over_the_limit_is_rejected_unread() {
+    // At Amazon's paths, only the body shows whether the layer may reject the request.
     for &format in WITH_HEADS {
         let never = futures_util::stream::pending::<Result<Bytes, String>>();
         let request = format.post(Body::from_stream(never));
@@ -137,17 +143,21 @@ fn a_head_over_its_limits_costs_only_its_slot() {
             (("/a", &[("X-A", "\0")]), "control character"),
         ] {
             let body = kept(format.write(&[("/a", &many[..128]), call, ("/a", &under)]));
-            let (answer, ran) = capped(every_format(), format.post(body.clone()), 2 * MIB);
-            let slots = format.slots(&answer);
-            slots[1].assert_refused(400, cause);
-            slots[1].assert_refused(400, "call 2");
-            assert_eq!((slots[0].status, slots[2].status, ran), (200, 200, 2));
+            let (response, ran) = capped(every_format(), format.post(body.clone()), 2 * MIB);
+            let slots = format.slots(&response);
+            slots[1].assert_rejected(400, cause);
+            slots[1].assert_rejected(400, "call 2");
+            assert_eq!(
+                (slots[0].status, slots[2].status, ran),
+                (200, 200, 2),
+                "{format:?}, {cause:?}"
+            );
         }
     }
 }
 
 #[test]
-fn answers_fill_their_limit_exactly_and_the_next_says_that_its_call_ran() {
+fn responses_fill_their_limit_exactly_and_the_next_says_that_its_call_ran() {
     const RAN: &str = "ran and answered 200";
     let fixed = Router::new().fallback(async || "12345");
     let endless = Router::new()
@@ -157,15 +167,26 @@ fn answers_fill_their_limit_exactly_and_the_next_says_that_its_call_ran() {
             let app = fixed
                 .clone()
                 .with_batch(every_format().max_response_bytes(limit));
-            let (answer, _) = metered(&app, format.post(format.calls(2)));
-            let count = |text| answer.text().matches(text).count();
-            assert_eq!((count("12345"), count(RAN)), (2 - refused, refused));
+            let (response, _) = metered(&app, format.post(format.calls(2)));
+            let count = |text| response.text().matches(text).count();
+            assert_eq!(
+                (count("12345"), count(RAN)),
+                (2 - refused, refused),
+                "{format:?}, limit {limit:?}"
+            );
         }
         let app = endless.clone().with_batch(every_format());
-        let (answer, heap) = metered(&app, format.post(format.calls(5)));
-        assert_eq!(answer.text().matches(RAN).count(), 5, "{answer:?}");
-        assert!(answer.text().contains("limit of 67108864 bytes"));
-        assert!(heap.bytes_max < 66 * MIB as u64, "{heap:?}");
+        let (response, heap) = metered(&app, format.post(format.calls(5)));
+        assert_eq!(
+            response.text().matches(RAN).count(),
+            5,
+            "{format:?}: {response:?}"
+        );
+        assert!(
+            response.text().contains("limit of 67108864 bytes"),
+            "{format:?}"
+        );
+        assert!(heap.bytes_max < 66 * MIB as u64, "{format:?}: {heap:?}");
     }
 }
 
@@ -230,22 +251,23 @@ fn references_are_filled_in_until_the_request_limit_is_spent() {
                 .write(&calls)
                 .replacen(r#""id":1,"#, r#""id":1,"name":"p","#, 1),
         );
-        let (answer, heap) = metered(&app, format.post(body.clone()));
-        let slots = format.slots(&answer);
-        assert!(slots[1..=10].iter().all(|slot| slot.status == 200));
-        for slot in &slots[11..] {
-            slot.assert_refused(413, "references expand past the limit of 100050 bytes");
-        }
+        let (response, heap) = metered(&app, format.post(body.clone()));
+        let slots = format.slots(&response);
         assert!(
-            slots.len() == 1000 && heap.bytes_max < 2 * MIB as u64,
-            "{heap:?}"
+            slots[1..=10].iter().all(|slot| slot.status == 200),
+            "{format:?}"
         );
+        for slot in &slots[11..] {
+            slot.assert_rejected(413, "references expand past the limit of 100050 bytes");
+        }
+        assert_eq!(slots.len(), 1000, "{format:?}: {heap:?}");
+        assert!(heap.bytes_max < 2 * MIB as u64, "{format:?}: {heap:?}");
     }
 }
 
 #[cfg(feature = "amazon")]
 #[test]
-fn xml_that_is_too_deep_too_wide_or_in_too_long_a_namespace_is_refused() {
+fn xml_that_is_too_deep_too_wide_or_in_too_long_a_namespace_is_rejected() {
     type Content = fn(usize) -> String;
     let deep = |n: usize| "<a>".repeat(n - 4) + &"</a>".repeat(n - 4);
     let wide = |n: usize| "<a/>".repeat(n - 4);

@@ -5,7 +5,7 @@ use crate::support::formats::{Format, WITH_HEADS, enabled, every_format};
 use crate::support::*;
 
 /// Returns the slot of one part, with its format, in each multipart format.
-async fn slots(part_headers: &str, call: &str) -> Vec<(Format, Answer)> {
+async fn slots(part_headers: &str, call: &str) -> Vec<(Format, TestResponse)> {
     let body =
         format!("--b\r\nContent-Type: application/http\r\n{part_headers}\r\n{call}\r\n--b--\r\n");
     let mut slots = Vec::new();
@@ -88,7 +88,7 @@ async fn a_url_over_several_lines_is_rejected() {
         "POST /notes\r\n\r\n  ?old=1\r\n  &mine=1 HTTP/1.1\r\nAccept: */*",
     ] {
         for (_, slot) in slots("", call).await {
-            slot.assert_refused(400, "the URL must be on one line");
+            slot.assert_rejected(400, "the URL must be on one line");
         }
     }
 }
@@ -104,7 +104,7 @@ async fn a_body_may_start_with_a_question_mark() {
 async fn a_missing_url_is_named() {
     for call in ["GET  HTTP/1.1", "delete HTTP/1.0", "POST"] {
         for (_, slot) in slots("", call).await {
-            slot.assert_refused(400, "its URL is missing");
+            slot.assert_rejected(400, "its URL is missing");
         }
     }
 }
@@ -118,7 +118,7 @@ async fn a_closing_delimiter_after_the_body_is_named() {
         )
         .await;
 
-        response.assert_refused(
+        response.assert_rejected(
             400,
             "line 5: the closing delimiter `--b--` must start a line",
         );

@@ -3,4 +3,4 @@
 mod misplaced;
 mod other_readers;
 mod parts;
-mod slips;
+mod typos;

@@ -1,4 +1,4 @@
-//! Our readers equal the usual ones, on random input.
+//! On random input, this crate's parsers agree with httparse and multer.
 
 use axum::Router;
 use proptest::prelude::*;
@@ -35,7 +35,8 @@ fn heads_are_read_as_httparse_reads_them() {
                     .collect();
                 assert_eq!(
                     ours["headers"][name].as_str().unwrap_or(""),
-                    values.join("|")
+                    values.join("|"),
+                    "{name:?}"
                 );
             }
         },

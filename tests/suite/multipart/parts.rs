@@ -10,7 +10,7 @@ use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::support::*;
 
-async fn raw(media: &str, body: &str) -> Answer {
+async fn raw(media: &str, body: &str) -> TestResponse {
     send(
         &app(BatchLayer::new()),
         post("/batch", media, body.to_owned()),
@@ -56,8 +56,12 @@ async fn the_delimiter_frames_the_body_and_the_length_is_true() {
     ] {
         let seen = seen(&format!("POST /a HTTP/1.1\r\n{header}\r\n\r\n{sent}")).await;
         assert_eq!(seen["body"], body, "{header}");
-        assert_eq!(seen["headers"]["content-length"], body.len().to_string());
-        assert!(seen["headers"]["transfer-encoding"].is_null());
+        assert_eq!(
+            seen["headers"]["content-length"],
+            body.len().to_string(),
+            "{header:?}"
+        );
+        assert!(seen["headers"]["transfer-encoding"].is_null(), "{header:?}");
     }
     let bare = raw(MIXED, "--b\n\nPOST /a\ncontent-length:2\n\na\r\n--b--").await;
     assert_eq!(bare.parts()[0].json()["body"], "a\r");
@@ -72,13 +76,13 @@ async fn ids_come_back_unfolded_with_a_prefix() {
         ("Content-Type: application/http; msgtype=request", None),
         ("Content-ID: x\rInjected: 1", None),
     ] {
-        let answer = raw(MIXED, &format!("--b\r\n{header}\r\n\r\nGET /a\r\n--b--")).await;
-        assert_eq!(answer.parts()[0].id.as_deref(), id);
+        let response = raw(MIXED, &format!("--b\r\n{header}\r\n\r\nGET /a\r\n--b--")).await;
+        assert_eq!(response.parts()[0].id.as_deref(), id, "{header:?}");
     }
 }
 
 #[tokio::test]
-async fn targets_are_resolved_and_only_refused_bytes_are_escaped() {
+async fn targets_are_resolved_and_only_rejected_bytes_are_escaped() {
     for (target, uri) in [
         ("/a?$filter=n eq 'x' HTTP/1.1", "/a?$filter=n%20eq%20'x'"),
         ("/a?q=\"x\" <y>", "/a?q=%22x%22%20%3Cy%3E"),
@@ -88,7 +92,11 @@ async fn targets_are_resolved_and_only_refused_bytes_are_escaped() {
         ("HTTPS://API.test:8443/a?b HTTP/1.1", "/a?b"),
         ("http://api.test?b", "/?b"),
     ] {
-        assert_eq!(seen(&format!("GET {target}")).await["uri"], uri);
+        assert_eq!(
+            seen(&format!("GET {target}")).await["uri"],
+            uri,
+            "{target:?}"
+        );
     }
 }
 
@@ -107,14 +115,15 @@ async fn boundaries_and_padding_are_read_as_clients_write_them() {
                 raw(&format!("Multipart/Mixed{parameter}"), &body)
                     .await
                     .statuses(),
-                [200, 404]
+                [200, 404],
+                "{parameter:?}, before {before:?}"
             );
         }
     }
 }
 
 #[tokio::test]
-async fn the_answer_has_one_strict_shape() {
+async fn the_response_has_one_strict_shape() {
     let headers = || {
         axum::response::AppendHeaders([
             ("etag", "1"),
@@ -172,16 +181,16 @@ async fn a_calls_body_uri_and_headers_point_into_the_envelope() {
             pointers.map(|pointer| buffer.as_ptr_range().contains(&pointer))
         )
     });
-    let answer = send(
+    let response = send(
         &app.with_batch(BatchLayer::new()),
         post("/batch", MIXED, envelope),
     )
     .await;
-    assert_eq!(answer.parts()[0].text(), "[true, true, true]");
+    assert_eq!(response.parts()[0].text(), "[true, true, true]");
 }
 
 #[tokio::test]
-async fn small_answers_are_gathered_and_large_ones_are_not_copied() {
+async fn small_responses_are_gathered_and_large_ones_are_not_copied() {
     static LARGE: [u8; 100_000] = [b'x'; 100_000];
     let app = routes()
         .route("/large", axum::routing::get(async || &LARGE[..]))
@@ -215,27 +224,36 @@ async fn an_endpoint_can_hold_calls_to_one_api_and_to_paths() {
     for uri in ["/batch/s/v1", "/batch"] {
         assert_eq!(
             send(&strict, batch(uri, calls)).await.statuses(),
-            [200, 400, 400, 400]
+            [200, 400, 400, 400],
+            "{uri:?}"
         );
         assert_eq!(
             send(&app(BatchLayer::new()), batch(uri, calls))
                 .await
                 .statuses(),
-            [200; 4]
+            [200; 4],
+            "{uri:?}"
         );
     }
 }
 
 #[tokio::test]
 async fn relative_targets_start_at_the_endpoints_directory_or_its_root() {
-    for (format, uris) in [
+    for (case, (format, uris)) in [
         (Multipart::new(), ["/a", "/api/a"]),
         (Multipart::new().root("/v1"), ["/v1/a", "/v1/a"]),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let app = app(BatchLayer::empty().endpoint("/api/batch", format));
         let parts = send(&app, batch("/api/batch", ["GET /a", "GET a"]))
             .await
             .parts();
-        assert_eq!([&parts[0].json()["uri"], &parts[1].json()["uri"]], uris);
+        assert_eq!(
+            [&parts[0].json()["uri"], &parts[1].json()["uri"]],
+            uris,
+            "case {case}"
+        );
     }
 }

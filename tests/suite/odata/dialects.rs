@@ -36,7 +36,7 @@ fn requests(calls: Value) -> Request {
     Format::ODataJson.post(json!({"requests": calls}).to_string())
 }
 
-/// A multipart batch. A list of several calls is a change set, whose ids count from 1.
+/// Returns a multipart batch. A list of several calls is a change set, whose ids count from 1.
 fn parts(items: &[&[&str]]) -> Request {
     let part = |calls: &&[&str]| match calls {
         [call] => format!("--b\n\n{call}\n"),
@@ -53,9 +53,9 @@ fn parts(items: &[&[&str]]) -> Request {
     Format::ODataMultipart.post(String::from_iter(items.iter().map(part)) + "--b--")
 }
 
-fn statuses_of(answer: &Answer) -> Vec<u16> {
+fn statuses_of(response: &TestResponse) -> Vec<u16> {
     Format::ODataJson
-        .slots(answer)
+        .slots(response)
         .iter()
         .map(|slot| slot.status)
         .collect()
@@ -69,13 +69,16 @@ async fn json_fields_match_in_any_spelling_and_ids_may_be_missing() {
         {"DependsOn": ["1"], "method": "DELETE", "url": "a"},
         {"method": "GET", "url": "status/204"},
     ]});
-    let answer = send(&app, Format::ODataJson.post(calls.to_string())).await;
-    assert_eq!(statuses_of(&answer), [500, 424, 204]);
-    assert_eq!(answer.json()["responses"][2].get("id"), Some(&Value::Null));
+    let response = send(&app, Format::ODataJson.post(calls.to_string())).await;
+    assert_eq!(statuses_of(&response), [500, 424, 204]);
+    assert_eq!(
+        response.json()["responses"][2].get("id"),
+        Some(&Value::Null)
+    );
     let write = json!({"atomicitygroup": "g", "method": "POST", "url": "a"});
     send(&app, requests(json!([write, write])))
         .await
-        .assert_refused(400, "GroupsNotSupported");
+        .assert_rejected(400, "GroupsNotSupported");
     assert_eq!(
         send(&app, requests(json!([]))).await.json(),
         json!({"responses": []})
@@ -98,9 +101,16 @@ async fn graph_decodes_a_string_only_where_it_is_base64_of_what_its_type_says() 
         ("text/plain", "AAAA", "AAAA", "AAAA"),
     ] {
         let call = json!([{"id": "1", "method": "PUT", "url": "a", "headers": {"content-type": media}, "body": written}]);
-        for (format, wanted) in [(OData::graph(), by_graph), (OData::new(), by_others)] {
-            let answer = send(&served(format), requests(call.clone())).await;
-            assert_eq!(answer.json()["responses"][0]["body"]["body"], wanted);
+        for (case, (format, wanted)) in [(OData::graph(), by_graph), (OData::new(), by_others)]
+            .into_iter()
+            .enumerate()
+        {
+            let response = send(&served(format), requests(call.clone())).await;
+            assert_eq!(
+                response.json()["responses"][0]["body"]["body"],
+                wanted,
+                "{media:?}, case {case}"
+            );
         }
     }
 }
@@ -116,34 +126,38 @@ async fn a_batch_stops_at_an_error_when_its_client_says_so() {
             "return=minimal, odata.continue-on-error=\"False\"",
         )],
     ] {
-        let answer = send(
+        let response = send(
             &app,
             with(parts(&[&["POST status/409"], &["POST a"]]), headers),
         )
         .await;
-        assert_eq!(answer.statuses(), [409]);
+        assert_eq!(response.statuses(), [409], "{headers:?}");
     }
     let calls = json!([{"method": "POST", "url": "status/409"}, {"method": "POST", "url": "a"}]);
-    let answer = send(
+    let response = send(
         &app,
         with(requests(calls), &[("prefer", "continue-on-error=false")]),
     )
     .await;
-    assert_eq!(statuses_of(&answer), [409, 424]);
+    assert_eq!(statuses_of(&response), [409, 424]);
 }
 
 #[tokio::test]
 async fn ids_restart_in_each_change_set() {
     let app = served(OData::v2().groups_without_rollback());
     let [a, b] = ["a", "b"].map(|name| format!("POST Shelves\n\n{name}"));
-    let answer = send(
+    let response = send(
         &app,
         parts(&[&[&a, "POST $1/x"], &[&b, "POST $1/x"], &["GET $1"]]),
     )
     .await
     .parts();
-    let uris = [&answer[0].parts()[1], &answer[1].parts()[1], &answer[2]]
-        .map(|slot| slot.json()["uri"].clone());
+    let uris = [
+        &response[0].parts()[1],
+        &response[1].parts()[1],
+        &response[2],
+    ]
+    .map(|slot| slot.json()["uri"].clone());
     assert_eq!(
         uris,
         ["/Shelves('a')/x", "/Shelves('b')/x", "/Shelves('b')"]
@@ -151,11 +165,11 @@ async fn ids_restart_in_each_change_set() {
     let forward = parts(&[&[&a, "POST a"], &["POST $2", "POST a"]]);
     send(&app, forward)
         .await
-        .assert_refused(400, "does not come before");
+        .assert_rejected(400, "does not come before");
     let twice = "--b\nContent-ID: 1\n\nGET a\n--b\nContent-ID: 1\n\nGET a\n--b\n\nGET $1\n--b--";
     send(&app, Format::ODataMultipart.post(twice))
         .await
-        .assert_refused(400, "used twice");
+        .assert_rejected(400, "used twice");
 }
 
 #[tokio::test]
@@ -168,8 +182,8 @@ async fn an_id_is_filled_in_where_a_body_binds_an_entity_and_nowhere_else() {
     };
     let wanted = body("/Shelves('\\\"')");
     let child = format!("POST a\nContent-Type: application/json\n\n{}", body("$1"));
-    let answer = send(&app, parts(&[&["POST Shelves\n\n\"", &child]])).await;
-    assert_eq!(answer.parts()[0].parts()[1].json()["body"], wanted);
+    let response = send(&app, parts(&[&["POST Shelves\n\n\"", &child]])).await;
+    assert_eq!(response.parts()[0].parts()[1].json()["body"], wanted);
 
     let parent = r#"{"id":"1","method":"POST","url":"Shelves","headers":{"content-type":"text/plain"},"body":"\""}"#;
     let calls = |id| {
@@ -178,11 +192,11 @@ async fn an_id_is_filled_in_where_a_body_binds_an_entity_and_nowhere_else() {
             body(id)
         )
     };
-    let answer = send(&app, Format::ODataJson.post(calls("$1"))).await;
-    assert_eq!(answer.json()["responses"][1]["body"]["body"], wanted);
+    let response = send(&app, Format::ODataJson.post(calls("$1"))).await;
+    assert_eq!(response.json()["responses"][1]["body"]["body"], wanted);
     send(&app, Format::ODataJson.post(calls("$9")))
         .await
-        .assert_refused(400, "`9`, which is no call's id");
+        .assert_rejected(400, "`9`, which is no call's id");
 }
 
 #[tokio::test]
@@ -195,7 +209,7 @@ async fn the_id_of_a_read_is_its_url_and_a_write_needs_a_location() {
     ]);
     let slots = Format::ODataJson.slots(&send(&served(OData::new()), requests(calls)).await);
     assert_eq!(slots[2].json()["uri"], "/Items(1)/Name");
-    slots[3].assert_refused(400, "has no Location");
+    slots[3].assert_rejected(400, "has no Location");
 }
 
 #[tokio::test]
@@ -215,15 +229,26 @@ async fn every_response_names_its_version_and_errors_have_odatas_shape() {
             send(&app, requests(json!(1))).await,
             send(&app, post("/$batch", "text/csv", "")).await,
         ];
-        for answer in refusals
+        for (case, response) in refusals
             .iter()
             .chain([&slot, &send(&app, requests(json!([]))).await])
+            .enumerate()
         {
-            assert_eq!(answer.headers[header], version);
+            assert_eq!(response.headers[header], version, "{header:?}, case {case}");
         }
-        for error in refusals.iter().chain(&slot.parts()).map(Answer::json) {
+        for (case, error) in refusals
+            .iter()
+            .chain(&slot.parts())
+            .map(TestResponse::json)
+            .enumerate()
+        {
             assert!(
-                error["error"]["code"].is_string() && error.pointer(message).unwrap().is_string()
+                error["error"]["code"].is_string(),
+                "{header:?}, case {case}"
+            );
+            assert!(
+                error.pointer(message).unwrap().is_string(),
+                "{header:?}, case {case}"
             );
         }
     }
@@ -235,7 +260,7 @@ async fn every_response_names_its_version_and_errors_have_odatas_shape() {
 }
 
 #[tokio::test]
-async fn sharepoint_answers_each_call_at_the_top_level() {
+async fn sharepoint_has_a_part_for_each_call_at_the_top_level() {
     let app = served(OData::sharepoint());
     let request = || {
         parts(&[
@@ -252,7 +277,8 @@ async fn sharepoint_answers_each_call_at_the_top_level() {
     ] {
         assert_eq!(
             send(&app, with(request(), headers)).await.statuses(),
-            wanted
+            wanted,
+            "{headers:?}"
         );
     }
 }
@@ -263,34 +289,38 @@ async fn dataverse_gives_the_envelope_the_status_of_the_error_that_stopped_it() 
     for failing in [&["GET status/412"][..], &["POST a", "POST status/412"]] {
         let request = || parts(&[&["GET a"], failing, &["GET a"]]);
         let mut stopped = send(&app, request()).await;
-        assert_eq!(std::mem::replace(&mut stopped.status, 200), 412);
-        assert_eq!(stopped.statuses(), [200, 412]);
+        assert_eq!(
+            std::mem::replace(&mut stopped.status, 200),
+            412,
+            "failing {failing:?}"
+        );
+        assert_eq!(stopped.statuses(), [200, 412], "failing {failing:?}");
         let continued = send(
             &app,
             with(request(), &[("prefer", "odata.continue-on-error")]),
         )
         .await;
-        assert_eq!(continued.statuses(), [200, 412, 200]);
+        assert_eq!(continued.statuses(), [200, 412, 200], "failing {failing:?}");
     }
     send(&served(OData::dataverse()), parts(&[&["POST a", "POST a"]]))
         .await
-        .assert_refused(400, "no transactions");
+        .assert_rejected(400, "no transactions");
 }
 
 #[tokio::test]
 async fn azure_takes_blob_batches_by_their_query() {
     let app = served(OData::azure());
     let calls = ["DELETE /box/a?", "DELETE /status/404", "DELETE /box/b"];
-    let answer = send(
+    let response = send(
         &app,
         batch("/box?restype=container&comp=batch&sig=s", calls),
     )
     .await;
     assert_eq!(
-        (answer.status, answer.statuses()),
+        (response.status, response.statuses()),
         (202, vec![200, 404, 200])
     );
-    assert_eq!(answer.parts()[0].json()["uri"], "/box/a?sig=s");
+    assert_eq!(response.parts()[0].json()["uri"], "/box/a?sig=s");
     assert_eq!(
         send(&app, batch("/box?restype=container", calls))
             .await
@@ -311,17 +341,18 @@ async fn azure_starts_a_change_sets_error_with_the_failed_calls_index() {
             "1:call 3: this request cannot be batched: send it alone",
         ),
     ] {
-        let answer = send(&app, parts(&[&["GET a"], &["PUT a", failing, "PUT a"]])).await;
-        let error = &answer.parts()[1].parts()[0].json()["odata.error"];
+        let response = send(&app, parts(&[&["GET a"], &["PUT a", failing, "PUT a"]])).await;
+        let error = &response.parts()[1].parts()[0].json()["odata.error"];
         assert_eq!(
             [&error["code"], &error["message"]["value"]],
-            [code, message]
+            [code, message],
+            "code {code:?}"
         );
     }
 }
 
-#[tokio::test]
-async fn a_reference_is_followed_behind_the_service_root_however_that_is_written() {
+/// Returns an app under `/api` whose `POST /v2/Orders` creates an order, unless its body is empty.
+fn orders_app(format: OData) -> Router {
     let created = async |name: String| {
         let status = if name.is_empty() { 409 } else { 201 };
         (
@@ -329,11 +360,13 @@ async fn a_reference_is_followed_behind_the_service_root_however_that_is_written
             [("location", "/api/v2/Orders(7)")],
         )
     };
-    let app = |format: OData| {
-        let layer = BatchLayer::empty().endpoint("/v2/$batch", format);
-        let routes = routes().route("/v2/Orders", any(created));
-        Router::new().nest("/api", routes.with_batch(layer))
-    };
+    let layer = BatchLayer::empty().endpoint("/v2/$batch", format);
+    let routes = routes().route("/v2/Orders", any(created));
+    Router::new().nest("/api", routes.with_batch(layer))
+}
+
+#[tokio::test]
+async fn a_reference_is_followed_after_the_service_root_however_that_is_written() {
     let lines = json!("/v2/Orders(7)/Lines");
     for (format, target, wanted) in [
         (OData::v2(), "/api/v2/$1/Lines", &lines),
@@ -344,7 +377,7 @@ async fn a_reference_is_followed_behind_the_service_root_however_that_is_written
         (OData::v2(), "/api/v2/Shops/$1", &json!("/v2/Shops/$1")),
         (OData::v2(), "/api/v2/$count", &json!("/v2/$count")),
     ] {
-        let app = app(format);
+        let app = orders_app(format);
         for form in [Format::ODataMultipart, Format::ODataJson] {
             let slots = async |name: &str| {
                 let body = match form {
@@ -364,13 +397,21 @@ async fn a_reference_is_followed_behind_the_service_root_however_that_is_written
             );
         }
     }
+}
+
+#[tokio::test]
+async fn a_reference_with_another_host_or_a_fragment_is_rejected() {
     for (target, cause) in [
         ("http://other.test/api/v2/$1", "not on the host"),
         ("$1#top", "%23"),
     ] {
         let body = format!("--b\nContent-ID: 1\n\nPOST Orders\n\na\n--b\n\nDELETE {target}\n--b--");
-        let answer = send(&app(OData::v2()), post("/api/v2/$batch", MIXED, body)).await;
-        answer.parts()[1].assert_refused(400, cause);
+        let response = send(
+            &orders_app(OData::v2()),
+            post("/api/v2/$batch", MIXED, body),
+        )
+        .await;
+        response.parts()[1].assert_rejected(400, cause);
     }
 }
 
@@ -400,9 +441,13 @@ async fn version_2_links_are_filled_in_and_other_members_named_uri_are_not() {
             );
             let slot = &send(&app, Format::ODataMultipart.post(body)).await.parts()[1];
             if is_created || sent == wanted {
-                assert_eq!(slot.json()["body"], wanted.to_string());
+                assert_eq!(
+                    slot.json()["body"],
+                    wanted.to_string(),
+                    "{target:?}, {parent:?}"
+                );
             } else {
-                assert_eq!(slot.status, 424);
+                assert_eq!(slot.status, 424, "{target:?}, {parent:?}");
             }
         }
     }
@@ -412,27 +457,38 @@ async fn version_2_links_are_filled_in_and_other_members_named_uri_are_not() {
 async fn an_id_may_repeat_outside_change_sets_and_a_batch_may_be_empty() {
     let app = served(OData::new());
     let twice = "--b\nContent-ID: 1\n\nGET status/201\n--b\nContent-ID: 1\n\nGET a\n--b--";
-    let answer = send(&app, Format::ODataMultipart.post(twice)).await;
-    assert_eq!(answer.statuses(), [201, 200]);
-    let answer = send(&app, Format::ODataMultipart.post("--b--\r\n")).await;
-    assert_eq!(answer.statuses(), [0; 0]);
+    let response = send(&app, Format::ODataMultipart.post(twice)).await;
+    assert_eq!(response.statuses(), [201, 200]);
+    let response = send(&app, Format::ODataMultipart.post("--b--\r\n")).await;
+    assert_eq!(response.statuses(), [0; 0]);
 }
 
 #[cfg(feature = "client")]
 #[tokio::test]
 async fn dataverse_stops_at_the_first_error_in_both_forms_and_the_client_reads_the_slots() {
     use tower_http_batch::client::BatchRequest;
-    for batch in [
+    for (case, batch) in [
         BatchRequest::odata("/$batch"),
         BatchRequest::odata_multipart("/$batch"),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let (app, ran) = counted(BatchLayer::empty().endpoint("/$batch", OData::dataverse()));
         let batch = batch.get("/a").get("/status/412").get("/a");
         let response = send(&app, batch.to_request().unwrap().map(axum::body::Body::new)).await;
-        assert_eq!((response.status, ran.get()), (412, 2));
-        let answers = batch.clone().send(app.clone()).await.unwrap();
-        assert_eq!([answers[0].status(), answers[1].status()], [200, 412]);
+        assert_eq!((response.status, ran.get()), (412, 2), "case {case}");
+        let responses = batch.clone().send(app.clone()).await.unwrap();
+        assert_eq!(
+            [responses[0].status(), responses[1].status()],
+            [200, 412],
+            "case {case}"
+        );
         let going_on = batch.header("prefer", "odata.continue-on-error");
-        assert_eq!(going_on.send(app).await.unwrap()[2].status(), 200);
+        assert_eq!(
+            going_on.send(app).await.unwrap()[2].status(),
+            200,
+            "case {case}"
+        );
     }
 }

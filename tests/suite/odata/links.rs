@@ -8,7 +8,7 @@ use tower_http_batch::RouterExt;
 use crate::support::formats::{Format, every_format};
 use crate::support::*;
 
-async fn send_json(requests: Value) -> Vec<Answer> {
+async fn send_json(requests: Value) -> Vec<TestResponse> {
     let created = any(([("location", "/items/7")], ""));
     let app: Router = routes().route("/new", created).with_batch(every_format());
     let body = json!({"requests": requests})
@@ -18,7 +18,7 @@ async fn send_json(requests: Value) -> Vec<Answer> {
 }
 
 /// Sends a call to `parent`, and then one that mirrors `body`.
-async fn linked(parent: &str, media: &str, body: Value) -> Answer {
+async fn linked(parent: &str, media: &str, body: Value) -> TestResponse {
     let child = json!({"id": "2", "method": "POST", "url": "mirror", "headers": {"content-type": media}, "body": body});
     send_json(json!([{"id": "1", "method": "POST", "url": parent}, child]))
         .await
@@ -63,14 +63,18 @@ async fn a_link_in_xml_is_rejected() {
     ] {
         linked("new", "text/xml", json!(xml))
             .await
-            .assert_refused(400, "XML links are not resolved");
+            .assert_rejected(400, "XML links are not resolved");
     }
 }
 
 #[tokio::test]
 async fn other_text_in_xml_stays_text() {
     for xml in ["<price>$1</price>", "<uri>$9</uri>"] {
-        assert_eq!(linked("new", "text/xml", json!(xml)).await.text(), xml);
+        assert_eq!(
+            linked("new", "text/xml", json!(xml)).await.text(),
+            xml,
+            "{xml:?}"
+        );
     }
 }
 
@@ -83,5 +87,5 @@ async fn a_call_that_depends_on_a_group_is_told_which_call_failed() {
     ]))
     .await;
 
-    slots[2].assert_refused(424, "it depends on call 2, which failed");
+    slots[2].assert_rejected(424, "it depends on call 2, which failed");
 }

@@ -1,4 +1,4 @@
-//! OData's two forms.
+//! OData's JSON and multipart formats.
 
 mod dialects;
 mod links;

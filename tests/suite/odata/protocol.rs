@@ -1,4 +1,4 @@
-//! OData's two forms, and their groups.
+//! OData's JSON and multipart formats, and their groups.
 
 use axum::routing::any;
 use serde_json::{Value, json};
@@ -24,9 +24,9 @@ fn requests(uri: &str, requests: Value) -> axum::extract::Request {
     )
 }
 
-fn codes(answer: &Answer) -> Vec<u64> {
-    assert_eq!(answer.status, 200, "{answer:?}");
-    answer.json()["responses"]
+fn codes(response: &TestResponse) -> Vec<u64> {
+    assert_eq!(response.status, 200, "{response:?}");
+    response.json()["responses"]
         .as_array()
         .unwrap()
         .iter()
@@ -40,7 +40,7 @@ fn group(first: usize, urls: &[&str]) -> Vec<Value> {
     (first..).zip(urls).map(call).collect()
 }
 
-/// A change set whose closing delimiter stands directly before the next delimiter.
+/// Returns a change set whose closing delimiter comes directly before the next delimiter.
 fn change_set(calls: &[&str], after: &str) -> String {
     let end = format!("--b\r\n\r\n{after}\r\n--b--");
     crate::support::change_set(calls).replace("--b--\r\n", &end)
@@ -106,13 +106,17 @@ async fn a_failure_a_panic_a_deadline_or_a_failed_commit_leaves_no_row() {
         let (app, database) = database_app(|layer| layer.timeout(secs(1)).spawn_calls());
         let mut calls = group(1, &["Customers", second, "a"]);
         calls.push(json!({"id": "9", "dependsOn": ["g1"], "method": "post", "url": "Customers"}));
-        let answer = send(&app, requests("/$batch", calls.into())).await;
+        let response = send(&app, requests("/$batch", calls.into())).await;
         assert_eq!(
-            (codes(&answer), database.rows().await.unwrap()),
+            (codes(&response), database.rows().await.unwrap()),
             (expected.to_vec(), 0),
             "{second}"
         );
-        assert_eq!(answer.json()["responses"][2]["atomicityGroup"], "g1");
+        assert_eq!(
+            response.json()["responses"][2]["atomicityGroup"],
+            "g1",
+            "{second:?}"
+        );
     }
 }
 
@@ -143,7 +147,11 @@ async fn groups_that_share_one_connection_do_not_starve_each_other() {
             .flat_map(|n| group(n * 2, &["sleep/1", "Customers"]))
             .collect();
         send(&app, requests("/$batch", calls.into())).await;
-        assert_eq!(database.rows().await.unwrap(), 5);
+        assert_eq!(
+            database.rows().await.unwrap(),
+            5,
+            "concurrency {concurrency:?}"
+        );
     }
 }
 
@@ -168,7 +176,8 @@ async fn a_failed_change_set_is_one_error_part_that_hides_nothing() {
     )
     .await
     .parts();
-    assert!(parts[0].status == 409 && !parts[0].headers.contains_key("calls-not-rolled-back"));
+    assert_eq!(parts[0].status, 409);
+    assert!(!parts[0].headers.contains_key("calls-not-rolled-back"));
 }
 
 #[tokio::test(start_paused = true)]
@@ -192,7 +201,7 @@ async fn multipart_runs_in_order_and_version_4_stops_at_the_first_error() {
         ),
     ] {
         let (app, ran) = counted(at(OData::v2()));
-        let answer = send(
+        let response = send(
             &app,
             with(
                 batch(
@@ -204,8 +213,9 @@ async fn multipart_runs_in_order_and_version_4_stops_at_the_first_error() {
         )
         .await;
         assert_eq!(
-            (answer.status, &answer.statuses()[..], ran.get()),
-            (202, expected, expected.len())
+            (response.status, &response.statuses()[..], ran.get()),
+            (202, expected, expected.len()),
+            "{headers:?}"
         );
     }
 }
@@ -215,7 +225,7 @@ async fn targets_tags_and_bodies_reach_the_handler() {
     let app = routes()
         .route("/tag", any(async || [("etag", "W/\"7\"")]))
         .with_batch(at(OData::new()));
-    let answer = send(&app, requests("/odata/$batch", json!([
+    let response = send(&app, requests("/odata/$batch", json!([
         {"id": "1", "method": "get", "url": "/tag"},
         {"id": "2", "method": "Patch", "url": "Users(1)", "headers": {"if-match": "$1", "content-type": "text/plain"}, "body": "$1 off"},
         {"id": "3", "method": "get", "url": "Events?$filter=t gt 2020-01-01T10:00:00Z", "depends_on": ["2"]},
@@ -223,7 +233,7 @@ async fn targets_tags_and_bodies_reach_the_handler() {
         {"id": "5", "method": "put", "url": "a", "headers": {"content-type": "image/x"}, "body": "Pz8+"},
         {"id": "6", "method": "get", "url": "$1/a"},
     ]))).await;
-    let seen = |slot: usize| answer.json()["responses"][slot]["body"].clone();
+    let seen = |slot: usize| response.json()["responses"][slot]["body"].clone();
     assert_eq!(
         [
             &seen(1)["uri"],
@@ -244,7 +254,7 @@ async fn targets_tags_and_bodies_reach_the_handler() {
 }
 
 #[tokio::test]
-async fn answers_keep_their_headers_and_bodies_follow_their_types() {
+async fn responses_keep_their_headers_and_bodies_follow_their_types() {
     let app = routes()
         .route(
             "/odata/busy",
@@ -258,28 +268,27 @@ async fn answers_keep_their_headers_and_bodies_follow_their_types() {
     for (format, prefix, base64) in [(OData::new(), "", "Pz8-"), (OData::graph(), "/", "Pz8+")] {
         let calls = ["busy", "bytes", "none"]
             .map(|url| json!({"id": url, "method": "GET", "url": format!("{prefix}{url}")}));
-        let answer = send(
+        let response = send(
             &app.clone().with_batch(at(format)),
             requests("/odata/$batch", json!(calls)),
         )
         .await;
         assert_eq!(
-            answer.json(),
+            response.json(),
             json!({"responses": [
                 {"id": "busy", "status": 429, "headers": {"Retry-After": "5"}, "body": null},
                 {"id": "bytes", "status": 200, "headers": {"Content-Type": "application/octet-stream"}, "body": base64},
                 {"id": "none", "status": 204, "headers": {}, "body": null},
-            ]})
+            ]}),
+            "{prefix:?}"
         );
     }
 }
 
 #[tokio::test]
-async fn bad_structure_is_refused_and_nothing_runs() {
+async fn bad_ids_and_dependencies_are_rejected_and_nothing_runs() {
     let (app, ran) = counted(at(OData::new()).endpoint("/graph", OData::graph()));
     let call = |id: &str, parents: &[&str]| json!({"id": id, "method": "get", "url": "a", "dependsOn": parents});
-    let nested = change_set(&["GET a"], "GET a")
-        .replace("Content-ID: 1", "Content-Type: multipart/mixed; boundary=d");
     for (request, cause) in [
         (
             requests("/$batch", json!([call("1", &[]), call("1", &[])])),
@@ -301,38 +310,51 @@ async fn bad_structure_is_refused_and_nothing_runs() {
             requests("/graph", json!([call("a", &["B"]), call("b", &["a"])])),
             "cycle",
         ),
-        (
-            requests(
-                "/graph",
-                (0..21).map(|n| call(&n.to_string(), &[])).collect(),
-            ),
-            "limit of 20",
-        ),
-        (
-            requests(
-                "/$batch",
-                json!([{"id": "1", "method": "get", "url": "a", "if": "true"}]),
-            ),
-            "`if` is not supported",
-        ),
-        (
-            requests("/$batch", group(1, &["a", "a"]).into()),
-            "no transactions",
-        ),
-        (post("/$batch", MIXED, nested), "cannot hold another"),
+    ] {
+        send(&app, request).await.assert_rejected(400, cause);
+    }
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn too_many_calls_are_rejected_and_nothing_runs() {
+    let (app, ran) = counted(at(OData::new()).endpoint("/graph", OData::graph()));
+    let calls = (0..21)
+        .map(|id| json!({"id": id.to_string(), "method": "get", "url": "a", "dependsOn": []}));
+    for (request, cause) in [
+        (requests("/graph", calls.collect()), "limit of 20"),
         (
             post("/$batch", MIXED, change_set(&["GET a"; 1000], "GET a")),
             "limit of 1000",
         ),
     ] {
-        send(&app, request).await.assert_refused(400, cause);
+        send(&app, request).await.assert_rejected(400, cause);
+    }
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn what_is_not_supported_is_rejected_and_nothing_runs() {
+    let (app, ran) = counted(at(OData::new()));
+    let conditional = json!([{"id": "1", "method": "get", "url": "a", "if": "true"}]);
+    let nested = change_set(&["GET a"], "GET a")
+        .replace("Content-ID: 1", "Content-Type: multipart/mixed; boundary=d");
+    for (request, cause) in [
+        (requests("/$batch", conditional), "`if` is not supported"),
+        (
+            requests("/$batch", group(1, &["a", "a"]).into()),
+            "no transactions",
+        ),
+        (post("/$batch", MIXED, nested), "cannot hold another"),
+    ] {
+        send(&app, request).await.assert_rejected(400, cause);
     }
     assert_eq!(ran.get(), 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_group_and_ungrouped_writes_share_an_inner_limit() {
-    for layer in modes(BatchLayer::empty()) {
+    for (mode, layer) in modes(BatchLayer::empty()) {
         let database = sqlite::Database::open().unwrap();
         let layer = layer.endpoint("/$batch", OData::new().transactions(database.clone()));
         let limit = tower::limit::GlobalConcurrencyLimitLayer::new(8);
@@ -345,11 +367,15 @@ async fn a_group_and_ungrouped_writes_share_an_inner_limit() {
         let grouped = group(100, &["Customers", "sleep/1", "$100/Orders"]);
         let calls = (0..4).map(write).chain(grouped).chain((4..12).map(write));
         let start = tokio::time::Instant::now();
-        let answer = send(&app, requests("/$batch", calls.collect())).await;
-        assert!(codes(&answer).iter().all(|code| *code < 300), "{answer:?}");
+        let response = send(&app, requests("/$batch", calls.collect())).await;
+        assert!(
+            codes(&response).iter().all(|code| *code < 300),
+            "{mode}: {response:?}"
+        );
         assert_eq!(
             (database.rows().await.unwrap(), start.elapsed()),
-            (14, secs(1))
+            (14, secs(1)),
+            "{mode}"
         );
     }
 }
@@ -368,17 +394,22 @@ async fn a_group_that_deadlocks_with_another_client_rolls_back() {
             send(&app, post("/Customers", "text/plain", "other")).await
         };
         let start = tokio::time::Instant::now();
-        let (answer, other) = tokio::join!(send(&app, requests("/$batch", calls.into())), other);
-        assert_eq!((codes(&answer), other.status), (vec![424, 424, 504], 201));
+        let (response, other) = tokio::join!(send(&app, requests("/$batch", calls.into())), other);
+        assert_eq!(
+            (codes(&response), other.status),
+            (vec![424, 424, 504], 201),
+            "seconds {seconds:?}"
+        );
         assert_eq!(
             (database.rows().await.unwrap(), start.elapsed()),
-            (1, secs(seconds))
+            (1, secs(seconds)),
+            "seconds {seconds:?}"
         );
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn no_transaction_begins_for_a_call_that_its_check_refuses() {
+async fn no_transaction_begins_for_a_call_that_its_check_rejects() {
     let checks = Counter::default();
     let counter = checks.clone();
     let (app, database) = database_app(|layer| {
@@ -393,23 +424,23 @@ async fn no_transaction_begins_for_a_call_that_its_check_refuses() {
     });
     // A `begin` would wait for this connection, and time out.
     let connection = database.0.lock().await;
-    let answer = send(
+    let response = send(
         &app,
         requests("/$batch", group(1, &["Customers", "admin", "a"]).into()),
     )
     .await;
-    assert_eq!((codes(&answer), checks.get()), (vec![424, 403, 424], 2));
+    assert_eq!((codes(&response), checks.get()), (vec![424, 403, 424], 2));
     drop(connection);
-    let answer = send(
+    let response = send(
         &app,
         requests("/$batch", group(1, &["Customers", "$1/Orders"]).into()),
     )
     .await;
-    assert_eq!((codes(&answer), checks.get()), (vec![201, 201], 4));
+    assert_eq!((codes(&response), checks.get()), (vec![201, 201], 4));
 }
 
 #[tokio::test]
-async fn a_write_whose_answer_did_not_fit_counts_as_not_rolled_back() {
+async fn a_write_whose_response_did_not_fit_counts_as_not_rolled_back() {
     let body = || {
         change_set(
             &["POST status/201", "POST mirror\r\n\r\ntoo long"],
@@ -424,7 +455,7 @@ async fn a_write_whose_answer_did_not_fit_counts_as_not_rolled_back() {
     );
     let (undone, _) = database_app(|layer| layer.max_response_bytes(4));
     let parts = send(&undone, post("/$batch", MIXED, body())).await.parts();
-    parts[0].assert_refused(507, "rolled back");
+    parts[0].assert_rejected(507, "rolled back");
     assert!(!parts[0].headers.contains_key("calls-not-rolled-back"));
 }
 
@@ -434,9 +465,9 @@ fn the_default_group_timeout_needs_no_timers() {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .build()
         .unwrap();
-    let answer = runtime.block_on(send(
+    let response = runtime.block_on(send(
         &app,
         requests("/$batch", group(1, &["Customers"]).into()),
     ));
-    assert_eq!(codes(&answer), [201]);
+    assert_eq!(codes(&response), [201]);
 }

@@ -15,7 +15,7 @@ async fn the_call_check_sees_the_resolved_path() {
             _ => Ok(()),
         }),
     );
-    let answer = send(
+    let response = send(
         &app,
         batch(
             "/batch",
@@ -29,16 +29,19 @@ async fn the_call_check_sees_the_resolved_path() {
     )
     .await;
     assert_eq!(
-        (answer.statuses(), calls.get()),
+        (response.statuses(), calls.get()),
         (vec![403, 403, 500, 200], 1)
     );
-    assert_eq!(answer.parts()[0].json()["error"]["message"], "no \"admin\"");
+    assert_eq!(
+        response.parts()[0].json()["error"]["message"],
+        "no \"admin\""
+    );
     let chain = json!([{"name": "p", "method": "POST", "relative_url": "mirror", "body": ["admin"]}, {"relative_url": "{result=p:$[0]}"}]);
     assert_eq!(send(&app, json_batch(chain)).await.codes(), [0, 403]);
 }
 
 #[tokio::test]
-async fn the_batch_check_sees_all_calls_and_refuses_with_its_own_status() {
+async fn the_batch_check_sees_all_calls_and_rejects_with_its_own_status() {
     let (app, calls) = counted(BatchLayer::new().check_batch(|batch| {
         let message = format!(
             "{} {} {}",
@@ -49,10 +52,10 @@ async fn the_batch_check_sees_all_calls_and_refuses_with_its_own_status() {
         Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, message)
             .with_header(http::header::RETRY_AFTER, 5.into()))
     }));
-    let answer = send(&app, batch("/batch?k", ["GET a", "bad", "GET b"])).await;
-    answer.assert_refused(429, "3 /b?k /batch?k");
+    let response = send(&app, batch("/batch?k", ["GET a", "bad", "GET b"])).await;
+    response.assert_rejected(429, "3 /b?k /batch?k");
     assert_eq!(
-        (answer.headers["retry-after"].as_bytes(), calls.get()),
+        (response.headers["retry-after"].as_bytes(), calls.get()),
         (&b"5"[..], 0)
     );
 }
@@ -75,10 +78,13 @@ async fn a_batch_that_passes_its_check_runs_as_it_would_without_one() {
         ]),
     ] {
         let plain = send(&app(BatchLayer::new()), json_batch(calls.clone())).await;
-        assert_eq!(plain.codes()[..2], [200, 400]);
-        for layer in [BatchLayer::new().check_batch(|_| Ok(())), keeping.clone()] {
+        assert_eq!(plain.codes()[..2], [200, 400], "{calls:?}");
+        for (case, layer) in [BatchLayer::new().check_batch(|_| Ok(())), keeping.clone()]
+            .into_iter()
+            .enumerate()
+        {
             let checked = send(&app(layer), json_batch(calls.clone())).await;
-            assert_eq!(checked.text(), plain.text());
+            assert_eq!(checked.text(), plain.text(), "{calls:?}, case {case}");
         }
     }
 }

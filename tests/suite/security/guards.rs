@@ -1,4 +1,4 @@
-//! What the layer passes on, refuses or keeps from a call, in every format.
+//! What the layer passes on, rejects or keeps from a call, in every format.
 
 use axum::Router;
 use axum::extract::Request;
@@ -10,24 +10,24 @@ use tower_http_batch::{Refusal, RouterExt};
 use crate::support::formats::*;
 use crate::support::*;
 
-/// The answer, and how many requests reached the app.
-fn run(request: Request) -> (Answer, usize) {
+/// Returns the response, and how many requests reached the app.
+fn run(request: Request) -> (TestResponse, usize) {
     let (app, calls) = counted(every_format());
-    let (answer, heap) = metered(&app, request);
+    let (response, heap) = metered(&app, request);
     assert!(heap.bytes_max < 64 * 1024, "{heap:?}");
-    (answer, calls.get())
+    (response, calls.get())
 }
 
 #[track_caller]
 fn assert_passed_on(request: Request, body: &str) {
-    let (answer, ran) = run(request);
-    assert_eq!((answer.json()["body"].as_str(), ran), (Some(body), 1));
+    let (response, ran) = run(request);
+    assert_eq!((response.json()["body"].as_str(), ran), (Some(body), 1));
 }
 
 #[track_caller]
-fn assert_refused(request: Request, status: u16, cause: &str) {
-    let (answer, ran) = run(request);
-    answer.assert_refused(status, cause);
+fn assert_rejected(request: Request, status: u16, cause: &str) {
+    let (response, ran) = run(request);
+    response.assert_rejected(status, cause);
     assert_eq!(ran, 0);
 }
 
@@ -66,18 +66,22 @@ fn an_endpoint_is_found_however_its_path_is_escaped() {
         let request = || post(path, MIXED, Format::ODataMultipart.calls(2));
         assert_eq!(run(request()).1 == 2, by_route, "{path}");
         let service = routes().into_batch_service(every_format());
-        let answer = block_on(async { read(service.oneshot(request()).await.unwrap()).await });
-        assert_eq!(answer.text().starts_with("--batchresponse"), by_service);
+        let response = block_on(async { read(service.oneshot(request()).await.unwrap()).await });
+        assert_eq!(
+            response.text().starts_with("--batchresponse"),
+            by_service,
+            "{path:?}"
+        );
     }
 }
 
 #[test]
-fn another_media_type_is_refused_unless_the_path_may_be_the_apps() {
+fn another_media_type_is_rejected_unless_the_path_may_be_the_apps() {
     for &format in ALL {
         let body = format.calls(2);
         let request = post(format.path(), "text/csv", body.clone());
         if WITH_HEADS.contains(&format) {
-            assert_refused(request, 415, format.media().split(';').next().unwrap());
+            assert_rejected(request, 415, format.media().split(';').next().unwrap());
         } else {
             assert_passed_on(request, &body);
         }
@@ -92,23 +96,23 @@ fn an_encoded_empty_or_cut_off_envelope_runs_nothing() {
     for &format in ALL {
         let body = format.calls(2);
         let encoded = with(format.post(body.clone()), &[("content-encoding", "gzip")]);
-        assert_refused(encoded, 415, "RequestDecompressionLayer");
+        assert_rejected(encoded, 415, "RequestDecompressionLayer");
         let broken = frames([Ok(body.clone().into()), Err("reset")]);
-        assert_refused(format.post(broken), 400, "broke off");
+        assert_rejected(format.post(broken), 400, "broke off");
         // A form shows no cut, and one with no calls is the app's.
         if format != Format::Query {
             let cut = body[..body.len() - 5].to_owned();
-            assert_refused(format.post(cut), 400, "MalformedBatch");
+            assert_rejected(format.post(cut), 400, "MalformedBatch");
         }
         if format != Format::Query && !format.is_odata() {
-            assert_refused(
+            assert_rejected(
                 format.post(format.calls(0)),
                 format.bad_batch(),
                 "MalformedBatch",
             );
         }
         if WITH_HEADS.contains(&format) {
-            assert_refused(format.post(""), 400, "MalformedBatch");
+            assert_rejected(format.post(""), 400, "MalformedBatch");
         }
     }
 }
@@ -118,11 +122,11 @@ fn a_reference_to_no_call_or_to_itself_runs_nothing() {
     for name in ["2", "9"] {
         for format in enabled([Format::ODataJson, Format::ODataMultipart]) {
             let body = format.write(&[("/a", &[]), (&format!("${name}"), &[])]);
-            assert_refused(format.post(body), 400, "BadDependency");
+            assert_rejected(format.post(body), 400, "BadDependency");
         }
         let url = format!("{{result={name}:$}}");
         let calls = json!([{"relative_url": "a"}, {"name": "2", "relative_url": url}]);
-        assert_refused(json_batch(calls), 400, "BadDependency");
+        assert_rejected(json_batch(calls), 400, "BadDependency");
     }
 }
 
@@ -132,9 +136,9 @@ fn a_call_cannot_be_a_batch() {
         for inner in ALL.iter().filter(|&&format| format != Format::Soap) {
             let target = format!("/x/..{}?Action=A&A.1.B=", inner.path());
             let body = format.write(&[(&target, &[("Content-Type", inner.media())])]);
-            let (answer, ran) = run(format.post(body));
-            format.slots(&answer)[0].assert_refused(400, "NestedBatch");
-            assert_eq!(ran, 0);
+            let (response, ran) = run(format.post(body));
+            format.slots(&response)[0].assert_rejected(400, "NestedBatch");
+            assert_eq!(ran, 0, "{format:?}, {inner:?}");
         }
     }
 }
@@ -154,7 +158,7 @@ fn a_call_cannot_be_an_amazon_batch() {
             )],
         ),
     ] {
-        assert_refused(request, 200, "NestedBatch");
+        assert_rejected(request, 200, "NestedBatch");
     }
 }
 
@@ -167,17 +171,56 @@ fn another_origin_can_send_a_batch_only_after_a_preflight() {
         for media in [FORM, "multipart/form-data; boundary=b", "text/plain", ""] {
             let request = foreign(post(format.path(), media, body.clone()));
             if WITH_HEADS.contains(&format) || media == format.media() {
-                assert_refused(request, 403, "CrossSiteBatch");
+                assert_rejected(request, 403, "CrossSiteBatch");
             } else {
                 assert_passed_on(request, &body);
             }
         }
         if format != Format::Query {
-            assert_eq!(run(foreign(format.post(body))).1, 2);
+            assert_eq!(run(foreign(format.post(body))).1, 2, "{format:?}");
         }
     }
     #[cfg(feature = "amazon")]
     assert_passed_on(foreign(Format::Query.post("Action=A&B=")), "Action=A&B=");
+}
+
+/// Returns other cases and separators of a header's `name`, and malformed variants of it.
+fn spellings_of(name: &str) -> Vec<String> {
+    let separated = ["_", ".", "~"].map(|separator| name.replace('-', separator));
+    let padded = [
+        format!("{name} "),
+        format!("{name}\t"),
+        format!("X-A: 1\r\n{name}"),
+    ];
+    let cased = [name.to_owned(), name.to_lowercase(), name.to_uppercase()];
+    [separated, padded, cased].concat()
+}
+
+/// Returns a batch for each way in which a call can try to set the header `name`.
+fn forgeries_of(name: &str) -> Vec<(Format, String)> {
+    let line = format!("{name}: forged");
+    let own = [(name, "forged"), ("Connection", "x-real-ip")];
+    let json = |call| (Format::Json, json!([call]).to_string());
+    let others = [
+        json(json!({"relative_url": "a", "headers": [line]})),
+        json(json!({"relative_url": "a", "headers": [{"name": name, "value": "forged"}]})),
+        json(json!({"relative_url": "a", "headers": {"X-A": format!("1\r\n{line}")}})),
+        json(json!({"relative_url": "a", "content-type": format!("a/b\r\n{line}")})),
+        (
+            Format::Multipart,
+            format!("--b\r\n{line}\r\n\r\nGET /a\r\n--b--"),
+        ),
+        (
+            Format::Multipart,
+            multipart_body([format!(
+                "POST /a\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n{line}\r\n"
+            )]),
+        ),
+    ];
+    let plain = WITH_HEADS
+        .iter()
+        .map(|&format| (format, format.write(&[("http://api.test:1/a", &own)])));
+    plain.chain(others).collect()
 }
 
 #[tokio::test]
@@ -193,54 +236,21 @@ async fn a_pinned_header_comes_from_the_envelope_in_any_format_and_spelling() {
         "CF-Connecting-IP",
         "X-User",
     ];
-    let spellings = pinned.into_iter().flat_map(|name| {
-        let separated = ["_", ".", "~"].map(|separator| name.replace('-', separator));
-        let padded = [
-            format!("{name} "),
-            format!("{name}\t"),
-            format!("X-A: 1\r\n{name}"),
-        ];
-        let cased = [name.to_owned(), name.to_lowercase(), name.to_uppercase()];
-        [separated, padded, cased].concat()
-    });
-    for name in spellings {
-        let line = format!("{name}: forged");
-        let own = [(&*name, "forged"), ("Connection", "x-real-ip")];
-        let json = |call| (Format::Json, json!([call]).to_string());
-        let others = [
-            json(json!({"relative_url": "a", "headers": [line]})),
-            json(json!({"relative_url": "a", "headers": [{"name": name, "value": "forged"}]})),
-            json(json!({"relative_url": "a", "headers": {"X-A": format!("1\r\n{line}")}})),
-            json(json!({"relative_url": "a", "content-type": format!("a/b\r\n{line}")})),
-            (
-                Format::Multipart,
-                format!("--b\r\n{line}\r\n\r\nGET /a\r\n--b--"),
-            ),
-            (
-                Format::Multipart,
-                multipart_body([format!(
-                    "POST /a\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n{line}\r\n"
-                )]),
-            ),
-        ];
-        let plain = WITH_HEADS
-            .iter()
-            .map(|&format| (format, format.write(&[("http://api.test:1/a", &own)])));
-        for (format, body) in plain.chain(others) {
+    for name in pinned.into_iter().flat_map(spellings_of) {
+        for (format, body) in forgeries_of(&name) {
             let outer = [("x-real-ip", "1"), ("connection", "x-real-ip")];
-            let answer = send(&app, with(format.post(body.clone()), &outer)).await;
-            let slot = &format.slots(&answer)[0];
-            // A name with a blank in it, or a line end within a JSON string, makes no header.
+            let response = send(&app, with(format.post(body.clone()), &outer)).await;
+            let slot = &format.slots(&response)[0];
+            // A name with whitespace, or with a line ending from a JSON string, is not a valid
+            // header.
             let is_malformed = name.contains([' ', '\t']) || body.contains(r"\r\n");
             if is_malformed && slot.status == 400 {
                 continue;
             }
             let seen = &slot.json()["headers"];
-            let is_kept = seen["host"] == "api.test" && seen["x-real-ip"] == "1";
-            assert!(
-                is_kept && !slot.text().contains("forged"),
-                "{body}: {slot:?}"
-            );
+            assert_eq!(seen["host"], "api.test", "{body}");
+            assert_eq!(seen["x-real-ip"], "1", "{body}");
+            assert!(!slot.text().contains("forged"), "{body}: {slot:?}");
         }
     }
 }
@@ -251,18 +261,38 @@ async fn an_amazon_call_changes_no_pinned_header() {
     let app = app(every_format().pin_header("SOAPAction"));
     let multi =
         "<Envelope><Body><MultiOperation><A><Request/></A></MultiOperation></Body></Envelope>";
-    for request in [
+    for (case, request) in [
         Format::Soap.post(multi),
         Format::Query.post("Action=A&A.1.SOAPAction=A"),
-    ] {
-        let answer = send(&app, with(request, &[("soapaction", "MultiOperation")])).await;
-        let text = answer.text().replace("&quot;", "");
-        assert!(text.contains("soapaction:MultiOperation"), "{text}");
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let response = send(&app, with(request, &[("soapaction", "MultiOperation")])).await;
+        let text = response.text().replace("&quot;", "");
+        assert!(
+            text.contains("soapaction:MultiOperation"),
+            "case {case}: {text}"
+        );
     }
 }
 
-#[tokio::test]
-async fn no_spelling_and_no_reference_reaches_a_refused_path() {
+const SPELLINGS_OF_ADMIN: [&str; 10] = [
+    "/admin",
+    "admin",
+    "./admin",
+    "/a/../admin",
+    "/../../admin",
+    "/a/%2e%2E/admin",
+    "/a/.%2e/%2e/admin",
+    "/admin?x",
+    "/a//../../admin",
+    "HTTP://API.test:1/a/../admin",
+];
+
+/// Returns an app whose check denies `/admin`. `/parent` returns its `X-To` header as its location
+/// and its body.
+fn app_that_denies_admin() -> Router {
     let layer = every_format().check_call(|call| match call.uri().path() {
         "/admin" => Err(Refusal::forbidden("not in a batch")),
         _ => Ok(()),
@@ -272,22 +302,23 @@ async fn no_spelling_and_no_reference_reaches_a_refused_path() {
         ([("location", to.clone())], axum::Json(to))
     };
     let routes = Router::new().route("/admin", any(async || "reached"));
-    let app = routes.route("/parent", any(parent)).with_batch(layer);
-    for target in [
-        "/admin",
-        "admin",
-        "./admin",
-        "/a/../admin",
-        "/../../admin",
-        "/a/%2e%2E/admin",
-        "/a/.%2e/%2e/admin",
-        "/admin?x",
-        "/a//../../admin",
-        "HTTP://API.test:1/a/../admin",
-    ] {
+    routes.route("/parent", any(parent)).with_batch(layer)
+}
+
+#[tokio::test]
+async fn no_spelling_reaches_a_denied_path() {
+    let app = app_that_denies_admin();
+    for target in SPELLINGS_OF_ADMIN {
         for &format in WITH_HEADS {
-            format.send(&app, &[(target, &[])]).await[0].assert_refused(403, "not in a batch");
+            format.send(&app, &[(target, &[])]).await[0].assert_rejected(403, "not in a batch");
         }
+    }
+}
+
+#[tokio::test]
+async fn no_odata_reference_reaches_a_denied_path() {
+    let app = app_that_denies_admin();
+    for target in SPELLINGS_OF_ADMIN {
         for format in enabled([Format::ODataJson, Format::ODataMultipart]) {
             let calls = [
                 ("/parent", &[("X-To", target)][..]),
@@ -295,16 +326,27 @@ async fn no_spelling_and_no_reference_reaches_a_refused_path() {
                 ("$1/../admin", &[]),
             ];
             for slot in &format.send(&app, &calls).await[1..] {
-                slot.assert_refused(403, "not in a batch");
+                slot.assert_rejected(403, "not in a batch");
             }
         }
+    }
+}
+
+#[tokio::test]
+async fn no_json_reference_reaches_a_denied_path() {
+    let app = app_that_denies_admin();
+    for target in SPELLINGS_OF_ADMIN {
         // A JSON value is one path segment, so only the plain name gets as far as the check.
         let parent = json!({"name": "p", "relative_url": "parent", "headers": {"X-To": target}});
-        let answer = send(
+        let response = send(
             &app,
             json_batch(json!([parent, {"relative_url": "{result=p:$}"}])),
         )
         .await;
-        assert_eq!(answer.codes()[1], if target == "admin" { 403 } else { 404 });
+        assert_eq!(
+            response.codes()[1],
+            if target == "admin" { 403 } else { 404 },
+            "{target:?}"
+        );
     }
 }

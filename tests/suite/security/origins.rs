@@ -1,4 +1,4 @@
-//! Forms from other sites.
+//! CSRF protection for batches that are sent as forms.
 
 use tower_http_batch::BatchLayer;
 
@@ -13,7 +13,7 @@ async fn allow_any_origin_lets_every_form_in() {
         ("sec-fetch-site", "cross-site"),
     ] {
         let request = with(post("/batch", FORM, r#"[{"relative_url":"a"}]"#), &[header]);
-        assert_eq!(send(&app, request).await.codes(), [200]);
+        assert_eq!(send(&app, request).await.codes(), [200], "{header:?}");
     }
 }
 
@@ -24,7 +24,7 @@ fn a_star_as_an_origin_names_the_setting_for_it() {
 }
 
 #[tokio::test]
-async fn forms_from_other_origins_are_refused_unless_allowed() {
+async fn forms_from_other_origins_are_rejected_unless_allowed() {
     let app = app(BatchLayer::new().allow_origin("https://app.test"));
     for (media, headers, status) in [
         (FORM, &[("origin", "https://evil.test")][..], 403),

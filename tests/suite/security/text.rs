@@ -14,9 +14,9 @@ use crate::support::*;
 /// Awkward text that a header line can hold.
 const IN_LINE: &str = r#"([!-~]|é|"|\\|<|>|--b|--batchresponse_|x ;x){1,8}"#;
 
-/// The text of each element called `name`, in a document that must be well-formed.
-fn texts(answer: &Answer, name: &str) -> Vec<String> {
-    let document = roxmltree::Document::parse(answer.text()).unwrap();
+/// Returns the text of each element called `name`, in a document that must be well-formed.
+fn texts(response: &TestResponse, name: &str) -> Vec<String> {
+    let document = roxmltree::Document::parse(response.text()).unwrap();
     let found = document
         .descendants()
         .filter(|node| node.has_tag_name(name));
@@ -55,7 +55,7 @@ fn a_multipart_id_stays_on_its_line_or_costs_its_slot() {
                 true => (200, Some(format!("{prefix}{id}"))),
                 false => (400, None),
             };
-            assert_eq!(slots, [first, (200, None)]);
+            assert_eq!(slots, [first, (200, None)], "{format:?}");
         }
     });
 }
@@ -69,13 +69,13 @@ fn header_values_go_to_the_handler_and_back_as_they_were() {
             let call = ("/a", &[("X-A", &*value)][..]);
             let slots = block_on(format.send(&app, &[call, call]));
             let values = Vec::from_iter(slots.iter().map(|slot| slot.headers["x-back"].as_bytes()));
-            assert_eq!(values, [value.as_bytes(); 2]);
+            assert_eq!(values, [value.as_bytes(); 2], "{format:?}");
         }
     });
 }
 
 #[test]
-fn error_messages_and_answers_come_back_as_they_were() {
+fn error_messages_and_responses_come_back_as_they_were() {
     for_all(AWKWARD, |text| {
         let (text, in_xml) = (
             format!("x{text}"),
@@ -95,31 +95,37 @@ fn error_messages_and_answers_come_back_as_they_were() {
                 json!(403)
             };
             let error = json!({"error": {"code": code, "type": text, "message": text}});
-            let [each, whole, answers] = [&each, &whole, &answering]
+            let [each, whole, responses] = [&each, &whole, &answering]
                 .map(|app| block_on(send(app, format.post(format.calls(2)))));
             if WITH_HEADS.contains(&format) {
                 let errors = format.slots(&each).into_iter().chain([whole]);
                 assert_eq!(
                     Vec::from_iter(errors.map(|slot| slot.json())),
-                    [&error; 3].map(Clone::clone)
+                    [&error; 3].map(Clone::clone),
+                    "{format:?}"
                 );
-                let slots = format.slots(&answers);
-                assert_eq!(Vec::from_iter(slots.iter().map(Answer::text)), [&body; 2]);
+                let slots = format.slots(&responses);
+                assert_eq!(
+                    Vec::from_iter(slots.iter().map(TestResponse::text)),
+                    [&body; 2],
+                    "{format:?}"
+                );
             } else {
                 for name in ["Code", "Message"] {
                     assert_eq!(
                         [texts(&each, name), texts(&whole, name)].concat(),
-                        [&*in_xml; 3]
+                        [&*in_xml; 3],
+                        "{format:?}, {name:?}"
                     );
                 }
-                assert_eq!(texts(&answers, "Text"), [&*body; 2]);
+                assert_eq!(texts(&responses, "Text"), [&*body; 2], "{format:?}");
             }
         }
     });
 }
 
 #[tokio::test]
-async fn an_answer_cannot_forge_a_part_with_an_earlier_boundary() {
+async fn a_response_cannot_forge_a_part_with_an_earlier_boundary() {
     for format in enabled([Format::Multipart, Format::ODataMultipart]) {
         let earlier = send(&app(every_format()), format.post(format.calls(3))).await;
         let app = Router::new()
@@ -127,8 +133,9 @@ async fn an_answer_cannot_forge_a_part_with_an_earlier_boundary() {
             .with_batch(every_format());
         let slots = format.send(&app, &[("/a", &[])]).await;
         assert_eq!(
-            Vec::from_iter(slots.iter().map(Answer::text)),
-            [earlier.text()]
+            Vec::from_iter(slots.iter().map(TestResponse::text)),
+            [earlier.text()],
+            "{format:?}"
         );
     }
 }
@@ -168,11 +175,11 @@ fn a_substituted_value_arrives_as_it_was_in_a_query_a_form_json_and_xml() {
             call("application/json", format!(r#"["{R}",{R}]"#)),
             call("text/xml", format!(r#"<a b="{R}" c='{R}'><![CDATA[{R}]]>{R}</a>"#)),
         ]);
-        let answer = block_on(send(&app, json_batch(calls)));
-        let seen = |slot, part: &str| answer.inner(slot)[part].as_str().unwrap().to_owned();
+        let response = block_on(send(&app, json_batch(calls)));
+        let seen = |slot, part: &str| response.inner(slot)[part].as_str().unwrap().to_owned();
         for form in [&seen(1, "uri")[3..], &seen(1, "body")] {
             let pairs = Vec::from_iter(form_urlencoded::parse(form.as_bytes()));
-            assert_eq!(pairs, [("v".into(), text.as_str().into())]);
+            assert_eq!(pairs, [("v".into(), text.as_str().into())], "{form:?}");
         }
         assert_eq!(
             serde_json::from_str::<[String; 2]>(&seen(2, "body")).unwrap(),
@@ -196,8 +203,8 @@ async fn a_value_that_xml_cannot_hold_costs_its_slot() {
         let child =
             json!({"relative_url": "a", "content-type": "text/xml", "body": "<a>{result=p:$}</a>"});
         let calls = json!([{"name": "p", "relative_url": "parent"}, child]);
-        let answer = send(&app.with_batch(every_format()), json_batch(calls)).await;
-        Format::Json.slots(&answer)[1].assert_refused(400, "XML cannot hold");
+        let response = send(&app.with_batch(every_format()), json_batch(calls)).await;
+        Format::Json.slots(&response)[1].assert_rejected(400, "XML cannot hold");
     }
 }
 
@@ -213,8 +220,8 @@ fn an_odata_location_cannot_add_a_header_or_change_the_host() {
             let seen = block_on(format.send(&app, &calls))[1].json();
             let headers =
                 json!({"host": "api.test", "content-length": "0", "if-match": format!("/x{text}")});
-            assert_eq!(seen["headers"], headers);
-            assert!(seen["uri"].as_str().unwrap().starts_with('/'));
+            assert_eq!(seen["headers"], headers, "{format:?}");
+            assert!(seen["uri"].as_str().unwrap().starts_with('/'), "{format:?}");
         }
     });
 }

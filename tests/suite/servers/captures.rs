@@ -1,4 +1,5 @@
-//! The seat agrees with the router, in apps with captures, rewrites and outer guards.
+//! Calls have the captures that the router gave their envelope, in apps with path rewrites and
+//! outer authorization.
 
 use std::collections::HashMap;
 
@@ -62,7 +63,7 @@ impl Rewrite {
             .layer(MapRequestLayer::new(rewrite))
     }
 
-    /// What a client writes before the app's own paths, to come in as `tenant`.
+    /// Returns what a client writes before the app's own paths, to come in as `tenant`.
     fn prefix(self, tenant: &str) -> String {
         match self {
             Self::Nothing => format!("/{tenant}"),
@@ -126,13 +127,13 @@ impl Recipe {
     }
 }
 
-fn seen(answer: &Answer) -> impl PartialEq + std::fmt::Debug + use<> {
-    let [label, allow] = ["x-label", "allow"].map(|name| answer.headers.get(name).cloned());
+fn seen(response: &TestResponse) -> impl PartialEq + std::fmt::Debug + use<> {
+    let [label, allow] = ["x-label", "allow"].map(|name| response.headers.get(name).cloned());
     (
-        answer.status,
-        answer.text().to_owned(),
+        response.status,
+        response.text().to_owned(),
         label,
-        allow.filter(|_| answer.status == 405),
+        allow.filter(|_| response.status == 405),
     )
 }
 
@@ -157,7 +158,7 @@ fn a_request_that_the_app_has_a_route_for_is_served_as_before_or_reaches_no_hand
                 let [got, wanted] =
                     [&batched, &plain].map(|app| block_on(send(app, alone(method, &uri))));
                 if *path == "/batch/admin/keys" {
-                    assert!(!got.text().contains("handler"), "{uri}: {got:?}");
+                    assert!(!got.text().contains("handler"), "{path:?}: {uri}: {got:?}");
                 } else if wanted.status != 404 {
                     assert_eq!(seen(&got), seen(&wanted), "{method} {uri}");
                 }
@@ -167,7 +168,7 @@ fn a_request_that_the_app_has_a_route_for_is_served_as_before_or_reaches_no_hand
 }
 
 #[test]
-fn a_call_has_the_captures_that_the_guard_saw() {
+fn a_call_has_the_captures_that_the_middleware_saw() {
     let endpoints = [
         "/batch",
         "/batch/drive/v3",
@@ -184,12 +185,15 @@ fn a_call_has_the_captures_that_the_guard_saw() {
             let wanted = block_on(send(&plain, alone("GET", &target)));
             for endpoint in endpoints {
                 let calls = [&target, "/victim/items/1"].map(|target| format!("GET {target}"));
-                let answer = block_on(send(&batched, batch(&(prefix.clone() + endpoint), calls)));
+                let response = block_on(send(&batched, batch(&(prefix.clone() + endpoint), calls)));
                 if wanted.status != 200 {
-                    assert!(matches!(answer.status, 401 | 403), "{endpoint}: {answer:?}");
+                    assert!(
+                        matches!(response.status, 401 | 403),
+                        "{endpoint}: {response:?}"
+                    );
                     continue;
                 }
-                let slots = answer.parts();
+                let slots = response.parts();
                 assert_eq!(slots[0].text(), wanted.text(), "{endpoint}");
                 assert_eq!(slots[1].status, 404, "{endpoint}");
             }
@@ -203,9 +207,12 @@ async fn a_capture_keeps_its_value_however_it_is_spelled() {
     let app = Router::new().nest("/t/{org}", items.with_batch(BatchLayer::new()));
     for org in ["a%2Fb", "a@b", "%25", "%C3%A9", "%FF"] {
         let wanted = send(&app, alone("GET", &format!("/t/{org}/items/1"))).await;
-        let answer = send(&app, batch(&format!("/t/{org}/batch"), ["GET items/1"])).await;
-        assert_eq!(answer.parts()[0].status, wanted.status);
-        assert!(wanted.status == 400 || answer.parts()[0].text() == wanted.text());
+        let response = send(&app, batch(&format!("/t/{org}/batch"), ["GET items/1"])).await;
+        assert_eq!(response.parts()[0].status, wanted.status, "{org:?}");
+        assert!(
+            wanted.status == 400 || response.parts()[0].text() == wanted.text(),
+            "{org:?}"
+        );
     }
 }
 
@@ -213,11 +220,11 @@ async fn a_capture_keeps_its_value_however_it_is_spelled() {
 async fn a_route_that_an_endpoint_hides_is_reported_and_the_service_form_hides_none() {
     let routes = Router::new().route("/{lang}/admin/{page}", get(show));
     let (request, logs) = (|| alone("GET", "/batch/admin/keys"), Logs::capture());
-    let answer = send(&routes.clone().with_batch(BatchLayer::new()), request()).await;
-    answer.assert_refused(404, "is a batch endpoint");
+    let response = send(&routes.clone().with_batch(BatchLayer::new()), request()).await;
+    response.assert_rejected(404, "is a batch endpoint");
     assert!(logs.finish().contains("hides one of the app's routes"));
     let service = Router::new().fallback_service(routes.into_batch_service(BatchLayer::new()));
     send(&service, request())
         .await
-        .assert_refused(200, "handler");
+        .assert_rejected(200, "handler");
 }

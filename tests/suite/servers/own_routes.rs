@@ -13,7 +13,8 @@ use crate::support::*;
 const JSON: &str = "application/json";
 const FORM_DATA: &str = "multipart/form-data; boundary=b";
 
-/// The app in both of axum's placements. It answers 202 with the body at each endpoint.
+/// Returns the app in both of axum's placements. At each endpoint, it responds with 202 and the
+/// request's body.
 fn apps() -> [Router; 2] {
     let own = async |body: Bytes| (StatusCode::ACCEPTED, body);
     let routes = ["/batch", "/$batch", "/batch/drive/v3"]
@@ -31,9 +32,9 @@ fn field(name: &str, value: &str) -> String {
 }
 
 #[tokio::test]
-async fn the_app_keeps_what_is_no_batch() {
+async fn the_app_keeps_what_is_not_a_batch() {
     let images = "--b\r\nContent-Type: image/png\r\n\r\nPNG\r\n--b--\r\n";
-    for app in apps() {
+    for (case, app) in apps().into_iter().enumerate() {
         for (media, body) in [
             ("application/pdf", "%PDF"),
             (JSON, r#"{"rows": [{"relative_url": "a", "url": "a"}]}"#),
@@ -49,23 +50,31 @@ async fn the_app_keeps_what_is_no_batch() {
             (MIXED, images),
         ] {
             for path in ["/batch", "/batch?batch=7", "/$batch"] {
-                let answer = send(&app, post(path, media, body.to_owned())).await;
-                assert_eq!((answer.status, answer.text()), (202, body), "{path}");
+                let response = send(&app, post(path, media, body.to_owned())).await;
+                assert_eq!((response.status, response.text()), (202, body), "{path}");
             }
         }
         let as_call = json!([{"method": "POST", "relative_url": "batch", "body": {"rows": []}}]);
-        assert_eq!(send(&app, json_batch(as_call)).await.codes(), [202]);
+        assert_eq!(
+            send(&app, json_batch(as_call)).await.codes(),
+            [202],
+            "case {case}"
+        );
     }
 }
 
 #[tokio::test]
-async fn a_batch_is_served_there_and_a_broken_one_is_refused() {
+async fn a_batch_is_served_there_and_a_broken_one_is_rejected() {
     let list = r#"[{"RelativeUrl": "status/201"}]"#;
-    for app in apps() {
+    for (case, app) in apps().into_iter().enumerate() {
         for format in ALL {
-            assert_eq!(send(&app, format.post(format.calls(2))).await.status, 200);
+            assert_eq!(
+                send(&app, format.post(format.calls(2))).await.status,
+                200,
+                "case {case}, {format:?}"
+            );
         }
-        for request in [
+        for (index, request) in [
             post(
                 "/batch",
                 JSON,
@@ -74,20 +83,27 @@ async fn a_batch_is_served_there_and_a_broken_one_is_refused() {
             post("/batch", FORM, list),
             post("/batch", FORM, format!("a=1&batch={list}")),
             post("/batch", FORM_DATA, field("batch", list)),
-        ] {
-            assert_eq!(send(&app, request).await.codes(), [201]);
+        ]
+        .into_iter()
+        .enumerate()
+        {
+            assert_eq!(
+                send(&app, request).await.codes(),
+                [201],
+                "case {case}, index {index}"
+            );
         }
         let broken = post("/batch", JSON, r#"[{"relative_url": "a", "body": "cut"#);
         send(&app, broken)
             .await
-            .assert_refused(400, "cannot be read");
+            .assert_rejected(400, "cannot be read");
         let narrower = batch("/batch/drive/v3", ["GET /status/201"]);
-        assert_eq!(send(&app, narrower).await.statuses(), [201]);
+        assert_eq!(send(&app, narrower).await.statuses(), [201], "case {case}");
     }
 }
 
 #[tokio::test]
-async fn a_route_that_takes_no_post_leaves_the_refusal_to_the_layer() {
+async fn a_route_that_takes_no_post_leaves_the_rejection_to_the_layer() {
     let app = Router::new()
         .route("/{id}", get(echo))
         .with_batch(BatchLayer::new());
@@ -98,7 +114,8 @@ async fn a_route_that_takes_no_post_leaves_the_refusal_to_the_layer() {
         415
     );
     let refused = send(&app, post("/7", "application/pdf", "%PDF")).await;
-    assert!(refused.status == 405 && refused.headers["allow"] == "GET,HEAD");
+    assert_eq!(refused.status, 405);
+    assert_eq!(refused.headers["allow"], "GET,HEAD");
 }
 
 #[tokio::test]

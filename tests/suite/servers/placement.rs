@@ -1,4 +1,4 @@
-//! Where the layer goes on axum and hyper, and how a wrong place is reported.
+//! Where the layer goes on axum and hyper, and how a wrong placement is reported.
 
 use std::net::SocketAddr;
 
@@ -29,8 +29,12 @@ async fn assert_serves(address: SocketAddr) {
             ],
         );
         let parts = read(client.request(batch).await.unwrap()).await.parts();
-        assert_eq!((parts[0].json(), parts[1].status), (alone.clone(), 404));
-        assert_eq!(alone["version"], version);
+        assert_eq!(
+            (parts[0].json(), parts[1].status),
+            (alone.clone(), 404),
+            "{version:?}"
+        );
+        assert_eq!(alone["version"], version, "{version:?}");
     }
 }
 
@@ -85,7 +89,7 @@ async fn a_plain_hyper_server_serves_batches() {
 async fn each_wrong_placement_is_reported_once_and_no_slot_is_changed() {
     let plain = || Router::new().route("/a", get(echo));
     let lost = async || (http::StatusCode::NOT_FOUND, "lost");
-    for (app, slot) in [
+    for (case, (app, slot)) in [
         (plain().layer(BatchLayer::new()), Some("")),
         (
             plain().fallback(lost).layer(BatchLayer::new()),
@@ -104,16 +108,31 @@ async fn each_wrong_placement_is_reported_once_and_no_slot_is_changed() {
             Router::new().route("/a", get(echo).layer(BatchLayer::new())),
             None,
         ),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let logs = Logs::capture();
-        for _ in 0..2 {
-            let answer = send(&app, batch("/batch", ["GET /a"])).await;
+        for round in 0..2 {
+            let response = send(&app, batch("/batch", ["GET /a"])).await;
             if let Some(slot) = slot {
-                assert_eq!(answer.parts()[0].text(), slot);
+                assert_eq!(
+                    response.parts()[0].text(),
+                    slot,
+                    "case {case}, round {round}"
+                );
             }
-            assert_eq!(send(&app, alone("GET", "/a")).await.status, 200);
+            assert_eq!(
+                send(&app, alone("GET", "/a")).await.status,
+                200,
+                "case {case}, round {round}"
+            );
         }
-        assert_eq!(logs.finish().matches("with_batch").count(), 1);
+        assert_eq!(
+            logs.finish().matches("with_batch").count(),
+            1,
+            "case {case}"
+        );
     }
 }
 
@@ -141,10 +160,8 @@ async fn the_first_batch_reports_a_wrong_placement_whatever_the_app_has() {
         let logs = Logs::capture();
         gets(app, ["/a0"]).await;
         let logs = logs.finish();
-        assert!(
-            logs.contains("ERROR") && logs.contains("with_batch"),
-            "{count} {has_state}"
-        );
+        assert!(logs.contains("ERROR"), "{count} {has_state}");
+        assert!(logs.contains("with_batch"), "{count} {has_state}");
     }
 }
 
@@ -186,10 +203,10 @@ async fn a_right_placement_is_not_reported_and_keeps_its_404s() {
             )
             .await;
         }
-        let answer = send(&app, batch(&format!("{prefix}/batch"), ["GET status/404"])).await;
-        answer.parts()[0].assert_refused(404, "");
-        assert_eq!(answer.parts()[0].text(), "");
-        assert!(!logs.finish().contains("with_batch"));
+        let response = send(&app, batch(&format!("{prefix}/batch"), ["GET status/404"])).await;
+        response.parts()[0].assert_rejected(404, "");
+        assert_eq!(response.parts()[0].text(), "", "{prefix:?}");
+        assert!(!logs.finish().contains("with_batch"), "{prefix:?}");
     }
 }
 
@@ -236,18 +253,20 @@ async fn routing_state_is_the_calls_own_wherever_the_layer_is_mounted() {
         )
         .await;
         let calls = [format!("GET {uri}"), "GET ../../item/7?q".into()];
-        assert_eq!(alone.status, 200);
-        for part in send(&app, batch(&format!("{prefix}/batch/a/v1"), calls))
+        assert_eq!(alone.status, 200, "{prefix:?}");
+        for (slot, part) in send(&app, batch(&format!("{prefix}/batch/a/v1"), calls))
             .await
             .parts()
+            .into_iter()
+            .enumerate()
         {
-            assert_eq!(part.text(), alone.text());
+            assert_eq!(part.text(), alone.text(), "{prefix:?}, slot {slot}");
         }
     }
 }
 
 #[test]
 fn batches_need_no_tokio_runtime() {
-    let answers = futures_executor::block_on(gets(app(BatchLayer::new()), ["/a"; 300]));
-    assert_eq!(statuses(answers), [200; 300]);
+    let responses = futures_executor::block_on(gets(app(BatchLayer::new()), ["/a"; 300]));
+    assert_eq!(statuses(responses), [200; 300]);
 }

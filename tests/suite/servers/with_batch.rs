@@ -76,7 +76,7 @@ fn recipe() -> impl Strategy<Value = Recipe> {
         vec!["/", "/batch", "/$batch", "/batch/jobs/{id}", "/files"],
         0..=3,
     );
-    // These cannot stand beside each other.
+    // These steps conflict with each other.
     let wide = proptest::sample::select(vec![
         "/other",
         "/other",
@@ -112,7 +112,7 @@ fn recipe() -> impl Strategy<Value = Recipe> {
 }
 
 impl Recipe {
-    /// The app, and the prefix that its own routes have.
+    /// Returns the app, and the prefix that its own routes have.
     fn build(&self, batched: bool) -> (Router, String) {
         let mut app = Router::new().route("/items/{id}", on_post(show));
         for &path in &self.routes {
@@ -192,12 +192,16 @@ const ENDPOINTS: [&str; 5] = [
     "/files/batch",
 ];
 
-/// The status, the body, and what the layers on `sides` saw.
-fn observed(answer: &Answer, sides: &[&str]) -> (u16, String, Vec<String>) {
-    let passed = answer.headers.get_all("x-passed").into_iter();
+/// Returns the status, the body, and what the layers on `sides` saw.
+fn observed(response: &TestResponse, sides: &[&str]) -> (u16, String, Vec<String>) {
+    let passed = response.headers.get_all("x-passed").into_iter();
     let passed = passed.map(|note| note.to_str().unwrap().to_owned());
     let passed = passed.filter(|note| sides.iter().any(|side| note.starts_with(side)));
-    (answer.status, answer.text().to_owned(), passed.collect())
+    (
+        response.status,
+        response.text().to_owned(),
+        passed.collect(),
+    )
 }
 
 fn signed(request: Request, is_signed: bool) -> Request {
@@ -208,7 +212,7 @@ fn signed(request: Request, is_signed: bool) -> Request {
 }
 
 #[test]
-fn a_request_that_is_no_batch_is_served_as_without_batching() {
+fn a_request_that_is_not_a_batch_is_served_as_without_batching() {
     for_all((recipe(), any_bool()), |(recipe, is_signed)| {
         block_on(async {
             let ((plain, prefix), (batched, _)) = (recipe.build(false), recipe.build(true));
@@ -218,8 +222,8 @@ fn a_request_that_is_no_batch_is_served_as_without_batching() {
             held.after.retain(|step| nesting.contains(step));
             let (held, _) = held.build(false);
             for path in PATHS.iter().chain(&ENDPOINTS) {
-                for method in ["GET", "PUT", "POST"] {
-                    // A POST to an endpoint is a batch, or is refused as one.
+                for (case, method) in ["GET", "PUT", "POST"].into_iter().enumerate() {
+                    // A POST to an endpoint is a batch, or is rejected as one.
                     if method == "POST" && ENDPOINTS.contains(path) {
                         continue;
                     }
@@ -233,14 +237,18 @@ fn a_request_that_is_no_batch_is_served_as_without_batching() {
                         && !has_route(&recipe, path).await;
                     if !is_added {
                         let sides = ["inner", "outer"];
-                        assert_eq!(observed(&got, &sides), observed(&wanted, &sides), "{uri}");
+                        assert_eq!(
+                            observed(&got, &sides),
+                            observed(&wanted, &sides),
+                            "{path:?}, case {case}: {uri}"
+                        );
                     } else if is_signed || !recipe.after.contains(&Step::Guard) {
                         // What is added later cannot tell the endpoint's route from the app's.
                         let wanted = send(&held, request()).await;
                         assert_eq!(
                             (got.status, got.text()),
                             (wanted.status, wanted.text()),
-                            "{uri}"
+                            "{path:?}, case {case}: {uri}"
                         );
                     }
                 }
@@ -249,7 +257,7 @@ fn a_request_that_is_no_batch_is_served_as_without_batching() {
     });
 }
 
-/// Whether the app has a route of its own for `path`.
+/// Returns whether the app has a route of its own for `path`.
 async fn has_route(recipe: &Recipe, path: &str) -> bool {
     let bare = Recipe {
         routes: recipe.routes.clone(),
@@ -266,7 +274,7 @@ fn any_bool() -> impl Strategy<Value = bool> {
 }
 
 #[test]
-fn a_call_reaches_what_it_would_alone_and_no_batch_slips_past_a_guard() {
+fn a_call_reaches_what_it_would_alone_and_no_batch_gets_past_authorization() {
     for_all((recipe(), vec(any_bool(), 2)), |(recipe, signs)| {
         block_on(async {
             let ((plain, prefix), (batched, _)) = (recipe.build(false), recipe.build(true));
@@ -286,14 +294,20 @@ fn a_call_reaches_what_it_would_alone_and_no_batch_slips_past_a_guard() {
                     .iter()
                     .map(|path| format!("POST http://api.test{path}"));
                 let envelope = batch(&format!("{prefix}{endpoint}"), calls);
-                let answer = send(&batched, signed(envelope, *is_signed)).await;
-                if !answer.text().starts_with("--batchresponse") {
-                    assert!(odd.contains(endpoint) || answer.status == 401, "{endpoint}");
+                let response = send(&batched, signed(envelope, *is_signed)).await;
+                if !response.text().starts_with("--batchresponse") {
+                    assert!(
+                        odd.contains(endpoint) || response.status == 401,
+                        "{endpoint}"
+                    );
                     continue;
                 }
                 assert!(!odd.contains(endpoint), "{endpoint} was served as a batch");
-                assert!(*is_signed || !recipe.after.contains(&Step::Guard));
-                for (path, slot) in paths.iter().zip(answer.parts()) {
+                assert!(
+                    *is_signed || !recipe.after.contains(&Step::Guard),
+                    "{endpoint:?}"
+                );
+                for (path, slot) in paths.iter().zip(response.parts()) {
                     let (own, uri) = (
                         &path[prefix.len()..],
                         if path.is_empty() { "/" } else { path },
@@ -328,8 +342,8 @@ async fn batched_routers_merge_and_nest_in_a_router_with_state() {
         .nest("/api", part("a").merge(part("b")).with_state(()))
         .with_state(1);
     for name in ["a", "b"] {
-        let answer = send(&app, batch(&format!("/api/{name}/batch"), ["GET x"])).await;
-        answer.parts()[0].assert_refused(200, &format!("Some(\"/api/{name}/x\")"));
+        let response = send(&app, batch(&format!("/api/{name}/batch"), ["GET x"])).await;
+        response.parts()[0].assert_rejected(200, &format!("Some(\"/api/{name}/x\")"));
     }
 }
 
@@ -346,8 +360,8 @@ async fn any_endpoint_path_gets_a_route() {
         let layer = BatchLayer::new()
             .endpoint(endpoint, Multipart::new())
             .endpoint(endpoint, Json::new());
-        let answer = send(&app(layer), batch(path, ["GET /status/201"])).await;
-        assert_eq!(answer.statuses(), [201], "{endpoint}");
+        let response = send(&app(layer), batch(path, ["GET /status/201"])).await;
+        assert_eq!(response.statuses(), [201], "{endpoint}");
     }
 }
 
@@ -363,9 +377,9 @@ async fn a_route_can_keep_calls_out_in_any_spelling() {
         "GET /open/../admin/x",
         "GET /open",
     ];
-    let answer = send(&app, batch("/batch", calls)).await;
-    assert_eq!(answer.statuses(), [403, 403, 403, 200]);
-    answer.parts()[0].assert_refused(403, "NotBatchable");
+    let response = send(&app, batch("/batch", calls)).await;
+    assert_eq!(response.statuses(), [403, 403, 403, 200]);
+    response.parts()[0].assert_rejected(403, "NotBatchable");
     assert_eq!(send(&app, alone("GET", "/admin/x")).await.status, 200);
 }
 
@@ -374,8 +388,8 @@ async fn a_check_under_nest_sees_the_path_without_the_prefix() {
     let layer = BatchLayer::new()
         .check_call(|call| Err(tower_http_batch::Refusal::forbidden(call.uri().path())));
     let app = Router::new().nest("/api", app(layer));
-    let answer = send(&app, batch("/api/batch", ["GET /api/a"])).await;
-    assert_eq!(answer.parts()[0].json()["error"]["message"], "/a");
+    let response = send(&app, batch("/api/batch", ["GET /api/a"])).await;
+    assert_eq!(response.parts()[0].json()["error"]["message"], "/a");
 }
 
 #[tokio::test]

@@ -61,13 +61,13 @@ async fn serve(layer: BatchLayer) -> (SocketAddr, mpsc::UnboundedReceiver<Incomi
 #[tokio::test]
 async fn a_handler_may_read_ignore_keep_or_return_its_body() {
     let large = "0123456789".repeat(1 << 20);
-    for layer in modes(BatchLayer::new()) {
+    for (mode, layer) in modes(BatchLayer::new()) {
         let (address, mut kept) = serve(layer).await;
         for (http2, version) in [(false, "HTTP/1.1"), (true, "HTTP/2.0")] {
             let client = Client::builder(TokioExecutor::new())
                 .http2_only(http2)
                 .build_http();
-            for body in ["", "small", &large] {
+            for (case, body) in ["", "small", &large].into_iter().enumerate() {
                 let length = body.len().to_string();
                 for (path, wanted) in [
                     ("count", &*length),
@@ -78,15 +78,16 @@ async fn a_handler_may_read_ignore_keep_or_return_its_body() {
                     let call = format!("POST /{path}\r\n\r\n{body}");
                     let request = batch(&format!("http://{address}/batch"), [call]);
                     let slots = read(client.request(request).await.unwrap()).await.parts();
-                    assert!(slots[0].text() == wanted, "{path} {length}");
+                    assert_eq!(slots[0].text(), wanted, "{path} {length}");
                 }
                 let late = kept.recv().await.unwrap().collect().await.unwrap();
-                assert!(late.to_bytes() == body);
+                assert_eq!(late.to_bytes(), body, "{mode}, {version:?}, case {case}");
             }
             let request = post(&format!("http://{address}/mirror"), "text/plain", "alone");
             assert_eq!(
                 read(client.request(request).await.unwrap()).await.text(),
-                "alone"
+                "alone",
+                "{mode}, {version:?}"
             );
         }
     }
@@ -109,7 +110,7 @@ async fn another_request_can_be_upgraded() {
 
 #[cfg(feature = "amazon")]
 #[tokio::test]
-async fn a_request_that_was_read_to_see_that_it_is_no_batch_arrives_whole() {
+async fn a_request_that_was_read_to_see_that_it_is_not_a_batch_arrives_whole() {
     let format = tower_http_batch::format::Query::alexa();
     let layer = BatchLayer::empty()
         .endpoint("/{path}", format)
@@ -125,14 +126,18 @@ async fn a_request_that_was_read_to_see_that_it_is_no_batch_arrives_whole() {
             ("count", form.len().to_string().into()),
         ] {
             let request = post(&format!("http://{address}/{path}"), FORM, form.clone());
-            assert!(read(client.request(request).await.unwrap()).await.body == wanted);
+            assert_eq!(
+                read(client.request(request).await.unwrap()).await.body,
+                wanted,
+                "size {size:?}, {path:?}"
+            );
         }
     }
 }
 
 #[cfg(feature = "amazon")]
 #[tokio::test]
-async fn such_a_request_arrives_whole_when_it_is_read_after_the_answer() {
+async fn such_a_request_arrives_whole_when_it_is_read_after_the_response() {
     let layer = BatchLayer::empty().endpoint("/later", tower_http_batch::format::Query::alexa());
     let (address, mut kept) = serve(layer.max_request_bytes(1000)).await;
     for size in [10, 3_000_000] {
@@ -142,15 +147,15 @@ async fn such_a_request_arrives_whole_when_it_is_read_after_the_answer() {
             form.len()
         );
         let socket = tokio::net::TcpStream::connect(address).await.unwrap();
-        let (mut answer, mut upload) = socket.into_split();
+        let (mut response, mut upload) = socket.into_split();
         let request = head + &form;
         let sending =
             tokio::spawn(
                 async move { upload.write_all(request.as_bytes()).await.map(|()| upload) },
             );
-        answer.read_exact(&mut [0; 12]).await.unwrap();
+        response.read_exact(&mut [0; 12]).await.unwrap();
         let body = kept.recv().await.unwrap().collect().await.unwrap();
-        assert!(body.to_bytes() == form);
+        assert_eq!(body.to_bytes(), form, "size {size:?}");
         sending.await.unwrap().unwrap();
     }
 }

@@ -86,7 +86,7 @@ impl Format {
         self == Self::ODataMultipart
     }
 
-    /// The status for a batch that can be read but not served.
+    /// Returns the status for a batch that can be read but not served.
     pub(crate) fn bad_batch(self) -> u16 {
         if self == Self::Soap { 500 } else { 400 }
     }
@@ -99,7 +99,7 @@ impl Format {
         post(self.path(), self.media(), body)
     }
 
-    /// The body of a batch. Amazon's calls take neither the target nor the headers.
+    /// Returns the body of a batch. Amazon's calls take neither the target nor the headers.
     pub(crate) fn write(self, calls: &[Call<'_>]) -> String {
         let each = |write: &dyn Fn(usize, Call<'_>) -> String, between| {
             let written = (1..).zip(calls).map(|(number, call)| write(number, *call));
@@ -143,13 +143,13 @@ impl Format {
         }
     }
 
-    /// The body of a batch of `count` plain calls.
+    /// Returns the body of a batch of `count` plain calls.
     pub(crate) fn calls(self, count: usize) -> String {
         self.write(&vec![("/a", &[][..]); count])
     }
 
-    /// The slots of an answer in one of [`WITH_HEADS`].
-    pub(crate) fn slots(self, answer: &Answer) -> Vec<Answer> {
+    /// Returns the slots of a response in one of [`WITH_HEADS`].
+    pub(crate) fn slots(self, answer: &TestResponse) -> Vec<TestResponse> {
         if self.media() == MIXED {
             return answer.parts();
         }
@@ -174,7 +174,7 @@ impl Format {
                 )
             };
             let body = &slot["body"];
-            Answer {
+            TestResponse {
                 status: slot["code"]
                     .as_u64()
                     .or(slot["status"].as_u64())
@@ -191,7 +191,7 @@ impl Format {
     }
 
     /// Sends `calls` in one of [`WITH_HEADS`], and returns their slots.
-    pub(crate) async fn send(self, app: &axum::Router, calls: &[Call<'_>]) -> Vec<Answer> {
+    pub(crate) async fn send(self, app: &axum::Router, calls: &[Call<'_>]) -> Vec<TestResponse> {
         self.slots(&send(app, self.post(self.write(calls))).await)
     }
 }

@@ -10,7 +10,7 @@ use tower::ServiceExt;
 use tower_http_batch::client::{BatchRequest, Error, Gather, GatherLayer};
 use tower_http_batch::{BatchLayer, CallInfo, RouterExt};
 
-use super::{Answer, read, routes};
+use super::{TestResponse, read, routes};
 
 /// A template in each format, for the endpoints of `every_format`.
 pub(crate) const TEMPLATES: [fn() -> BatchRequest; 4] = [
@@ -56,13 +56,13 @@ pub(crate) fn get(uri: &str) -> Request {
     http::Request::get(uri).body(Body::empty()).unwrap()
 }
 
-pub(crate) async fn one(client: &Gather<Router>, request: Request) -> Result<Answer, Error> {
+pub(crate) async fn one(client: &Gather<Router>, request: Request) -> Result<TestResponse, Error> {
     Ok(read(client.clone().oneshot(request).await?).await)
 }
 
 pub(crate) async fn all(
     client: &Gather<Router>,
     requests: impl IntoIterator<Item = Request>,
-) -> Vec<Result<Answer, Error>> {
+) -> Vec<Result<TestResponse, Error>> {
     join_all(requests.into_iter().map(|request| one(client, request))).await
 }

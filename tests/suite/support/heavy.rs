@@ -1,5 +1,5 @@
-//! Awkward batches, and awkward answers, as large as the default limits allow. The suite checks
-//! their memory, and the benchmarks measure that and their longest poll.
+//! Awkward batches and responses that are as large as the default limits allow. The suite checks
+//! their memory, and the benchmarks measure their memory and their longest poll.
 
 use std::sync::LazyLock;
 
@@ -32,12 +32,13 @@ pub(crate) struct Case {
     write: fn() -> String,
     /// The limit that bounds its memory.
     pub(crate) limit: usize,
-    /// What the start of its answer holds.
+    /// What the start of its response holds.
     wanted: &'static str,
 }
 
 impl Case {
-    /// The body is a handle on `kept`, so that freeing it hides nothing from the heap's count.
+    /// The body is a handle on `kept`, so that freeing it hides nothing from the heap's
+    /// count.
     pub(crate) fn request(&self, kept: &mut Bytes) -> Request {
         if kept.is_empty() {
             *kept = (self.write)().into();
@@ -47,7 +48,7 @@ impl Case {
         request.body(Body::from(kept.clone())).unwrap()
     }
 
-    /// Reads the answer as a client would, and keeps only its start.
+    /// Reads the response as a client would, and keeps only its start.
     pub(crate) async fn check(&self, mut answer: Body) {
         let mut start = Vec::new();
         while let Some(frame) = answer.frame().await {
@@ -84,7 +85,8 @@ fn legacy(character: u8) -> Vec<u8> {
     [b"<R>", &item.repeat(2 * MIB / item.len())[..], b"</R>"].concat()
 }
 
-/// What `/answer/{name}` answers. Each is copied for a call, as an app would make it anew.
+/// Returns the body of `/answer/{name}`. It is copied for each call, because an app would create it
+/// anew.
 fn answer(name: &str) -> (&'static str, Vec<u8>) {
     static DEEP: LazyLock<String> = LazyLock::new(|| {
         fill(

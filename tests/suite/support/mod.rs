@@ -1,4 +1,4 @@
-//! An app that shows what it was sent, and readers that share no code with the crate.
+//! An app that echoes what it was sent, and response parsers that share no code with the crate.
 
 pub(crate) mod formats;
 #[cfg(all(feature = "client", feature = "odata"))]
@@ -7,6 +7,7 @@ pub(crate) mod heavy;
 #[cfg(all(feature = "amazon", feature = "odata"))]
 pub(crate) mod shapes;
 pub(crate) mod sockets;
+pub(crate) mod store;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -50,8 +51,8 @@ pub(crate) async fn echo(request: Request) -> Json<Value> {
     }))
 }
 
-/// `/status/{code}`, `/mirror` (answers with the request's body), `/sleep/{seconds}` and `/panic`.
-/// All else is echoed.
+/// Returns the routes `/status/{code}`, `/mirror` (responds with the request's body),
+/// `/sleep/{seconds}` and `/panic`. Any other request is echoed as JSON.
 pub(crate) fn routes() -> Router {
     Router::new()
         .route(
@@ -102,7 +103,7 @@ impl Counter {
     }
 }
 
-/// The app, and how many calls have reached it.
+/// Returns the app, and how many calls have reached it.
 pub(crate) fn counted(layer: BatchLayer) -> (Router, Counter) {
     let counter = Counter::default();
     let calls = counter.clone();
@@ -126,7 +127,7 @@ pub(crate) async fn listen() -> (TcpListener, std::net::SocketAddr) {
     (listener, address)
 }
 
-/// A request with no body.
+/// Returns a request with no body.
 pub(crate) fn alone(method: &str, uri: &str) -> Request {
     let request = http::Request::builder().method(method).uri(uri);
     request
@@ -135,12 +136,12 @@ pub(crate) fn alone(method: &str, uri: &str) -> Request {
         .unwrap()
 }
 
-/// `layer` in each way that it can run calls.
-pub(crate) fn modes(layer: BatchLayer) -> [BatchLayer; 3] {
+/// Returns `layer` in each way that it can run calls, with the name of that way.
+pub(crate) fn modes(layer: BatchLayer) -> [(&'static str, BatchLayer); 3] {
     [
-        layer.clone(),
-        layer.clone().spawn_calls(),
-        layer.stream_answers(1000),
+        ("buffered", layer.clone()),
+        ("spawned", layer.clone().spawn_calls()),
+        ("streamed", layer.stream_answers(1000)),
     ]
 }
 
@@ -161,7 +162,7 @@ pub(crate) fn multipart_body<T: AsRef<str>>(calls: impl IntoIterator<Item = T>) 
     calls.into_iter().map(part).collect::<String>() + "--b--\r\n"
 }
 
-/// The body of a batch of one change set, whose ids count from 1.
+/// Returns the body of a batch of one change set, whose ids count from 1.
 #[cfg(feature = "odata")]
 pub(crate) fn change_set(calls: &[&str]) -> String {
     let part = |(id, call)| format!("--c\r\nContent-ID: {id}\r\n\r\n{call}\r\n");
@@ -191,7 +192,7 @@ pub(crate) fn in_any_order<'a>(paths: impl IntoIterator<Item = &'a str>) -> Requ
 pub(crate) async fn gets<S, B>(
     service: S,
     paths: impl IntoIterator<Item: AsRef<str>>,
-) -> Vec<Answer>
+) -> Vec<TestResponse>
 where
     S: tower::Service<Request, Response = Response<B>, Error: std::fmt::Debug>,
     B: http_body::Body<Error: std::fmt::Debug>,
@@ -204,8 +205,8 @@ where
         .parts()
 }
 
-pub(crate) fn statuses(answers: Vec<Answer>) -> Vec<u16> {
-    answers.iter().map(|answer| answer.status).collect()
+pub(crate) fn statuses(responses: Vec<TestResponse>) -> Vec<u16> {
+    responses.iter().map(|response| response.status).collect()
 }
 
 pub(crate) fn json_batch(calls: Value) -> Request {
@@ -213,23 +214,23 @@ pub(crate) fn json_batch(calls: Value) -> Request {
 }
 
 #[derive(Debug)]
-pub(crate) struct Answer {
+pub(crate) struct TestResponse {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: Bytes,
     pub id: Option<String>,
 }
 
-pub(crate) async fn send(app: &Router, request: Request) -> Answer {
+pub(crate) async fn send(app: &Router, request: Request) -> TestResponse {
     read(app.clone().oneshot(request).await.unwrap()).await
 }
 
 pub(crate) async fn read<B: http_body::Body<Error: std::fmt::Debug>>(
     response: Response<B>,
-) -> Answer {
+) -> TestResponse {
     let (head, body) = response.into_parts();
     let body = body.collect().await.unwrap().to_bytes();
-    Answer {
+    TestResponse {
         status: head.status.as_u16(),
         headers: head.headers,
         body,
@@ -237,7 +238,7 @@ pub(crate) async fn read<B: http_body::Body<Error: std::fmt::Debug>>(
     }
 }
 
-impl Answer {
+impl TestResponse {
     pub(crate) fn text(&self) -> &str {
         std::str::from_utf8(&self.body).unwrap()
     }
@@ -247,7 +248,7 @@ impl Answer {
     }
 
     #[track_caller]
-    pub(crate) fn assert_refused(&self, status: u16, cause: &str) {
+    pub(crate) fn assert_rejected(&self, status: u16, cause: &str) {
         assert!(
             self.status == status && self.text().contains(cause),
             "no {status} for {cause}: {} {:.500}",
@@ -256,8 +257,8 @@ impl Answer {
         );
     }
 
-    /// The slots of a multipart answer, read by multer and httparse.
-    pub(crate) fn parts(&self) -> Vec<Answer> {
+    /// Returns the slots of a multipart response, read by multer and httparse.
+    pub(crate) fn parts(&self) -> Vec<TestResponse> {
         assert!(matches!(self.status, 200 | 202), "{self:?}");
         let (_, boundary) = self.headers["content-type"]
             .to_str()
@@ -275,7 +276,7 @@ impl Answer {
                 .map(|id| String::from_utf8_lossy(id.as_bytes()).into());
             let bytes = part.bytes().now_or_never().unwrap().unwrap();
             if outer["content-type"] != "application/http" {
-                slots.push(Answer {
+                slots.push(TestResponse {
                     status: 200,
                     headers: outer,
                     body: bytes,
@@ -290,7 +291,7 @@ impl Answer {
                 .headers
                 .iter()
                 .map(|h| (h.name.parse().unwrap(), h.value.try_into().unwrap()));
-            slots.push(Answer {
+            slots.push(TestResponse {
                 status: head.code.unwrap(),
                 headers: headers.collect(),
                 body,
@@ -304,7 +305,7 @@ impl Answer {
         self.parts().iter().map(|part| part.status).collect()
     }
 
-    /// The codes of a JSON answer, with 0 for `null`.
+    /// Returns the codes of a JSON response, with 0 for `null`.
     pub(crate) fn codes(&self) -> Vec<u64> {
         assert_eq!(self.status, 200, "{self:?}");
         self.json()
@@ -315,7 +316,7 @@ impl Answer {
             .collect()
     }
 
-    /// The JSON in the body of a JSON answer's slot.
+    /// Returns the JSON in the body of a JSON response's slot.
     pub(crate) fn inner(&self, slot: usize) -> Value {
         serde_json::from_str(
             self.json()[slot]["body"]
@@ -326,7 +327,7 @@ impl Answer {
     }
 }
 
-/// What the handler saw of one multipart call.
+/// Returns what the handler saw of one multipart call.
 pub(crate) async fn seen(call: &str) -> Value {
     send(&app(BatchLayer::new()), batch("/batch", [call]))
         .await
@@ -360,10 +361,10 @@ pub(crate) fn for_all<S: proptest::strategy::Strategy>(inputs: S, test: impl Fn(
     result.unwrap_or_else(|error| panic!("{error}"));
 }
 
-/// The answer to `request`, and what the heap did until it was there.
+/// Returns the response to `request`, and what the heap did until it was there.
 ///
 /// Work that hangs fails the test. Speed is for the benchmarks to judge.
-pub(crate) fn metered(app: &Router, request: Request) -> (Answer, AllocationInfo) {
+pub(crate) fn metered(app: &Router, request: Request) -> (TestResponse, AllocationInfo) {
     let (app, (sender, receiver)) = (app.clone(), std::sync::mpsc::channel());
     std::thread::spawn(move || {
         let mut response = None;
@@ -434,7 +435,7 @@ pub(crate) fn in_frames(body: &[u8], size: usize) -> Body {
     ))
 }
 
-/// A POST with the length that a client would give it.
+/// Returns a POST with the length that a client would give it.
 pub(crate) fn sized(uri: &str, media: &str, body: &str, frame: usize) -> Request {
     let request = post(uri, media, in_frames(body.as_bytes(), frame));
     with(

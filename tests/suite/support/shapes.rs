@@ -35,7 +35,7 @@ impl Shape {
     }
 }
 
-/// An app whose calls all wait once, so that all are in memory together. `ran` counts them.
+/// Returns an app whose calls all wait once, so that all are in memory together. `ran` counts them.
 pub(crate) fn app(ran: impl Fn() + Clone + Send + Sync + 'static) -> Router {
     let list = async |Path(n): Path<usize>| {
         (
@@ -80,7 +80,7 @@ fn shape(name: &'static str, (uri, media): (&str, &str), calls: usize, body: Str
     }
 }
 
-/// Each shape at `scale` times its usual size, for a scale up to 10.
+/// Returns each shape at `scale` times its usual size, for a scale up to 10.
 pub(crate) fn all(scale: usize) -> Vec<Shape> {
     let groups = [multipart, inherited, json, odata, amazon];
     groups.into_iter().flat_map(|group| group(scale)).collect()

@@ -46,7 +46,7 @@ impl Transactions for Checked {
 }
 
 /// Sends an atomic batch of three calls, and returns the slots and the number of calls that ran.
-async fn send_three(store: &Checked) -> (Answer, usize) {
+async fn send_three(store: &Checked) -> (TestResponse, usize) {
     let (app, ran) = counted(BatchLayer::new().transactions(store.clone()));
     let request = with(
         batch("/batch", ["POST /a"; 3]),
@@ -91,7 +91,7 @@ async fn an_error_and_a_failed_rollback_say_that_changes_may_remain() {
 
     let (response, ran) = send_three(&store).await;
 
-    response.parts()[0].assert_refused(500, "may remain");
+    response.parts()[0].assert_rejected(500, "may remain");
     assert_eq!(ran, 1);
 }
 

@@ -1,106 +1,19 @@
 //! Atomic batches in every format, and what the slots of a failed group show.
 
-use std::convert::Infallible;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
-
-use axum::extract::{Path, Request};
-use axum::routing::any;
-use axum::{Extension, Router};
-use http::StatusCode;
-use http::request::Parts;
+use axum::Router;
+use axum::extract::Request;
 use serde_json::json;
-use tower_http_batch::format::Transactions;
-use tower_http_batch::{BatchLayer, CallInfo, Refusal, RouterExt};
+use tower_http_batch::{BatchLayer, Refusal};
 
 use crate::support::formats::{ALL, Format, WITH_HEADS, every_format};
+use crate::support::store::Store;
 use crate::support::*;
-
-/// The indexes of the calls whose writes last.
-#[derive(Clone, Default)]
-pub(crate) struct Store(Arc<Mutex<Vec<usize>>>);
-
-#[derive(Clone, Default)]
-pub(crate) struct Pending {
-    rows: Store,
-    is_used: Arc<AtomicBool>,
-}
-
-impl Transactions for Store {
-    type Transaction = Pending;
-    type Error = Infallible;
-
-    async fn begin(&self, _: &Parts) -> Result<Pending, Infallible> {
-        Ok(Pending::default())
-    }
-
-    async fn commit(&self, pending: Pending) -> Result<(), Infallible> {
-        self.0.lock().unwrap().extend(pending.rows.rows());
-        Ok(())
-    }
-
-    async fn rollback(&self, _: Pending) -> Result<(), Infallible> {
-        Ok(())
-    }
-
-    fn took_part(&self, pending: &Pending) -> bool {
-        pending.is_used.swap(false, SeqCst)
-    }
-}
-
-impl Store {
-    pub(crate) fn rows(&self) -> Vec<usize> {
-        self.0.lock().unwrap().clone()
-    }
-
-    /// Writes in the call's transaction, if it has one.
-    fn write(&self, request: &Request) {
-        let pending = request.extensions().get::<Pending>();
-        pending.inspect(|pending| pending.is_used.store(true, SeqCst));
-        let index = request.extensions().get::<CallInfo>().unwrap().index();
-        let rows = pending.map_or(self, |pending| &pending.rows);
-        rows.0.lock().unwrap().push(index);
-    }
-
-    /// `/in/{code}` writes in the transaction and `/out/{code}` beside it. Any other path writes
-    /// in it, and fails as the third call.
-    pub(crate) fn app(&self, layer: BatchLayer) -> Router {
-        let status = |code| StatusCode::from_u16(code).unwrap();
-        let inside = async move |store: Extension<Store>, Path(code), request| {
-            store.write(&request);
-            status(code)
-        };
-        let outside =
-            async move |store: Extension<Store>, Path(code), call: Extension<CallInfo>| {
-                store.0.0.lock().unwrap().push(call.index());
-                status(code)
-            };
-        let other =
-            async move |store: Extension<Store>, call: Extension<CallInfo>, request: Request| {
-                assert!(
-                    !request
-                        .headers()
-                        .keys()
-                        .any(|name| name.as_str().ends_with("isolation"))
-                );
-                assert!(!request.uri().to_string().contains("atomic"));
-                store.write(&request);
-                (status(if call.index() == 2 { 409 } else { 200 }), "<Done/>")
-            };
-        Router::new()
-            .route("/in/{code}", any(inside))
-            .route("/out/{code}", any(outside))
-            .fallback(other)
-            .layer(Extension(self.clone()))
-            .with_batch(layer)
-    }
-}
 
 fn atomic(request: Request) -> Request {
     with(request, &[("isolation", "snapshot")])
 }
 
-async fn send_atomic(app: &Router, format: Format, targets: &[&str]) -> Vec<Answer> {
+async fn send_atomic(app: &Router, format: Format, targets: &[&str]) -> Vec<TestResponse> {
     let calls = Vec::from_iter(targets.iter().map(|target| (*target, &[][..])));
     format.slots(&send(app, atomic(format.post(format.write(&calls)))).await)
 }
@@ -110,12 +23,16 @@ async fn the_header_makes_a_batch_all_or_nothing_in_every_format_and_mode() {
     for format in ALL {
         for header in [("isolation", "snapshot"), ("odata-isolation", "Snapshot")] {
             let store = Store::default();
-            for layer in modes(every_format().transactions(store.clone())) {
-                store.0.lock().unwrap().clear();
+            for (mode, layer) in modes(every_format().transactions(store.clone())) {
+                store.clear();
                 let app = store.app(layer);
                 let failed = send(&app, with(format.post(format.calls(4)), &[header])).await;
                 assert_eq!(store.rows(), [0; 0], "{format:?}");
-                assert_eq!(failed.text().matches("it was rolled back").count(), 2);
+                assert_eq!(
+                    failed.text().matches("it was rolled back").count(),
+                    2,
+                    "{format:?}, {header:?}, {mode}"
+                );
                 send(&app, with(format.post(format.calls(2)), &[header])).await;
                 assert_eq!(store.rows(), [0, 1], "{format:?}");
             }
@@ -124,7 +41,7 @@ async fn the_header_makes_a_batch_all_or_nothing_in_every_format_and_mode() {
 }
 
 #[tokio::test]
-async fn with_no_hook_an_atomic_batch_is_refused_and_nothing_runs() {
+async fn with_no_hook_an_atomic_batch_is_rejected_and_nothing_runs() {
     // OData's endpoint has `groups_without_rollback`.
     let (app, ran) = counted(every_format());
     for format in ALL {
@@ -133,40 +50,59 @@ async fn with_no_hook_an_atomic_batch_is_refused_and_nothing_runs() {
         } else {
             format.bad_batch()
         };
-        let answer = send(&app, atomic(format.post(format.calls(1)))).await;
-        answer.assert_refused(status, "has no transactions");
+        let response = send(&app, atomic(format.post(format.calls(1)))).await;
+        response.assert_rejected(status, "has no transactions");
         let mistyped = with(format.post(format.calls(1)), &[("isolation", "snapshop")]);
         send(&app, mistyped)
             .await
-            .assert_refused(format.bad_batch(), "snapshop");
+            .assert_rejected(format.bad_batch(), "snapshop");
     }
     assert_eq!(ran.get(), 0);
 }
 
-#[tokio::test]
-async fn the_field_may_stand_in_the_object_the_form_or_the_query() {
+/// Returns a JSON batch of four calls for each way of writing the field `atomic`.
+fn batches_with_atomic_field() -> [Request; 4] {
     let list = Format::Json.calls(4);
-    let requests = || {
-        let json = |uri, body| post(uri, "application/json", body);
-        [
-            json("/batch", format!(r#"{{"atomic":true,"batch":{list}}}"#)),
-            json("/batch", format!(r#"{{"batch":{list},"Atomic":"True"}}"#)),
-            json(
-                "/batch?atomic=1",
-                format!(r#"{{"batch":{list},"atomic":false}}"#),
-            ),
-            post("/batch", FORM, format!("batch={list}&atomic=true")),
-        ]
-    };
+    let json = |uri, body| post(uri, "application/json", body);
+    [
+        json("/batch", format!(r#"{{"atomic":true,"batch":{list}}}"#)),
+        json("/batch", format!(r#"{{"batch":{list},"Atomic":"True"}}"#)),
+        json(
+            "/batch?atomic=1",
+            format!(r#"{{"batch":{list},"atomic":false}}"#),
+        ),
+        post("/batch", FORM, format!("batch={list}&atomic=true")),
+    ]
+}
+
+#[tokio::test]
+async fn the_field_may_appear_in_the_object_the_form_or_the_query() {
     let store = Store::default();
     let app = store.app(BatchLayer::new().transactions(store.clone()));
-    for request in requests() {
-        assert_eq!(send(&app, request).await.codes(), [424, 424, 409, 424]);
+    for (case, request) in batches_with_atomic_field().into_iter().enumerate() {
+        assert_eq!(
+            send(&app, request).await.codes(),
+            [424, 424, 409, 424],
+            "case {case}"
+        );
     }
-    for request in requests() {
-        let answer = send(&store.app(BatchLayer::new()), request).await;
-        answer.assert_refused(400, "AtomicNotSupported");
+    assert_eq!(store.rows(), [0; 0]);
+}
+
+#[tokio::test]
+async fn the_field_is_rejected_if_there_are_no_transactions() {
+    let store = Store::default();
+    for request in batches_with_atomic_field() {
+        let response = send(&store.app(BatchLayer::new()), request).await;
+        response.assert_rejected(400, "AtomicNotSupported");
     }
+    assert_eq!(store.rows(), [0; 0]);
+}
+
+#[tokio::test]
+async fn an_unknown_way_to_ask_for_a_transaction_is_rejected() {
+    let store = Store::default();
+    let app = store.app(BatchLayer::new().transactions(store.clone()));
     for (body, cause) in [
         (
             json!({"atomic": "yes", "batch": [{"relative_url": "a"}]}),
@@ -183,7 +119,7 @@ async fn the_field_may_stand_in_the_object_the_form_or_the_query() {
     ] {
         send(&app, json_batch(body))
             .await
-            .assert_refused(400, cause);
+            .assert_rejected(400, cause);
     }
     assert_eq!(store.rows(), [0; 0]);
 }
@@ -198,15 +134,15 @@ async fn calls_run_in_order_with_parents_first() {
         {"relative_url": "in/200"},
         {"relative_url": "in/200", "name": "late"},
     ]);
-    let answer = send(&app, atomic(json_batch(calls))).await;
+    let response = send(&app, atomic(json_batch(calls))).await;
     assert_eq!(
-        (answer.codes(), store.rows()),
+        (response.codes(), store.rows()),
         (vec![200, 200, 200, 0], vec![0, 3, 1, 2])
     );
 }
 
 #[tokio::test]
-async fn a_call_that_the_layer_refuses_fails_the_whole_batch() {
+async fn a_call_that_the_layer_rejects_fails_the_whole_batch() {
     let store = Store::default();
     let check = |call: &http::Request<_>| match call.uri().path() {
         "/in/202" => Err(Refusal::forbidden("not this one")),
@@ -223,39 +159,40 @@ async fn a_call_that_the_layer_refuses_fails_the_whole_batch() {
 }
 
 #[tokio::test]
-async fn a_write_that_took_no_part_keeps_its_answer_and_is_logged() {
+async fn a_write_that_took_no_part_keeps_its_response_and_is_logged() {
     for &format in WITH_HEADS {
         let (store, logs) = (Store::default(), Logs::capture());
         let app = store.app(every_format().transactions(store.clone()));
         let slots = send_atomic(&app, format, &["/in/201", "/out/201", "/in/409"]).await;
         assert_eq!(
             (statuses(slots), store.rows()),
-            (vec![424, 201, 409], vec![1])
+            (vec![424, 201, 409], vec![1]),
+            "{format:?}"
         );
         let logs = logs.finish();
-        assert_eq!(logs.matches("WARN").count(), 1, "{logs}");
-        assert!(logs.contains("another pool"));
+        assert_eq!(logs.matches("WARN").count(), 1, "{format:?}: {logs}");
+        assert!(logs.contains("another pool"), "{format:?}");
     }
 }
 
 #[tokio::test]
-async fn a_redirect_rolls_back_and_says_so_and_a_read_may_answer_304() {
+async fn a_redirect_rolls_back_and_says_so_and_a_read_may_respond_with_304() {
     let store = Store::default();
     let app = store.app(every_format().transactions(store.clone()));
     for &format in WITH_HEADS {
         let slots = send_atomic(&app, format, &["/in/201", "/in/303"]).await;
-        slots[0].assert_refused(424, "rolled back");
-        slots[1].assert_refused(424, "it answered 303");
+        slots[0].assert_rejected(424, "rolled back");
+        slots[1].assert_rejected(424, "it answered 303");
     }
-    let answer = send(&app, atomic(batch("/batch", ["PUT /in/304"]))).await;
-    assert_eq!((answer.statuses(), store.rows()), (vec![424], vec![]));
-    let answer = send(
+    let response = send(&app, atomic(batch("/batch", ["PUT /in/304"]))).await;
+    assert_eq!((response.statuses(), store.rows()), (vec![424], vec![]));
+    let response = send(
         &app,
         atomic(batch("/batch", ["GET /in/304", "PUT /in/200"])),
     )
     .await;
     assert_eq!(
-        (answer.statuses(), store.rows()),
+        (response.statuses(), store.rows()),
         (vec![304, 200], vec![0, 1])
     );
 }
@@ -325,7 +262,11 @@ mod odata {
             let counted = parts[0].headers.get("calls-not-rolled-back");
             let counted = counted.map(|count| count.to_str().unwrap());
             assert_eq!((parts[0].status, counted), (status, stays), "{calls:?}");
-            assert_eq!(store.rows().len(), usize::from(stays.is_some()));
+            assert_eq!(
+                store.rows().len(),
+                usize::from(stays.is_some()),
+                "status {status:?}"
+            );
         }
         let store = Store::default();
         let app = store.app(at(OData::new()).transactions(store.clone()));
@@ -351,7 +292,7 @@ mod odata {
         let request = Format::ODataJson.post(body.to_string());
         send(&app(every_format()), request)
             .await
-            .assert_refused(412, "atomic");
+            .assert_rejected(412, "atomic");
     }
 }
 
@@ -365,17 +306,28 @@ mod client {
     async fn an_atomic_batch_is_rolled_back_whole_and_never_split() {
         let store = Store::default();
         let app = store.app(every_format().transactions(store.clone()));
-        for batch in [
+        for (case, batch) in [
             BatchRequest::multipart("/batch"),
             BatchRequest::json("/batch"),
             BatchRequest::odata("/$batch"),
             BatchRequest::odata_multipart("/$batch"),
-        ] {
+        ]
+        .into_iter()
+        .enumerate()
+        {
             let batch = batch.atomic().post("/in/201", ()).post("/in/409", ());
             let answers = batch.clone().send(app.clone()).await.unwrap();
-            assert_eq!([answers[0].status(), answers[1].status()], [424, 409]);
+            assert_eq!(
+                [answers[0].status(), answers[1].status()],
+                [424, 409],
+                "case {case}"
+            );
             let error = batch.max_calls(1).send(app.clone()).await.unwrap_err();
-            assert!(error.to_string().contains("have to be in one batch") && !error.may_have_run());
+            assert!(
+                error.to_string().contains("have to be in one batch"),
+                "case {case}"
+            );
+            assert!(!error.may_have_run(), "case {case}");
         }
         assert_eq!(store.rows(), [0; 0]);
     }

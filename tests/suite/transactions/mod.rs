@@ -1,4 +1,4 @@
 //! Transactions on a store in memory. Those on sqlx are tested in its package.
 
 mod after_call;
-pub(crate) mod atomic;
+mod atomic;

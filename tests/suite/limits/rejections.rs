@@ -1,11 +1,11 @@
-//! What the layer refuses, and how it says so.
+//! What the layer rejects, and how it says so.
 
 use tower_http_batch::BatchLayer;
 
 use crate::support::*;
 
 #[tokio::test]
-async fn a_bad_envelope_is_refused_before_any_call_runs() {
+async fn a_bad_envelope_is_rejected_before_any_call_runs() {
     let (app, calls) = counted(BatchLayer::new());
     for (request, status, cause) in [
         (
@@ -27,9 +27,9 @@ async fn a_bad_envelope_is_refused_before_any_call_runs() {
             "no closing delimiter",
         ),
     ] {
-        let answer = send(&app, request).await;
-        answer.assert_refused(status, cause);
-        assert_eq!(answer.json()["error"]["code"], status);
+        let response = send(&app, request).await;
+        response.assert_rejected(status, cause);
+        assert_eq!(response.json()["error"]["code"], status, "{cause:?}");
     }
     assert_eq!(calls.get(), 0);
 }
@@ -44,12 +44,12 @@ async fn the_request_limit_is_exact_however_the_body_is_split() {
                 .into_iter()
                 .map(|byte| Ok(vec![byte].into())),
         );
-        let answer = send(
+        let response = send(
             &app(BatchLayer::new().max_request_bytes(limit)),
             post("/batch", MIXED, bytes),
         )
         .await;
-        assert_eq!(answer.status, status);
+        assert_eq!(response.status, status, "limit {limit:?}");
     }
 }
 
@@ -77,20 +77,20 @@ async fn a_bad_call_costs_only_its_slot() {
         )
         .await
         .parts();
-        parts[1].assert_refused(400, cause);
-        parts[1].assert_refused(400, "call 2");
-        assert_eq!([parts[0].status, parts[2].status], [200, 200]);
+        parts[1].assert_rejected(400, cause);
+        parts[1].assert_rejected(400, "call 2");
+        assert_eq!([parts[0].status, parts[2].status], [200, 200], "{cause:?}");
     }
 }
 
 #[tokio::test]
-async fn an_answer_that_does_not_fit_says_that_the_call_ran() {
+async fn a_response_that_does_not_fit_says_that_the_call_ran() {
     let calls = ["123456", "12345", "1234"].map(|body| format!("POST /mirror\r\n\r\n{body}"));
-    let answer = send(
+    let response = send(
         &app(BatchLayer::new().max_response_bytes(10)),
         batch("/batch", calls),
     )
     .await;
-    assert_eq!(answer.statuses(), [200, 507, 200]);
-    assert!(answer.parts()[1].text().contains("ran and answered 200"));
+    assert_eq!(response.statuses(), [200, 507, 200]);
+    assert!(response.parts()[1].text().contains("ran and answered 200"));
 }

@@ -1,4 +1,4 @@
-//! A typing slip in a batch gives the same calls as before, or a refusal that names a cause.
+//! A batch with a typo makes the same calls as before, or is rejected with a cause.
 
 use std::sync::{Arc, Mutex};
 
@@ -21,7 +21,7 @@ const POST: &str =
 const GET: &str = "Content-Type: application/http\n\nGET /g HTTP/1.1\n";
 
 #[tokio::test]
-async fn a_delimiter_that_would_lose_a_call_refuses_the_batch_and_names_its_line() {
+async fn a_delimiter_that_would_lose_a_call_rejects_the_batch_and_names_its_line() {
     let (app, ran) = counted(every_format());
     for (body, cause) in [
         (
@@ -54,43 +54,60 @@ async fn a_delimiter_that_would_lose_a_call_refuses_the_batch_and_names_its_line
         for format in multipart_formats() {
             send(&app, format.post(body.clone()))
                 .await
-                .assert_refused(400, cause);
+                .assert_rejected(400, cause);
         }
     }
+    assert_eq!(ran.get(), 0);
+}
+
+#[cfg(feature = "odata")]
+#[tokio::test]
+async fn an_indented_delimiter_in_a_change_set_rejects_the_batch() {
+    let (app, ran) = counted(every_format());
     let set = format!(
         "--b\nContent-Type: multipart/mixed; boundary=c\n\n--c\n{GET}\n --c\n{GET}\n--c--\n--b--"
     );
-    for format in enabled([Format::ODataMultipart]) {
-        send(&app, format.post(set.clone()))
-            .await
-            .assert_refused(400, "line 9: the delimiter `--c`");
-    }
+
+    let response = send(&app, Format::ODataMultipart.post(set)).await;
+
+    response.assert_rejected(400, "line 9: the delimiter `--c`");
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn an_indented_delimiter_in_form_data_rejects_the_batch() {
+    let (app, ran) = counted(every_format());
     let upload = "--b\nContent-Disposition: form-data; name=batch\n\n[{\"relative_url\":\"a\"}]\n --b\nContent-Disposition: form-data; name=f\n\nx\n--b--";
-    send(
+
+    let response = send(
         &app,
         post("/batch", "multipart/form-data; boundary=b", upload),
     )
-    .await
-    .assert_refused(400, "line 5:");
+    .await;
+
+    response.assert_rejected(400, "line 5:");
     assert_eq!(ran.get(), 0);
 }
 
 #[tokio::test]
 async fn text_that_only_resembles_a_delimiter_stays_body() {
-    for body in [
+    for (case, body) in [
         "a --b\nmore",
         " --b\n\nGet well soon",
         "--b2\nContent-Type: text/plain",
         "----b\r\nContent-Disposition: form-data; name=a\r\n\r\n1\r\n----b--",
         "Content-Type: message/rfc822",
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let call = format!("POST /a\r\nContent-Type: text/plain\r\n\r\n{body}");
-        assert_eq!(seen(&call).await["body"], body);
+        assert_eq!(seen(&call).await["body"], body, "case {case}");
     }
 }
 
 #[tokio::test]
-async fn a_head_is_read_in_any_case_and_ends_at_a_line_of_blanks() {
+async fn a_head_is_read_in_any_case_and_ends_at_a_line_of_whitespace() {
     for format in multipart_formats() {
         let body =
             "--b\nContent-Transfer-Encoding: 8BIT\n \t\npost\t/a http/1.1\nX-A: 1\n  \n  {}\n--b--";
@@ -102,7 +119,8 @@ async fn a_head_is_read_in_any_case_and_ends_at_a_line_of_blanks() {
                 &seen["headers"]["x-a"],
                 &seen["body"]
             ],
-            ["POST", "/a", "1", "  {}"]
+            ["POST", "/a", "1", "  {}"],
+            "{format:?}"
         );
     }
 }
@@ -129,7 +147,7 @@ async fn a_part_that_cannot_be_read_for_certain_costs_its_slot() {
             send(&app, format.post(format!("--b\n{part}\n--b--")))
                 .await
                 .parts()[0]
-                .assert_refused(400, cause);
+                .assert_rejected(400, cause);
         }
     }
     let upload = "--b\nContent-Disposition: form-data; name=f\nContent-Transfer-Encoding: base64\n\neA==\n--b--";
@@ -138,11 +156,12 @@ async fn a_part_that_cannot_be_read_for_certain_costs_its_slot() {
         post("/batch", "multipart/form-data; boundary=b", upload),
     )
     .await
-    .assert_refused(400, "`base64`");
+    .assert_rejected(400, "`base64`");
     assert_eq!(ran.get(), 0);
 }
 
-/// A valid batch. Its structure is what stands between `«` and `»`; all else is data or punctuation.
+/// Returns a valid batch. Its structure is marked with `«` and `»`, and everything else is data or
+/// punctuation.
 fn sample(format: Format) -> String {
     let call = |id: u8, boundary: &str| {
         format!(
@@ -170,7 +189,7 @@ fn sample(format: Format) -> String {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Slip {
+enum Typo {
     Upper,
     Lower,
     Indent,
@@ -185,38 +204,39 @@ enum Slip {
     TypedLineEnd,
 }
 
-/// `sample` with `slip` in the piece of structure at `place`.
-fn mistype(sample: &str, place: Index, slip: Option<Slip>) -> String {
+/// Returns `sample` with `typo` in the piece of structure at `place`.
+fn mistype(sample: &str, place: Index, typo: Option<Typo>) -> String {
     let is_multipart = sample.starts_with("«--");
     let mut pieces = Vec::from_iter(sample.split(['«', '»']).map(str::to_owned));
     let at = 1 + 2 * place.index(pieces.len() / 2);
     let is_delimiter = pieces[at].starts_with("--");
-    if let (Some(Slip::Dropped), true, Some(line_end)) =
-        (slip, is_delimiter, pieces.get_mut(at + 2))
+    if let (Some(Typo::Dropped), true, Some(line_end)) =
+        (typo, is_delimiter, pieces.get_mut(at + 2))
     {
         line_end.clear();
     }
     let piece = &mut pieces[at];
-    *piece = match slip {
+    *piece = match typo {
         None => piece.clone(),
-        Some(Slip::Upper) => piece.to_uppercase(),
-        Some(Slip::Lower) => piece.to_lowercase(),
-        Some(Slip::Indent) => format!("  {piece}"),
-        Some(Slip::TrailingBlank) => format!("{piece} "),
-        Some(Slip::InnerBlank) => piece.replacen('-', "- ", 1),
-        Some(Slip::LostLineEnd) => piece.replace('\n', ""),
-        Some(Slip::DoubledLineEnd) => piece.replace('\n', "\n\n"),
-        Some(Slip::Dropped) if is_delimiter => String::new(),
-        Some(Slip::Renamed) if is_delimiter => piece.replacen("--", "--batch_", 1),
-        Some(Slip::LongDash) => piece.replace("--", "–"),
-        Some(Slip::TypedLineEnd) if is_multipart => piece.replace('\n', r"\r\n"),
+        Some(Typo::Upper) => piece.to_uppercase(),
+        Some(Typo::Lower) => piece.to_lowercase(),
+        Some(Typo::Indent) => format!("  {piece}"),
+        Some(Typo::TrailingBlank) => format!("{piece} "),
+        Some(Typo::InnerBlank) => piece.replacen('-', "- ", 1),
+        Some(Typo::LostLineEnd) => piece.replace('\n', ""),
+        Some(Typo::DoubledLineEnd) => piece.replace('\n', "\n\n"),
+        Some(Typo::Dropped) if is_delimiter => String::new(),
+        Some(Typo::Renamed) if is_delimiter => piece.replacen("--", "--batch_", 1),
+        Some(Typo::LongDash) => piece.replace("--", "–"),
+        Some(Typo::TypedLineEnd) if is_multipart => piece.replace('\n', r"\r\n"),
         Some(_) => piece.clone(),
     };
     pieces.concat()
 }
 
-/// The answer, and the calls that ran. Blanks around and within markup are not compared.
-fn run(layer: BatchLayer, request: Request) -> (Answer, Vec<Value>) {
+/// Returns the response, and the calls that ran. Whitespace around and within markup is not
+/// compared.
+fn run(layer: BatchLayer, request: Request) -> (TestResponse, Vec<Value>) {
     let calls = Arc::new(Mutex::new(Vec::new()));
     let seen = Arc::clone(&calls);
     let record = async move |request: Request| {
@@ -235,18 +255,18 @@ fn run(layer: BatchLayer, request: Request) -> (Answer, Vec<Value>) {
         seen.lock().unwrap().push(call);
         http::StatusCode::from_u16(status).unwrap()
     };
-    let answer = block_on(send(
+    let response = block_on(send(
         &Router::new().fallback(record).with_batch(layer),
         request,
     ));
     let calls = calls.lock().unwrap().clone();
-    (answer, calls)
+    (response, calls)
 }
 
 #[test]
-fn one_slip_gives_the_same_calls_or_a_refusal_with_a_cause() {
-    use Slip::*;
-    let slips = select(vec![
+fn one_typo_gives_the_same_calls_or_a_rejection_with_a_cause() {
+    use Typo::*;
+    let kinds = select(vec![
         Upper,
         Lower,
         Indent,
@@ -259,35 +279,36 @@ fn one_slip_gives_the_same_calls_or_a_refusal_with_a_cause() {
         LongDash,
         TypedLineEnd,
     ]);
-    let typos = proptest::collection::vec((any::<Index>(), slips), 4);
+    let typos = proptest::collection::vec((any::<Index>(), kinds), 4);
     for_all((typos, any::<bool>()), |(typos, is_crlf)| {
-        for (&format, &(place, slip)) in ALL
+        for (&format, &(place, typo)) in ALL
             .iter()
             .flat_map(|format| typos.iter().map(move |typo| (format, typo)))
         {
-            let [valid, slipped] = [None, Some(slip)].map(|slip| {
-                mistype(&sample(format), place, slip)
+            let [valid, mistyped] = [None, Some(typo)].map(|typo| {
+                mistype(&sample(format), place, typo)
                     .replace('\n', if is_crlf { "\r\n" } else { "\n" })
             });
             let (before, wanted) = run(every_format(), format.post(valid));
+            assert!(wanted.len() >= 2, "{format:?}: {before:?}");
             assert!(
-                wanted.len() >= 2 && !before.text().contains("Malformed"),
-                "{before:?}"
+                !before.text().contains("Malformed"),
+                "{format:?}: {before:?}"
             );
-            let (answer, calls) = run(every_format(), format.post(slipped.clone()));
-            let is_refused = answer.text().contains("Malformed");
-            // A slot that is refused costs its own call, and those that stand or fall with it.
-            let is_part = answer.status == 200 && calls.iter().all(|call| wanted.contains(call));
+            let (response, calls) = run(every_format(), format.post(mistyped.clone()));
+            let is_refused = response.text().contains("Malformed");
+            // A rejected slot loses only its own call, and the calls that depend on it.
+            let is_part = response.status == 200 && calls.iter().all(|call| wanted.contains(call));
             assert!(
                 calls == wanted || (is_refused && (calls.is_empty() || is_part)),
-                "{slipped}\n{answer:?}"
+                "{format:?}: {mistyped}\n{response:?}"
             );
         }
     });
 }
 
 #[test]
-fn a_dropped_line_of_structure_gives_the_same_calls_or_a_refusal() {
+fn a_dropped_line_of_structure_gives_the_same_calls_or_a_rejection() {
     for format in multipart_formats() {
         let valid = sample(format).replace(['«', '»'], "");
         let (_, wanted) = run(every_format(), format.post(valid.clone()));
@@ -295,20 +316,21 @@ fn a_dropped_line_of_structure_gives_the_same_calls_or_a_refusal() {
         // Nothing can tell that a call's own header or body is missing.
         let is_calls_own = |line: &str| line.starts_with(['{', 'I']) || line.ends_with("json");
         for at in (0..lines.len()).filter(|&at| !is_calls_own(lines[at])) {
-            let slipped = [&lines[..at], &lines[at + 1..]].concat().join("\r\n");
-            let (answer, calls) = run(every_format(), format.post(slipped.clone()));
-            let is_refused = answer.text().contains("Malformed") && answer.text().contains("line ");
+            let mistyped = [&lines[..at], &lines[at + 1..]].concat().join("\r\n");
+            let (response, calls) = run(every_format(), format.post(mistyped.clone()));
+            let is_refused =
+                response.text().contains("Malformed") && response.text().contains("line ");
             let is_part = calls.iter().all(|call| wanted.contains(call));
             assert!(
                 calls == wanted || (is_refused && is_part),
-                "{slipped}\n{answer:?}"
+                "{format:?}, at {at:?}: {mistyped}\n{response:?}"
             );
         }
     }
 }
 
 #[tokio::test]
-async fn a_refused_batch_names_its_slip_and_its_line() {
+async fn a_rejected_batch_names_its_typo_and_its_line() {
     let (app, ran) = counted(every_format());
     let set = format!("Content-Type: multipart/mixed; boundary=b\n\n--b\n{POST}\n--b--");
     for (body, cause) in [
@@ -348,19 +370,26 @@ async fn a_refused_batch_names_its_slip_and_its_line() {
         for format in multipart_formats() {
             send(&app, format.post(body.clone()))
                 .await
-                .assert_refused(400, cause);
+                .assert_rejected(400, cause);
         }
-    }
-    if cfg!(feature = "odata") {
-        let open = format!("--b\nContent-Type: multipart/mixed; boundary=c\n\n--c\n{POST}\n--b--");
-        let answer = send(&app, Format::ODataMultipart.post(open)).await;
-        answer.assert_refused(400, "line 5: the change set is not closed");
     }
     assert_eq!(ran.get(), 0);
 }
 
+#[cfg(feature = "odata")]
 #[tokio::test]
-async fn a_refused_slot_names_its_slip_and_its_line() {
+async fn a_change_set_that_is_not_closed_rejects_the_batch() {
+    let (app, ran) = counted(every_format());
+    let open = format!("--b\nContent-Type: multipart/mixed; boundary=c\n\n--c\n{POST}\n--b--");
+
+    let response = send(&app, Format::ODataMultipart.post(open)).await;
+
+    response.assert_rejected(400, "line 5: the change set is not closed");
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn a_rejected_slot_names_its_typo_and_its_line() {
     let (app, ran) = counted(every_format());
     for (call, line, cause) in [
         ("GET /a?top=5 HTTP:1.1", 4, "its version is mistyped"),
@@ -386,8 +415,8 @@ async fn a_refused_slot_names_its_slip_and_its_line() {
             let slots = send(&app, format.post(multipart_body([call])))
                 .await
                 .parts();
-            slots[0].assert_refused(400, cause);
-            slots[0].assert_refused(400, &format!("line {line},"));
+            slots[0].assert_rejected(400, cause);
+            slots[0].assert_rejected(400, &format!("line {line},"));
         }
     }
     assert_eq!(ran.get(), 0);
@@ -404,7 +433,8 @@ async fn a_quoted_batch_and_backslashes_of_the_users_own_stay_as_they_are() {
     for value in [r"C:\new\r\next", r#"{"text":"a\r\n\r\nb"}"#] {
         assert_eq!(
             seen(&format!("GET /a\nX-Arg: {value}")).await["headers"]["x-arg"],
-            value
+            value,
+            "{value:?}"
         );
     }
 }
@@ -418,27 +448,29 @@ async fn a_target_that_would_be_cut_short_costs_its_slot_in_every_format() {
             "/a?tag=#b",
             "http://api.test/a#b",
         ] {
-            format.send(&app, &[(target, &[])]).await[0].assert_refused(400, "write that as `%23`");
+            format.send(&app, &[(target, &[])]).await[0]
+                .assert_rejected(400, "write that as `%23`");
         }
     }
     let slots = Format::Json.send(&app, &[("/a HTTP/1.1", &[])]).await;
-    slots[0].assert_refused(400, "no part of a URL");
+    slots[0].assert_rejected(400, "no part of a URL");
     assert_eq!(ran.get(), 0);
 }
 
 #[tokio::test]
-async fn an_answer_has_a_msgtype_where_its_request_had_one() {
+async fn a_response_has_a_msgtype_where_its_request_had_one() {
     let body = multipart_body(["GET /a", "GET /a"]).replacen("/http", "/http; msgtype=request", 1);
     for format in multipart_formats() {
-        let answer = send(&app(every_format()), format.post(body.clone())).await;
-        let types = answer
+        let response = send(&app(every_format()), format.post(body.clone())).await;
+        let types = response
             .text()
             .lines()
             .filter(|line| line.contains("application/http"));
         let types = Vec::from_iter(types.map(|line| &line["Content-Type: ".len()..]));
         assert_eq!(
             types,
-            ["application/http; msgtype=response", "application/http"]
+            ["application/http; msgtype=response", "application/http"],
+            "{format:?}"
         );
     }
 }
