@@ -98,7 +98,7 @@ fn statuses(all: &[Seen]) -> Vec<u16> {
 }
 
 #[tokio::test]
-async fn sap_cap() {
+async fn sap_cap_serves_gathered_requests_as_it_does_single_ones() {
     let root = variable("CAP") + "/odata/v4/shop";
     let book = |id: u8, title: &str| Some(json!({"ID": id, "title": title}));
     let at = |path: &str| format!("{root}/{path}");
@@ -145,18 +145,24 @@ async fn sap_cap() {
             "case {case}"
         );
         assert_eq!(rows().await, rows_alone, "case {case}");
+    }
+}
 
-        let batch = template
-            .post("Books", json!({"ID": 5}))
-            .group("g")
-            .post("Books", json!({"ID": 1}))
-            .group("g");
-        let responses = batch.send(client()).await.unwrap();
-        assert!(
-            responses[1].status().as_u16() >= 400,
-            "case {case}: {responses:?}"
-        );
-        assert_eq!(rows().await, rows_alone, "case {case}");
+#[tokio::test]
+async fn sap_cap_rolls_back_a_group() {
+    let root = variable("CAP") + "/odata/v4/shop";
+    let endpoint = format!("{root}/$batch");
+    for (format, template) in [
+        ("JSON", BatchRequest::odata(&endpoint)),
+        ("multipart", BatchRequest::odata_multipart(&endpoint)),
+    ] {
+        let insert = |batch: BatchRequest| batch.post("Books", json!({"ID": 5})).group("g");
+
+        let slots = insert(insert(template)).send(client()).await.unwrap();
+
+        assert!(slots[1].status().as_u16() >= 400, "{format}: {slots:?}");
+        let (status, _) = single(request("GET", format!("{root}/Books(5)"), None)).await;
+        assert_eq!(status, 404, "{format}");
     }
 }
 
@@ -210,7 +216,7 @@ async fn fake_gcs_server() {
 }
 
 #[tokio::test]
-async fn azurite_blobs() {
+async fn azurite_blobs_serve_gathered_deletes_and_reject_gathered_reads() {
     let (container, sas) = (variable("BLOBS") + "/dummy/box", variable("CONTAINER_SAS"));
     let blob = |method, name: &str| request(method, format!("{container}/{name}?{sas}"), None);
     let create = format!("{container}?restype=container&{}", variable("ACCOUNT_SAS"));

@@ -67,7 +67,16 @@ async fn a_get_batch_is_never_more_cacheable_than_its_calls() {
             );
         }
     }
+}
+
+#[tokio::test]
+async fn a_get_batch_has_no_caching_headers_if_its_calls_have_none() {
     assert_eq!(caching(every_format(), &[&[], &[]]).await, ["", ""]);
+}
+
+#[tokio::test]
+async fn a_streamed_get_batch_is_not_stored() {
+    let public = [("cache-control", "public, max-age=60")];
     let in_json = BatchLayer::empty().endpoint("/query", Query::alexa().answer_in_json());
     assert_eq!(
         caching(in_json.stream_answers(4), &[&public]).await,

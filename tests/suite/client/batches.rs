@@ -429,12 +429,16 @@ async fn text_that_looks_like_base64_arrives_as_it_is_at_graphs_preset() {
 }
 
 #[test]
-fn the_client_reads_targets_as_the_server_does() {
+fn the_client_rejects_a_target_with_a_fragment() {
     let error = BatchRequest::json("/batch")
         .delete("/channels/#general")
         .to_request()
         .unwrap_err();
     assert!(error.to_string().contains("%23"));
+}
+
+#[test]
+fn the_client_finds_references_as_the_server_does() {
     let parent = BatchRequest::odata("/v2/$batch")
         .max_calls(2)
         .get("a")

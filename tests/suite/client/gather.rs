@@ -127,63 +127,61 @@ async fn no_caller_gets_anothers_headers_or_response() {
     }
 }
 
+/// Sends two requests in one batch, and checks that `app` gets only that batch and that both fail.
+async fn assert_both_fail(app: Router, cause: &str, may_have_run: bool) {
+    let envelopes = Counter::default();
+    let counter = envelopes.clone();
+    let app = app.layer(tower::util::MapRequestLayer::new(
+        move |request: Request| {
+            counter.add();
+            request
+        },
+    ));
+
+    let results = all(&gathering().layer(app), [get("/a"), get("/b")]).await;
+
+    for (call, result) in results.into_iter().enumerate() {
+        let error = result.unwrap_err();
+        assert!(
+            error.to_string().contains(cause),
+            "{cause}, call {call}: {error}"
+        );
+        assert_eq!(error.may_have_run(), may_have_run, "{cause}, call {call}");
+    }
+    assert_eq!(envelopes.get(), 1, "{cause}");
+}
+
 #[tokio::test(start_paused = true)]
-async fn an_error_says_whether_the_call_may_have_run_and_nothing_is_resent() {
+async fn the_calls_of_a_batch_that_gets_400_did_not_run_and_are_not_resent() {
+    let app = app(BatchLayer::new().max_calls(1));
+
+    assert_both_fail(app, "did not run: the batch was refused with 400", false).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_calls_of_a_batch_that_gets_502_may_have_run_and_are_not_resent() {
+    let app = Router::new().fallback(http::StatusCode::BAD_GATEWAY);
+
+    assert_both_fail(app, "may have run: the batch was refused with 502", true).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_calls_of_a_batch_with_a_broken_response_may_have_run_and_are_not_resent() {
     let broken = |body: fn() -> Body| {
         Router::new().fallback(async move || ([("content-type", MIXED)], body()))
     };
-    for (app, cause, may_have_run) in [
-        (
-            app(BatchLayer::new().max_calls(1)),
-            "did not run: the batch was refused with 400",
-            false,
-        ),
-        (
-            Router::new().fallback(http::StatusCode::BAD_GATEWAY),
-            "may have run: the batch was refused with 502",
-            true,
-        ),
+    for (app, cause) in [
         (
             broken(|| "nonsense".into()),
-            "may have run: the batch's answer cannot be read",
-            true,
+            "the batch's answer cannot be read",
         ),
-        (
-            broken(|| frames([Err("reset")])),
-            "may have run: the batch could not be",
-            true,
-        ),
+        (broken(|| frames([Err("reset")])), "the batch could not be"),
         (
             broken(|| "--b--".into()),
-            "may have run: the batch's answer has nothing in its slot",
-            true,
+            "the batch's answer has nothing in its slot",
         ),
     ] {
-        let envelopes = Counter::default();
-        let counter = envelopes.clone();
-        let app = app.layer(tower::util::MapRequestLayer::new(
-            move |request: Request| {
-                counter.add();
-                request
-            },
-        ));
-        for (case, response) in all(&gathering().layer(app), [get("/a"), get("/b")])
-            .await
-            .into_iter()
-            .enumerate()
-        {
-            let error = response.unwrap_err();
-            assert!(
-                error.to_string().contains(cause),
-                "{cause:?}, case {case}: {error}"
-            );
-            assert_eq!(
-                error.may_have_run(),
-                may_have_run,
-                "{cause:?}, case {case}: {error}"
-            );
-        }
-        assert_eq!(envelopes.get(), 1, "{cause:?}");
+        assert_both_fail(app, &format!("may have run: {cause}"), true).await;
     }
 }
 

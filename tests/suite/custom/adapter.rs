@@ -189,7 +189,7 @@ async fn it_sets_a_root_and_ids_and_its_cookies_are_forwarded() {
 }
 
 #[tokio::test]
-async fn it_cannot_switch_off_a_limit_or_authorization() {
+async fn it_cannot_switch_off_a_limit() {
     let (app, ran) = counted(layer().max_calls(3).max_request_bytes(1000));
     let (plain, grouped) = (json!({"to": "a"}), json!({"to": "a", "group": "g"}));
     for (calls, status, cause) in [
@@ -209,10 +209,17 @@ async fn it_cannot_switch_off_a_limit_or_authorization() {
         response.assert_rejected(status, cause);
         assert!(response.json()["oops"].is_string(), "{cause:?}");
     }
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn it_cannot_switch_off_the_csrf_check() {
+    let (app, ran) = counted(layer());
     let foreign = with(
-        rpc(json!({"calls": [plain]})),
+        rpc(json!({"calls": [{"to": "a"}]})),
         &[("origin", "https://other.test")],
     );
+
     send(&app, foreign)
         .await
         .assert_rejected(403, "another origin");

@@ -164,7 +164,7 @@ async fn what_is_the_envelopes_alone_stays_out_of_calls_unless_it_is_pinned() {
 }
 
 #[tokio::test]
-async fn a_deferred_call_is_made_from_its_parents_responses_and_passes_what_any_call_does() {
+async fn a_deferred_call_is_made_from_its_parents_responses_and_cannot_set_pinned_headers() {
     let layer = layer(|_, calls| {
         let joined = |responses: &[Response<Bytes>]| {
             let body = Vec::from_iter(
@@ -176,9 +176,27 @@ async fn a_deferred_call_is_made_from_its_parents_responses_and_passes_what_any_
         };
         calls.push(Call::deferred([2, 1], joined))?;
         calls.push(Call::new("POST", "/mirror").body("one"))?;
-        calls.push(Call::new("POST", "/mirror").body("two"))?;
+        calls.push(Call::new("POST", "/mirror").body("two"))
+    });
+    for (mode, layer) in modes(layer) {
+        let response = send(&app(layer), put()).await;
+
+        assert_eq!(response.codes(), [200; 3], "{mode}");
+        let made = response.inner(0);
+        assert_eq!(
+            [&made["body"], &made["headers"]["host"]],
+            ["twoone", "api.test"],
+            "{mode}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_deferred_call_passes_the_checks_and_limits_of_any_call() {
+    let layer = layer(|_, calls| {
         calls.push(Call::new("POST", "/status/409"))?;
-        calls.push(Call::deferred([1, 3], |_| unreachable!()))?;
+        calls.push(Call::new("POST", "/a"))?;
+        calls.push(Call::deferred([1, 0], |_| unreachable!()))?;
         calls.push(Call::deferred([1], |_| panic!("the format fails")))?;
         calls.push(Call::deferred([1], |_| Call::new("GET", "/admin")))?;
         calls.push(Call::deferred([1], |_| {
@@ -192,7 +210,7 @@ async fn a_deferred_call_is_made_from_its_parents_responses_and_passes_what_any_
     let layer = layer
         .max_request_bytes(1000)
         .check_batch(|batch| {
-            assert_eq!((batch.size(), batch.calls().len()), (10, 3));
+            assert_eq!((batch.size(), batch.calls().len()), (8, 2));
             Ok(())
         })
         .check_call(|call| match call.uri().path() {
@@ -201,19 +219,14 @@ async fn a_deferred_call_is_made_from_its_parents_responses_and_passes_what_any_
         });
     for (mode, layer) in modes(layer) {
         let response = send(&app(layer), put()).await;
+
         assert_eq!(
             response.codes(),
-            [200, 200, 200, 409, 424, 500, 403, 413, 400, 500],
+            [409, 200, 424, 500, 403, 413, 400, 500],
             "{mode}"
         );
-        let made = response.inner(0);
-        assert_eq!(
-            [&made["body"], &made["headers"]["host"]],
-            ["twoone", "api.test"],
-            "{mode}"
-        );
-        for slot in 4..10 {
-            assert_eq!(response.inner(slot)["at"], slot, "{mode}, slot {slot:?}");
+        for slot in 2..8 {
+            assert_eq!(response.inner(slot)["at"], slot, "{mode}");
         }
     }
 }

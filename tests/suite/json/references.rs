@@ -253,13 +253,17 @@ async fn a_reference_pays_only_for_what_it_writes() {
     );
 }
 
+fn app_without_references() -> axum::Router {
+    let format = tower_http_batch::format::Json::new().without_references();
+    app(BatchLayer::empty().endpoint("/batch", format))
+}
+
 #[tokio::test]
-async fn a_users_text_is_no_reference_where_no_call_has_a_name_or_references_are_off() {
+async fn a_users_text_is_not_a_reference_if_no_call_has_a_name_or_references_are_off() {
     const TEXT: &str = "see {result=first:$.uri}";
     let note = json!({"method": "POST", "relative_url": format!("a?q={TEXT}"), "headers": {"x-a": TEXT}, "body": TEXT});
     let named = json!({"relative_url": "secret", "name": "first"});
-    let plain = tower_http_batch::format::Json::new().without_references();
-    let plain = app(BatchLayer::empty().endpoint("/batch", plain));
+    let plain = app_without_references();
     let usual = app(BatchLayer::new());
     for (case, (app, calls)) in [(&usual, json!([note])), (&plain, json!([note, named]))]
         .into_iter()
@@ -279,12 +283,23 @@ async fn a_users_text_is_no_reference_where_no_call_has_a_name_or_references_are
             "case {case}"
         );
     }
-    let in_path = || json_batch(json!([{"relative_url": "items/{result=first:$.id}"}]));
-    send(&usual, in_path())
-        .await
-        .assert_rejected(400, "no call's `name`");
-    assert_eq!(send(&plain, in_path()).await.codes(), [200]);
+}
 
+#[tokio::test]
+async fn a_reference_in_a_path_needs_its_name_unless_references_are_off() {
+    let in_path = || json_batch(json!([{"relative_url": "items/{result=first:$.id}"}]));
+
+    let usual = send(&app(BatchLayer::new()), in_path()).await;
+    let plain = send(&app_without_references(), in_path()).await;
+
+    usual.assert_rejected(400, "no call's `name`");
+    assert_eq!(plain.codes(), [200]);
+}
+
+#[tokio::test]
+async fn a_base64_body_holds_no_reference() {
+    let named = json!({"relative_url": "secret", "name": "first"});
+    let usual = app(BatchLayer::new());
     // `{result=first:$.uri}`, as bytes.
     let bytes = json!({"method": "PUT", "relative_url": "a?{result=first:$.method}", "body": "e3Jlc3VsdD1maXJzdDokLnVyaX0=", "body_encoding": "base64"});
     let seen = send(&usual, json_batch(json!([bytes, named])))

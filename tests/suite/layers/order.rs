@@ -106,45 +106,56 @@ async fn auth_inside_judges_each_call() {
     assert_eq!(send(&app, request).await.statuses(), [200, 401]);
 }
 
-#[tokio::test]
-async fn compression_applies_outside_only_and_cors_handles_preflights() {
-    use tower_http::{compression::CompressionLayer, cors::CorsLayer};
-    let request = || {
-        with(
-            batch("/batch", ["GET /a\r\nAccept-Encoding: gzip"]),
-            &[("accept-encoding", "gzip"), ("origin", "http://o.test")],
-        )
-    };
-    let inside = routes()
-        .layer(CompressionLayer::new())
-        .with_batch(BatchLayer::new());
-    assert_eq!(
-        send(&inside, request()).await.parts()[0].json()["uri"],
-        "/a"
-    );
+/// Returns a batch from another origin, in which both the envelope and the call accept gzip.
+fn batch_that_accepts_gzip() -> axum::extract::Request {
+    with(
+        batch("/batch", ["GET /a\r\nAccept-Encoding: gzip"]),
+        &[("accept-encoding", "gzip"), ("origin", "http://o.test")],
+    )
+}
 
-    let outside = ServiceBuilder::new()
-        .layer(CorsLayer::permissive())
-        .layer(CompressionLayer::new())
+#[tokio::test]
+async fn compression_inside_leaves_slots_readable() {
+    let app = routes()
+        .layer(tower_http::compression::CompressionLayer::new())
+        .with_batch(BatchLayer::new());
+
+    let response = send(&app, batch_that_accepts_gzip()).await;
+
+    assert_eq!(response.parts()[0].json()["uri"], "/a");
+}
+
+#[tokio::test]
+async fn compression_outside_compresses_the_whole_response() {
+    let service = ServiceBuilder::new()
+        .layer(tower_http::compression::CompressionLayer::new())
         .layer(BatchLayer::new())
         .service(routes());
-    let response = read(outside.clone().oneshot(request()).await.unwrap()).await;
-    assert_eq!(response.headers["access-control-allow-origin"], "*");
-    assert!(
-        std::io::read_to_string(flate2::read::GzDecoder::new(&response.body[..]))
-            .unwrap()
-            .contains("HTTP/1.1 200 OK")
-    );
-    let mut preflight = request();
+
+    let response = read(service.oneshot(batch_that_accepts_gzip()).await.unwrap()).await;
+
+    let text = std::io::read_to_string(flate2::read::GzDecoder::new(&response.body[..])).unwrap();
+    assert!(text.contains("HTTP/1.1 200 OK"), "{text}");
+}
+
+#[tokio::test]
+async fn cors_outside_handles_the_batch_and_its_preflight() {
+    let service = ServiceBuilder::new()
+        .layer(tower_http::cors::CorsLayer::permissive())
+        .layer(BatchLayer::new())
+        .service(routes());
+    let mut preflight = batch_that_accepts_gzip();
     *preflight.method_mut() = http::Method::OPTIONS;
+
+    let preflight = service.clone().oneshot(preflight).await.unwrap();
+    let response = service.oneshot(batch_that_accepts_gzip()).await.unwrap();
+
     assert!(
-        outside
-            .oneshot(preflight)
-            .await
-            .unwrap()
+        preflight
             .headers()
             .contains_key("access-control-allow-methods")
     );
+    assert_eq!(response.headers()["access-control-allow-origin"], "*");
 }
 
 #[tokio::test]

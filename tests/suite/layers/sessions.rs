@@ -49,8 +49,8 @@ async fn a_login_in_a_batch_lasts() {
     }
 }
 
-#[tokio::test(start_paused = true)]
-async fn forwarded_cookies_leave_their_slots_in_call_order() {
+/// Returns a route `/{n}` that waits for `n` seconds, and sets two cookies to `n`.
+fn sets_cookies_slowly() -> Router {
     let set = async |Path(n): Path<u64>| {
         tokio::time::sleep(secs(n)).await;
         AppendHeaders([
@@ -58,7 +58,12 @@ async fn forwarded_cookies_leave_their_slots_in_call_order() {
             ("set-cookie", format!("b={n}")),
         ])
     };
-    let routes = Router::new().route("/{n}", get(set));
+    Router::new().route("/{n}", get(set))
+}
+
+#[tokio::test(start_paused = true)]
+async fn forwarded_cookies_leave_their_slots_in_call_order() {
+    let routes = sets_cookies_slowly();
     for (mode, layer) in modes(BatchLayer::new().forward_cookies()) {
         let app = routes.clone().with_batch(layer);
         let json =
@@ -73,6 +78,12 @@ async fn forwarded_cookies_leave_their_slots_in_call_order() {
             assert!(!response.text().contains("Cookie"), "{mode}, case {case}");
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn cookies_stay_in_their_slots_by_default() {
+    let routes = sets_cookies_slowly();
+
     let response = send(
         &routes.with_batch(BatchLayer::new()),
         batch("/batch", ["GET /1"]),

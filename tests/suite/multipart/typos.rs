@@ -150,6 +150,12 @@ async fn a_part_that_cannot_be_read_for_certain_costs_its_slot() {
                 .assert_rejected(400, cause);
         }
     }
+    assert_eq!(ran.get(), 0);
+}
+
+#[tokio::test]
+async fn an_upload_in_base64_rejects_the_batch() {
+    let (app, ran) = counted(every_format());
     let upload = "--b\nContent-Disposition: form-data; name=f\nContent-Transfer-Encoding: base64\n\neA==\n--b--";
     send(
         &app,

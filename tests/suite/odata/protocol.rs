@@ -56,43 +56,29 @@ fn database_app(layer: impl Fn(BatchLayer) -> BatchLayer) -> (axum::Router, sqli
 }
 
 #[tokio::test]
-async fn a_group_commits_and_a_reference_becomes_the_location() {
+async fn an_atomicity_group_commits_and_a_reference_becomes_the_location() {
     let (app, database) = database_app(|layer| layer);
-    assert_eq!(
-        codes(
-            &send(
-                &app,
-                requests("/$batch", group(1, &["Customers", "$1/Orders"]).into())
-            )
-            .await
-        ),
-        [201, 201]
-    );
-    let parts = send(
-        &app,
-        post(
-            "/$batch",
-            MIXED,
-            change_set(&["POST Customers\r\n\r\nx", "POST $1/Orders"], "GET a"),
-        ),
-    )
-    .await
-    .parts();
-    assert!(
-        parts[0].headers["content-type"]
-            .to_str()
-            .unwrap()
-            .contains("=changesetresponse_")
-    );
-    assert_eq!(
-        (
-            parts[0].statuses(),
-            parts[0].parts()[1].id.clone(),
-            parts[1].status
-        ),
-        (vec![201, 201], Some("2".into()), 200)
-    );
-    assert_eq!(database.rows().await.unwrap(), 4);
+    let request = requests("/$batch", group(1, &["Customers", "$1/Orders"]).into());
+
+    let response = send(&app, request).await;
+
+    assert_eq!(codes(&response), [201, 201]);
+    assert_eq!(database.rows().await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn a_change_set_commits_and_a_reference_becomes_the_location() {
+    let (app, database) = database_app(|layer| layer);
+    let body = change_set(&["POST Customers\r\n\r\nx", "POST $1/Orders"], "GET a");
+
+    let parts = send(&app, post("/$batch", MIXED, body)).await.parts();
+
+    let media = parts[0].headers["content-type"].to_str().unwrap();
+    assert!(media.contains("=changesetresponse_"), "{media}");
+    assert_eq!(parts[0].statuses(), [201, 201]);
+    assert_eq!(parts[0].parts()[1].id.as_deref(), Some("2"));
+    assert_eq!(parts[1].status, 200);
+    assert_eq!(database.rows().await.unwrap(), 2);
 }
 
 #[tokio::test(start_paused = true)]

@@ -6,15 +6,19 @@ use tower_http_batch::{BatchLayer, Refusal};
 
 use crate::support::*;
 
+/// Returns a layer whose check denies `/admin`, and panics at `/boom`.
+fn denying_admin() -> BatchLayer {
+    BatchLayer::new().check_call(|call| match call.uri().path() {
+        "/admin" => Err(Refusal::forbidden("no \"admin\"")),
+        "/boom" => panic!("in a check"),
+        _ => Ok(()),
+    })
+}
+
 #[tokio::test]
 async fn the_call_check_sees_the_resolved_path() {
-    let (app, calls) = counted(
-        BatchLayer::new().check_call(|call| match call.uri().path() {
-            "/admin" => Err(Refusal::forbidden("no \"admin\"")),
-            "/boom" => panic!("in a check"),
-            _ => Ok(()),
-        }),
-    );
+    let (app, calls) = counted(denying_admin());
+
     let response = send(
         &app,
         batch(
@@ -36,6 +40,11 @@ async fn the_call_check_sees_the_resolved_path() {
         response.parts()[0].json()["error"]["message"],
         "no \"admin\""
     );
+}
+
+#[tokio::test]
+async fn the_call_check_sees_the_values_of_references() {
+    let app = app(denying_admin());
     let chain = json!([{"name": "p", "method": "POST", "relative_url": "mirror", "body": ["admin"]}, {"relative_url": "{result=p:$[0]}"}]);
     assert_eq!(send(&app, json_batch(chain)).await.codes(), [0, 403]);
 }

@@ -119,7 +119,7 @@ async fn a_route_that_takes_no_post_leaves_the_rejection_to_the_layer() {
 }
 
 #[tokio::test]
-async fn what_is_added_later_is_as_the_manual_says() {
+async fn requests_reach_what_is_added_after_with_batch() {
     let app = Router::new()
         .route("/{id}", get(echo))
         .route("/items/{id}", get(echo))
@@ -142,7 +142,10 @@ async fn what_is_added_later_is_as_the_manual_says() {
         send(&app, batch("/batch", ["GET /7"])).await.text(),
         "posted"
     );
+}
 
+#[tokio::test]
+async fn calls_do_not_reach_what_is_added_after_with_batch() {
     let app = Router::new()
         .route("/{id}", get(echo))
         .with_batch(BatchLayer::new())

@@ -39,21 +39,30 @@ async fn assert_serves(address: SocketAddr) {
 }
 
 #[tokio::test]
-async fn each_placement_serves_axum_over_sockets() {
+async fn with_batch_serves_over_sockets() {
+    assert_serves(sockets::serve(app(BatchLayer::new())).await).await;
+}
+
+#[tokio::test]
+async fn a_router_that_is_a_fallback_serves_over_sockets() {
     let fallback = Router::new()
         .fallback_service(routes())
         .layer(BatchLayer::new());
-    for app in [app(BatchLayer::new()), fallback] {
-        let (listener, address) = listen().await;
-        tokio::spawn(axum::serve(listener, app).into_future());
-        assert_serves(address).await;
-    }
+
+    assert_serves(sockets::serve(fallback).await).await;
+}
+
+#[tokio::test]
+async fn into_batch_service_serves_over_sockets() {
     let (listener, address) = listen().await;
     let service = routes().into_batch_service(BatchLayer::new());
     let service = axum::ServiceExt::into_make_service(service);
     tokio::spawn(axum::serve(listener, service).into_future());
     assert_serves(address).await;
+}
 
+#[tokio::test]
+async fn a_service_builder_serves_over_sockets() {
     let (listener, address) = listen().await;
     let service = ServiceBuilder::new()
         .map_response(|response: http::Response<_>| response.map(axum::body::Body::new))

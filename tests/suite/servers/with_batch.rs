@@ -273,20 +273,32 @@ fn any_bool() -> impl Strategy<Value = bool> {
     proptest::bool::ANY
 }
 
+/// Paths that resemble an endpoint's, and are not endpoints under `with_batch`.
+const NEAR_ENDPOINTS: [&str; 7] = [
+    "/b%61tch",
+    "/$b%61tch",
+    "//batch",
+    "//batch/x/y",
+    "/./batch",
+    "/batch/",
+    "/%62atch/x/y",
+];
+
+/// Returns whether a call to the app's `path` must look exactly like a request that is sent alone.
+async fn is_comparable(recipe: &Recipe, path: &str) -> bool {
+    // Only `nest_service` puts a slash after the label of the route `/`.
+    let nesting = [Step::Nest, Step::NestService];
+    let innermost = recipe.after.iter().find(|step| nesting.contains(step));
+    let is_exempt = path.is_empty() && innermost == Some(&Step::NestService);
+    has_route(recipe, path).await && !is_exempt
+}
+
 #[test]
 fn a_call_reaches_what_it_would_alone_and_no_batch_gets_past_authorization() {
     for_all((recipe(), vec(any_bool(), 2)), |(recipe, signs)| {
         block_on(async {
             let ((plain, prefix), (batched, _)) = (recipe.build(false), recipe.build(true));
-            let odd = [
-                "/b%61tch",
-                "/$b%61tch",
-                "//batch",
-                "//batch/x/y",
-                "/./batch",
-                "/batch/",
-                "/%62atch/x/y",
-            ];
+            let odd = NEAR_ENDPOINTS;
             for (endpoint, is_signed) in ENDPOINTS.iter().chain(&odd).zip(signs.iter().cycle()) {
                 let paths =
                     ["/items/1", "/files/a", "/other", ""].map(|path| format!("{prefix}{path}"));
@@ -308,15 +320,8 @@ fn a_call_reaches_what_it_would_alone_and_no_batch_gets_past_authorization() {
                     "{endpoint:?}"
                 );
                 for (path, slot) in paths.iter().zip(response.parts()) {
-                    let (own, uri) = (
-                        &path[prefix.len()..],
-                        if path.is_empty() { "/" } else { path },
-                    );
-                    // Only `nest_service` puts a slash after the label of the route `/`.
-                    let nesting = [Step::Nest, Step::NestService];
-                    let innermost = recipe.after.iter().find(|step| nesting.contains(step));
-                    let is_exempt = own.is_empty() && innermost == Some(&Step::NestService);
-                    if has_route(&recipe, own).await && !is_exempt {
+                    if is_comparable(&recipe, &path[prefix.len()..]).await {
+                        let uri = if path.is_empty() { "/" } else { path };
                         let wanted = send(&plain, signed(alone("POST", uri), *is_signed)).await;
                         assert_eq!(
                             observed(&slot, &["inner"]),
