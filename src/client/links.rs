@@ -37,7 +37,7 @@ pub(super) fn check(
     let mut firsts = Vec::from_iter(0..calls.len());
     let mut groups = HashSet::new();
     for (index, call) in calls.iter().enumerate() {
-        let mistake = |fault: &str| format!("call {}: {fault}", index + 1);
+        let mistake = |problem: &str| format!("call {}: {problem}", index + 1);
         let require = |is_able: bool, what: &str| {
             is_able
                 .then_some(())

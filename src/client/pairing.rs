@@ -21,7 +21,7 @@ pub(super) struct PairedSlots {
     /// cannot be read.
     pub(super) of_calls: Vec<Result<Option<Response<Bytes>>, Error>>,
     /// What is wrong with the rest of the response, if anything is.
-    pub(super) fault: Option<Error>,
+    pub(super) error: Option<Error>,
 }
 
 /// A batch that has been sent.
@@ -45,25 +45,25 @@ impl Sent<'_> {
             .map_err(|error| Error::while_reading(error, limit))?
             .to_bytes();
         let mut slots = Vec::new();
-        let fault = self.format.read(&head.headers, &body, &mut slots).err();
+        let error = self.format.read(&head.headers, &body, &mut slots).err();
         // Dataverse gives the envelope the status of a call that failed.
         if !head.status.is_success() && !self.is_batch_response(&head.headers, &body, &slots) {
             return Err(Error::refused(Response::from_parts(head, body)));
         }
-        self.pair(slots, fault)
+        self.pair(slots, error)
     }
 
-    /// Pairs the calls with the `slots` that could be read before the `fault`, if there was one.
+    /// Pairs the calls with the `slots` that could be read before the `error`, if there was one.
     pub(super) fn pair(
         &self,
         slots: Vec<Slot>,
-        fault: Option<Refusal>,
+        error: Option<Refusal>,
     ) -> Result<PairedSlots, Error> {
         if let Some(error) = self.error_of_all(&slots) {
             return Err(Error::refused(error.clone()).after_sending());
         }
         let mut responses = self.match_up(slots);
-        responses.fault = fault.map(Error::unreadable).or(responses.fault);
+        responses.error = error.map(Error::unreadable).or(responses.error);
         Ok(responses)
     }
 
@@ -106,7 +106,7 @@ impl Sent<'_> {
 
     fn match_up(&self, slots: Vec<Slot>) -> PairedSlots {
         let mut of_calls = Vec::from_iter(self.calls.iter().map(|_| Ok(None)));
-        let (mut indexes, mut next, mut fault) = (None, 0, None);
+        let (mut indexes, mut next, mut first_error) = (None, 0, None);
         for (position, Slot { id, response }) in slots.into_iter().enumerate() {
             let error = response.as_ref().ok().and_then(Option::as_ref);
             let error = error.filter(|response| response.status().as_u16() >= 400);
@@ -122,7 +122,7 @@ impl Sent<'_> {
             let is_open = |&index: &usize| matches!(of_calls.get(index), Some(Ok(None)));
             let Some(index) = index.filter(is_open) else {
                 let cause = format!("slot {} belongs to no open call", position + 1);
-                fault.get_or_insert_with(|| Error::unreadable(cause));
+                first_error.get_or_insert_with(|| Error::unreadable(cause));
                 next = self.calls.len().min(next + 1);
                 continue;
             };
@@ -135,7 +135,10 @@ impl Sent<'_> {
                 };
             of_calls[index] = response.map_err(Error::unreadable);
         }
-        PairedSlots { of_calls, fault }
+        PairedSlots {
+            of_calls,
+            error: first_error,
+        }
     }
 
     /// Returns the number of calls from `call` to the end of its group, or 1 if it is in no group.

@@ -140,9 +140,9 @@ impl BatchRequest {
                 self.calls.push(Call::new(request));
                 self
             }
-            Err(fault) => {
+            Err(error) => {
                 let number = self.calls.len() + 1;
-                self.mistaken(format!("call {number}: its body {fault}"))
+                self.mistaken(format!("call {number}: its body {error}"))
             }
         }
     }
@@ -325,9 +325,9 @@ impl BatchRequest {
         B: Body,
         B::Error: Into<BoxError>,
     {
-        let PairedSlots { of_calls, fault } = self.sent()?.read(response, usize::MAX).await?;
+        let PairedSlots { of_calls, error } = self.sent()?.read(response, usize::MAX).await?;
         let responses = of_calls.into_iter().collect::<Result<_, _>>()?;
-        fault.map_or_else(|| Ok(BatchResponse::new(&self.calls, responses)), Err)
+        error.map_or_else(|| Ok(BatchResponse::new(&self.calls, responses)), Err)
     }
 
     /// Returns what is needed to read the response to this batch.

@@ -19,13 +19,13 @@ pub(super) enum Stage {
 
 /// Logs what only the server may know, and returns what the client is told.
 #[cold]
-pub(super) fn outcome(index: usize, fault: CallError, stage: Stage, is_write: bool) -> Outcome {
-    match &fault {
+pub(super) fn outcome(index: usize, error: CallError, stage: Stage, is_write: bool) -> Outcome {
+    match &error {
         CallError::Error(error) => tracing::error!(index, %error, "a call failed"),
         CallError::Panic => tracing::error!(index, "a call panicked"),
         _ => {}
     }
-    let (refusal, status) = match (fault, stage) {
+    let (refusal, status) = match (error, stage) {
         (CallError::Refused(refusal), _) => return Outcome::Refused(refusal.in_call(index)),
         // Clients repeat a call that has no response, which must not happen to a write that was
         // done.
@@ -35,8 +35,8 @@ pub(super) fn outcome(index: usize, fault: CallError, stage: Stage, is_write: bo
         ),
         (CallError::Deadline, Stage::NotCalled) => return Outcome::timed_out_before_start(index),
         (CallError::Deadline, _) => return Outcome::timed_out_while_running(index),
-        (fault @ CallError::TooLarge { .. }, Stage::Responded(status)) => {
-            (Refusal::responses_too_large(fault.to_string()), status)
+        (error @ CallError::TooLarge { .. }, Stage::Responded(status)) => {
+            (Refusal::responses_too_large(error.to_string()), status)
         }
         (_, Stage::Responded(status)) => (Refusal::internal("its body broke off"), status),
         _ => return Outcome::failed(index),

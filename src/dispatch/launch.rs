@@ -158,9 +158,9 @@ impl<E: Default> Guarded<E> {
         };
         let mut outcome = match ended {
             Ok(()) => Outcome::Responded(this.reader.take()),
-            Err(fault) => {
+            Err(error) => {
                 failure::release(*this.index, || this.exchange.set(E::default()));
-                failure::outcome(*this.index, fault, this.reader.stage, this.reader.is_write)
+                failure::outcome(*this.index, error, this.reader.stage, this.reader.is_write)
             }
         };
         drop(entered);

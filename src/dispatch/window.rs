@@ -158,8 +158,8 @@ impl Window {
                 poll_body(response, &mut self.memory, &mut self.yield_counter, cx)
             });
             *read += self.memory.used - before;
-            if let Poll::Ready(Err(fault)) = polled {
-                give_up(index, outcome, fault);
+            if let Poll::Ready(Err(error)) = polled {
+                give_up(index, outcome, error);
                 self.memory.used -= std::mem::take(read);
                 cx.waker().wake_by_ref();
             } else if polled.is_ready() && response.unread.is_some() {
@@ -222,11 +222,11 @@ fn park(index: usize, outcome: &mut Outcome, cx: &mut Context<'_>) {
 }
 
 /// Drops a long body, and makes its slot say why.
-fn give_up(index: usize, outcome: &mut Outcome, fault: CallError) {
+fn give_up(index: usize, outcome: &mut Outcome, error: CallError) {
     let unread = outcome
         .response_mut()
         .and_then(|response| response.unread.take());
     let is_write = unread.as_ref().is_some_and(|unread| unread.is_write);
     failure::release(index, || drop(unread));
-    *outcome = failure::outcome(index, fault, Stage::Responded(outcome.status()), is_write);
+    *outcome = failure::outcome(index, error, Stage::Responded(outcome.status()), is_write);
 }

@@ -48,7 +48,7 @@ pub(super) fn encode<B>(
     };
     let task = Task::spawn(sender.run(encoder).in_current_span());
     // Only the task's result says whether the frames were the whole response.
-    let refusal = task.into_stream().filter_map(|ended| {
+    let failure = task.into_stream().filter_map(|ended| {
         let error = ended
             .unwrap_or_else(|| Err("its task panicked".into()))
             .err();
@@ -57,7 +57,7 @@ pub(super) fn encode<B>(
         }
         std::future::ready(error.map(Err))
     });
-    let frames = received.map(|data| Ok(Frame::data(data))).chain(refusal);
+    let frames = received.map(|data| Ok(Frame::data(data))).chain(failure);
     Response::from_parts(head, ResponseBody::boxed(StreamBody::new(frames)))
 }
 

@@ -45,8 +45,8 @@ impl<'a> CallReader<'a> {
     }
 
     #[cold]
-    pub(crate) fn bad(&self, field: &str, fault: &str) -> Refusal {
-        bad_field(self.index, field, fault)
+    pub(crate) fn bad(&self, field: &str, problem: &str) -> Refusal {
+        bad_field(self.index, field, problem)
     }
 
     #[inline]
@@ -89,7 +89,7 @@ impl<'a> CallReader<'a> {
         let index = self.index;
         let read = read_headers(
             json,
-            |fault| bad_field(index, "headers", fault),
+            |problem| bad_field(index, "headers", problem),
             |name, value| {
                 self.header(name, value);
                 // Reading stops at the first error, because there may be millions of further
@@ -146,8 +146,8 @@ impl<'a> CallReader<'a> {
 }
 
 #[cold]
-pub(super) fn bad_field(index: usize, field: &str, fault: &str) -> Refusal {
-    Refusal::malformed_batch(format!("`{field}` {fault}")).in_call(index)
+pub(super) fn bad_field(index: usize, field: &str, problem: &str) -> Refusal {
+    Refusal::malformed_batch(format!("`{field}` {problem}")).in_call(index)
 }
 
 /// Calls `visit` with each name in the call's `field`, whose value `json` is one name or an array

@@ -202,7 +202,7 @@ impl Resolver {
 
 /// Rejects a target with text that would silently change its meaning.
 fn check_written(target: &[u8]) -> Result<(), Refusal> {
-    let fault = if memchr::memchr(b'#', target).is_some() {
+    let problem = if memchr::memchr(b'#', target).is_some() {
         "would be cut short at its `#`: write that as `%23`"
     } else if target.ends_with(b" HTTP/1.1") {
         "ends in `HTTP/1.1`, which is no part of a URL"
@@ -210,7 +210,7 @@ fn check_written(target: &[u8]) -> Result<(), Refusal> {
         return Ok(());
     };
     Err(Refusal::malformed_call(format!(
-        "{} {fault}",
+        "{} {problem}",
         quote(target)
     )))
 }

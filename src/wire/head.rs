@@ -31,9 +31,9 @@ pub(crate) struct Syntax {
 
 impl HeadError {
     #[cold]
-    pub(super) fn syntax(text: &[u8], fault: &str) -> Self {
+    pub(super) fn syntax(text: &[u8], problem: &str) -> Self {
         Self::Syntax(Box::new(Syntax {
-            message: format!("{} {fault}", quote(text)),
+            message: format!("{} {problem}", quote(text)),
             address: text.as_ptr().addr(),
         }))
     }
@@ -55,10 +55,10 @@ impl HeadError {
         offset.filter(|&offset| offset < source.len())
     }
 
-    /// Creates the error for a line that begins with `start` and is not a header. `fault` gives the
+    /// Creates the error for a line that begins with `start` and is not a header. `problem` gives the
     /// reason, unless the line looks like a body.
     #[cold]
-    pub(super) fn no_header(start: &[u8], fault: &str) -> Self {
+    pub(super) fn no_header(start: &[u8], problem: &str) -> Self {
         if matches!(start, [b'{' | b'[' | b'<' | b'"', ..]) || start.contains(&b'=') {
             return Self::syntax(
                 start,
@@ -66,7 +66,7 @@ impl HeadError {
             );
         }
         let hint = "if the head ends here, the blank line before it is missing";
-        Self::syntax(start, &format!("{fault}: {hint}"))
+        Self::syntax(start, &format!("{problem}: {hint}"))
     }
 
     pub(super) fn value(name: &[u8]) -> Self {

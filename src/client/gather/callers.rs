@@ -68,11 +68,11 @@ impl<'a> Callers<'a> {
     }
 
     /// Gives each caller that is still waiting its slot, or an error if it has none.
-    pub(super) fn give_slots(&mut self, PairedSlots { of_calls, fault }: PairedSlots) {
+    pub(super) fn give_slots(&mut self, PairedSlots { of_calls, error }: PairedSlots) {
         let empty = || Error::new("the batch's answer has nothing in its slot").after_sending();
         for (index, slot) in of_calls.into_iter().enumerate() {
             if self.waiting[index].is_some() {
-                let missing = || fault.clone().unwrap_or_else(empty);
+                let missing = || error.clone().unwrap_or_else(empty);
                 self.give_slot(index, slot.and_then(|slot| slot.ok_or_else(missing)));
             }
         }

@@ -73,8 +73,8 @@ fn finish(
     mut slots: Vec<Slot>,
     callers: &mut Callers<'_>,
 ) -> Result<(), Error> {
-    let fault = reader.finish(&mut slots).err();
-    callers.give_slots(sent.pair(slots, fault)?);
+    let error = reader.finish(&mut slots).err();
+    callers.give_slots(sent.pair(slots, error)?);
     Ok(())
 }
 

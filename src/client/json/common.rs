@@ -75,11 +75,11 @@ pub(super) fn response(
     status: Option<&str>,
     headers: Option<&str>,
 ) -> Result<Response<Bytes>, Refusal> {
-    let bad = |fault: &str| Refusal::malformed_batch(fault).in_call(index);
+    let bad = |problem: &str| Refusal::malformed_batch(problem).in_call(index);
     let mut response = Response::new(Bytes::new());
     let status = StatusCode::from_bytes(status.unwrap_or_default().as_bytes());
     *response.status_mut() = status.map_err(|_| bad("`status` is not a status code"))?;
-    let misshapen = |fault: &str| bad(&format!("`headers` {fault}"));
+    let misshapen = |problem: &str| bad(&format!("`headers` {problem}"));
     read_headers(headers.unwrap_or("{}"), misshapen, |name, value| {
         let value = Bytes::copy_from_slice(trim(value.as_bytes()));
         let (name, value) = header(name.as_bytes(), value)?;

@@ -98,7 +98,7 @@ impl<'a> Sorted<'a> {
     /// Adds `pair`, whose name decodes to `full`.
     pub(super) fn add(&mut self, place: Place, pair: Pair<'a>, full: &[u8]) -> Result<(), Refusal> {
         let (key, options) = (self.key, self.options);
-        let bad = |fault: &str| Refusal::malformed_batch(format!("{} {fault}", quote(full)));
+        let bad = |problem: &str| Refusal::malformed_batch(format!("{} {problem}", quote(full)));
         let foreign = || bad(&format!("is not for an operation that `{key}` names"));
         let for_operation =
             split_once(full, b'.').and_then(|(name, rest)| Some((name, strip_shared(rest)?)));

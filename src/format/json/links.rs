@@ -131,8 +131,8 @@ fn attached_files(
     each_name(call, FIELD, json, uploads.len(), |names| {
         for name in list(names.as_bytes()) {
             let Some((name, found)) = uploads.get_key_value(name) else {
-                let fault = format!("names {}, which is not among the uploads", quote(name));
-                return Err(bad_field(call, FIELD, &fault));
+                let problem = format!("names {}, which is not among the uploads", quote(name));
+                return Err(bad_field(call, FIELD, &problem));
             };
             if !seen.insert(name) {
                 budget.spend(UPLOAD_OVERHEAD, CAUSE)?;

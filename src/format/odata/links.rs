@@ -180,8 +180,8 @@ impl<'a> Linker<'a> {
 
     /// Makes `call` wait for the call that `name` refers to, and returns the index of that call.
     fn wait(&mut self, call: usize, name: &[u8]) -> Result<usize, Refusal> {
-        let bad = |fault| {
-            let message = format!("it depends on {}, which {fault}", quote(name));
+        let bad = |problem| {
+            let message = format!("it depends on {}, which {problem}", quote(name));
             Err(Refusal::bad_dependency(message).in_call(call))
         };
         let Some(&parent) = self.calls.get(&*self.key(name)) else {

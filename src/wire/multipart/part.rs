@@ -98,8 +98,8 @@ impl<'a> Part<'a> {
             *wanted = value;
         }
         if !leaves_bytes_alone(&encoding) {
-            let fault = "is not a supported Content-Transfer-Encoding: send the part as `binary`";
-            return Err(HeadError::syntax(&encoding, fault));
+            let problem = "is not a supported Content-Transfer-Encoding: send the part as `binary`";
+            return Err(HeadError::syntax(&encoding, problem));
         }
         Ok(Content(fields.rest()))
     }

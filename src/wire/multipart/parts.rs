@@ -109,9 +109,9 @@ impl<'a> Parts<'a> {
             return Ok(());
         };
         let at = part.offset - self.offset(0) + part.padded.len() - content.0.len() + at;
-        let fault = "is missing or has another name before this part, unless the call that it \
+        let problem = "is missing or has another name before this part, unless the call that it \
                      stands in lacks its Content-Length";
-        Err(self.typo(at, fault))
+        Err(self.typo(at, problem))
     }
 
     /// Returns the next part, for a reader that knows which parts need no
@@ -142,11 +142,11 @@ impl<'a> Parts<'a> {
             return Ok(());
         };
         let at = range.start + at;
-        let fault = match self.input[at - 1] {
+        let problem = match self.input[at - 1] {
             b'\r' => "follows a CR with no LF",
             _ => "is not at the start of its line",
         };
-        Err(self.typo(at, fault))
+        Err(self.typo(at, problem))
     }
 
     /// Advances past `delimiter`.
@@ -273,9 +273,9 @@ impl<'a> Parts<'a> {
     }
 
     #[cold]
-    fn typo(&self, at: usize, fault: &str) -> Refusal {
+    fn typo(&self, at: usize, problem: &str) -> Refusal {
         let delimiter = quote(&self.delimiter);
-        let cause = format!("the delimiter {delimiter} {fault}, so a part would be lost");
+        let cause = format!("the delimiter {delimiter} {problem}, so a part would be lost");
         self.mangled().unwrap_or_else(|| self.at_line(at, &cause))
     }
 
@@ -296,13 +296,13 @@ impl<'a> Parts<'a> {
             }
         }
         let is_nested = self.input.as_ptr_range().end != self.source.as_ptr_range().end;
-        let fault = if is_nested {
+        let problem = if is_nested {
             "the change set is not closed"
         } else {
             "the body is cut off"
         };
         let cause = format!(
-            "{fault}: no closing delimiter {} follows the part at byte {}",
+            "{problem}: no closing delimiter {} follows the part at byte {}",
             quote(&closing),
             self.offset(start),
         );

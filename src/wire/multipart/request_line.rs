@@ -29,7 +29,7 @@ fn is_bare(target: &[u8]) -> bool {
 
 fn parse_any(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
     let bad = || {
-        let fault = if line.contains(&b'\r') {
+        let problem = if line.contains(&b'\r') {
             "has a CR with no LF: lines must end in CRLF or LF"
         } else if lacks_url(line) {
             "is not a request line like `GET /path HTTP/1.1`: its URL is missing"
@@ -40,7 +40,7 @@ fn parse_any(line: &[u8]) -> Result<(Method, &[u8]), HeadError> {
         } else {
             "is not a request line like `GET /path HTTP/1.1`"
         };
-        HeadError::syntax(line, fault)
+        HeadError::syntax(line, problem)
     };
     let (method, rest) = split_method(line).ok_or_else(bad)?;
     let target = match strip_version(rest) {

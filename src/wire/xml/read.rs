@@ -46,7 +46,7 @@ pub(crate) async fn parse<'a>(
     let mut yield_counter = YieldCounter::default();
     loop {
         let start = reader.buffer_position() as usize;
-        let fault = |cause: &dyn Display| unreadable(cause, start);
+        let error_here = |cause: &dyn Display| unreadable(cause, start);
         let bad_tag = |cause: &'static str| match cause {
             TOO_MANY_ATTRIBUTES | NAMESPACE_TOO_LONG => over_limit(cause, start),
             _ => {
@@ -56,10 +56,10 @@ pub(crate) async fn parse<'a>(
                     .split('>')
                     .next()
                     .unwrap_or_default();
-                fault(&format!("{cause}{}", curly_quote_hint(tag.as_bytes())))
+                error_here(&format!("{cause}{}", curly_quote_hint(tag.as_bytes())))
             }
         };
-        let event = reader.read_event().map_err(|error| fault(&error))?;
+        let event = reader.read_event().map_err(|error| error_here(&error))?;
         let end = reader.buffer_position() as usize;
         let raw = text.get(start..end).unwrap_or_default();
         yield_counter.spend(EVENT_COST + raw.len()).await;
@@ -68,7 +68,7 @@ pub(crate) async fn parse<'a>(
         }
         let closed = match &event {
             Event::Start(_) | Event::Empty(_) if root.is_some() => {
-                return Err(fault(&"a second root"));
+                return Err(error_here(&"a second root"));
             }
             Event::Start(_) | Event::Empty(_) if open.len() == MAX_DEPTH => {
                 return Err(over_limit(
@@ -84,12 +84,12 @@ pub(crate) async fn parse<'a>(
             }
             Event::Empty(tag) => start_tag(raw, tag, &open).map_err(bad_tag)?,
             Event::End(_) => {
-                let mut element = open.pop().ok_or_else(|| fault(&"a stray end tag"))?;
+                let mut element = open.pop().ok_or_else(|| error_here(&"a stray end tag"))?;
                 element.content = &text[text.len() - element.content.len()..start];
                 element
             }
-            Event::Eof => return root.ok_or_else(|| fault(&"the document ends early")),
-            Event::DocType(_) => return Err(fault(&"a DTD, which is not allowed,")),
+            Event::Eof => return root.ok_or_else(|| error_here(&"the document ends early")),
+            Event::DocType(_) => return Err(error_here(&"a DTD, which is not allowed,")),
             Event::Decl(_) if start == 0 => continue,
             _ if is_filler(&event, raw, !open.is_empty()) => {
                 let is_markup = matches!(event, Event::Comment(_) | Event::PI(_));
@@ -98,7 +98,7 @@ pub(crate) async fn parse<'a>(
                 }
                 continue;
             }
-            _ => return Err(fault(&"misplaced text or an unknown entity")),
+            _ => return Err(error_here(&"misplaced text or an unknown entity")),
         };
         if open.is_empty() {
             root = Some(closed);

@@ -117,7 +117,8 @@ impl Parents {
             out.piece(&before);
             done = reference.span.end;
             let written = &text[reference.span.clone()];
-            let bad = |fault: &str| Refusal::bad_reference(format!("{} {fault}", quote(written)));
+            let bad =
+                |problem: &str| Refusal::bad_reference(format!("{} {problem}", quote(written)));
             self.put_values(&reference, place, &mut out, bill, bad)
                 .await?;
         }

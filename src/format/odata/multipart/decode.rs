@@ -66,8 +66,8 @@ fn read_parts<'a>(
         let content = part.open(&mut head);
         let media = MediaType::new(&head.content_type);
         if media.is_multipart() {
-            let bad = |fault: &str| {
-                Refusal::malformed_batch(format!("a change set {fault}")).in_call(index)
+            let bad = |problem: &str| {
+                Refusal::malformed_batch(format!("a change set {problem}")).in_call(index)
             };
             parts.check_part(part)?;
             let sets = sets.as_mut().ok_or_else(|| bad("cannot hold another"))?;
