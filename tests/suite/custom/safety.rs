@@ -82,7 +82,7 @@ async fn a_stale_length_from_encode_is_corrected() {
 }
 
 #[tokio::test]
-async fn a_stale_length_from_reject_is_corrected() {
+async fn a_stale_length_from_refuse_is_corrected() {
     let response = run(BatchLayer::empty().max_calls(0), || vec![mirror("a")]).await;
 
     assert_eq!(response.text(), "TooManyCalls");
