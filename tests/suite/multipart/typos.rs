@@ -16,13 +16,22 @@ fn multipart_formats() -> impl Iterator<Item = Format> {
     enabled([Format::Multipart, Format::ODataMultipart])
 }
 
+/// Checks that each multipart format rejects `body` with `cause`, and that no call runs.
+async fn assert_batch_is_rejected(body: &str, cause: &str) {
+    let (app, ran) = counted(every_format());
+    for format in multipart_formats() {
+        let response = send(&app, format.post(body.to_owned())).await;
+        response.assert_rejected(400, cause);
+    }
+    assert_eq!(ran.get(), 0, "{cause}");
+}
+
 const POST: &str =
     "Content-Type: application/http\n\nPOST /a HTTP/1.1\nContent-Type: text/plain\n\none";
 const GET: &str = "Content-Type: application/http\n\nGET /g HTTP/1.1\n";
 
 #[tokio::test]
 async fn a_delimiter_that_would_lose_a_call_rejects_the_batch_and_names_its_line() {
-    let (app, ran) = counted(every_format());
     for (body, cause) in [
         (
             format!("  --b\n{POST}\n--b\n{GET}\n--b--"),
@@ -51,13 +60,8 @@ async fn a_delimiter_that_would_lose_a_call_rejects_the_batch_and_names_its_line
             "CR alone",
         ),
     ] {
-        for format in multipart_formats() {
-            send(&app, format.post(body.clone()))
-                .await
-                .assert_rejected(400, cause);
-        }
+        assert_batch_is_rejected(&body, cause).await;
     }
-    assert_eq!(ran.get(), 0);
 }
 
 #[cfg(feature = "odata")]
@@ -337,7 +341,6 @@ fn a_dropped_line_of_structure_gives_the_same_calls_or_a_rejection() {
 
 #[tokio::test]
 async fn a_rejected_batch_names_its_typo_and_its_line() {
-    let (app, ran) = counted(every_format());
     let set = format!("Content-Type: multipart/mixed; boundary=b\n\n--b\n{POST}\n--b--");
     for (body, cause) in [
         (
@@ -373,13 +376,8 @@ async fn a_rejected_batch_names_its_typo_and_its_line() {
             "sent as four characters",
         ),
     ] {
-        for format in multipart_formats() {
-            send(&app, format.post(body.clone()))
-                .await
-                .assert_rejected(400, cause);
-        }
+        assert_batch_is_rejected(&body, cause).await;
     }
-    assert_eq!(ran.get(), 0);
 }
 
 #[cfg(feature = "odata")]
