@@ -91,10 +91,7 @@ impl CallRecord {
     /// because that body can still fail the slot.
     #[inline]
     pub(super) fn end_with_slot(mut self, outcome: &mut Outcome) {
-        let unread = outcome
-            .response_mut()
-            .and_then(|response| response.unread.as_mut());
-        let Some(unread) = unread else {
+        let Some(unread) = outcome.unread_mut() else {
             return self.end(outcome);
         };
         if let Some(metrics) = self

@@ -99,10 +99,7 @@ impl Window {
             self.unsent.insert(index, size);
             self.backlog += size;
         }
-        if let Some(unread) = outcome
-            .response_mut()
-            .and_then(|response| response.unread.as_mut())
-        {
+        if let Some(unread) = outcome.unread_mut() {
             self.on_slot
                 .extend(unread.on_slot.take().map(|report| (index, report)));
             self.read_ahead.insert(index, 0);
@@ -120,9 +117,7 @@ impl Window {
                 self.quota.release(size);
             }
         }
-        let unread = outcome
-            .response_mut()
-            .and_then(|response| response.unread.as_ref());
+        let unread = outcome.unread_mut();
         if unread.is_some_and(|unread| unread.clock.timer.has_passed()) {
             give_up(index, outcome, CallError::Deadline);
         }
@@ -209,10 +204,7 @@ fn poll_body(
 }
 
 fn park(index: usize, outcome: &mut Outcome, cx: &mut Context<'_>) {
-    let Some(unread) = outcome
-        .response_mut()
-        .and_then(|response| response.unread.as_mut())
-    else {
+    let Some(unread) = outcome.unread_mut() else {
         return;
     };
     unread.clock.stop();

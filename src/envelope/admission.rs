@@ -8,7 +8,7 @@ use std::future::pending;
 use std::pin::Pin;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use http_body_util::Empty;
 
 use crate::body::ResponseBody;
 use crate::error::{BoxError, Refusal};
-use crate::runtime::{Deadline, Task};
+use crate::runtime::{Deadline, Task, lock};
 
 #[derive(Debug)]
 pub(crate) struct BatchLimit {
@@ -109,10 +109,6 @@ async fn drop_when_stalled(unsent: Weak<Mutex<Option<Unsent>>>, stall_timeout: D
     while let Some(deadline) = next_look() {
         deadline.race(pending::<()>()).await;
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Unsent {

@@ -80,6 +80,12 @@ impl Outcome {
         }
     }
 
+    /// Returns the part of a long body that is still to be read, if there is one.
+    #[inline]
+    pub(crate) fn unread_mut(&mut self) -> Option<&mut UnreadBody> {
+        self.response_mut()?.unread.as_deref_mut()
+    }
+
     /// Returns the layer's own error, if the slot shows one.
     #[inline]
     pub(crate) fn refusal(&self) -> Option<&Refusal> {

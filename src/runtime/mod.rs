@@ -6,12 +6,20 @@ mod task;
 mod time;
 mod yielding;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 pub(crate) use slice::{SliceEnd, TimeSlice};
 pub(crate) use task::Task;
 #[cfg(feature = "hyper-service")]
 pub(crate) use task::spawn_detached;
 pub(crate) use time::{CallClock, Deadline, Instant, TimeLimit, Timer};
 pub(crate) use yielding::{BudgetCheck, YieldCounter, with_own_budget};
+
+/// Locks `mutex`, even if a thread has panicked while it held the lock.
+#[inline]
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Like `tracing::span!`, but the level does not have to be a constant.
 macro_rules! span_at {

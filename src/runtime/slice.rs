@@ -6,11 +6,13 @@
 //! defers until it has polled the sockets. Other wakes do not end that wait.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use futures_util::task::AtomicWaker;
+
+use super::lock;
 
 /// How long a batch may keep its thread. This is real time, also where tokio's clock is paused.
 const SLICE: Duration = Duration::from_micros(500);
@@ -122,10 +124,10 @@ impl SliceEnd {
     }
 
     pub(crate) fn set(&self, ends_at: Instant) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = ends_at;
+        *lock(&self.0) = ends_at;
     }
 
     pub(crate) fn has_passed(&self) -> bool {
-        Instant::now() >= *self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        Instant::now() >= *lock(&self.0)
     }
 }

@@ -102,7 +102,7 @@ impl<'a> Callers<'a> {
     fn give(&mut self, index: usize, result: Result<Response<Bytes>, Error>) {
         if let Some(caller) = self.waiting[index].take() {
             let result = result.map(|response| self.finish(response));
-            let _ = caller.reply.send(Reply::BufferedResponse(result));
+            let _ = caller.reply.send(Reply::Done(result));
         }
     }
 

@@ -1,7 +1,7 @@
 //! The batches that are filling, which all clones of a service share.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,7 +16,7 @@ use crate::client::call::Call;
 use crate::client::error::Error;
 use crate::client::request::BatchRequest;
 use crate::model::Hooks;
-use crate::runtime::Deadline;
+use crate::runtime::{Deadline, lock};
 
 /// How long no batch is sent to a server that has returned 404 or 405 for the endpoint.
 const PAUSE: Duration = Duration::from_secs(60);
@@ -101,7 +101,7 @@ pub(super) struct Caller {
 }
 
 pub(super) enum Reply {
-    BufferedResponse(Result<Response<Bytes>, Error>),
+    Done(Result<Response<Bytes>, Error>),
     /// The call has not run, so the caller has to send it alone. The text is the reason.
     Alone(Box<Call>, &'static str),
 }
@@ -180,8 +180,4 @@ impl Queue {
 
 fn semaphore(permits: usize) -> Arc<Semaphore> {
     Arc::new(Semaphore::new(permits.min(Semaphore::MAX_PERMITS)))
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

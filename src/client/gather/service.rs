@@ -188,7 +188,7 @@ where
         }
         GatherFuture(Box::pin(async move {
             match replied.await {
-                Ok(Reply::BufferedResponse(response)) => {
+                Ok(Reply::Done(response)) => {
                     Ok(response?.map(|body| ResponseBody::whole(Payload::new(body))))
                 }
                 Ok(Reply::Alone(call, why)) => {
