@@ -42,6 +42,7 @@
 //! [tower]: https://docs.rs/tower
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
+#![warn(clippy::disallowed_methods)]
 
 #[cfg(feature = "axum")]
 mod axum;

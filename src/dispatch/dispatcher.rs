@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
 
 use futures_util::FutureExt;
 use http::Request;
@@ -20,7 +19,7 @@ use super::window::{Streaming, Window};
 use crate::error::Refusal;
 use crate::model::{BatchInfo, Dependencies, Filling, Order, Outcome};
 use crate::request::Calls;
-use crate::runtime::{BudgetCheck, Deadline, TimeLimit, TimeSlice, YieldCounter, with_own_budget};
+use crate::runtime::{Deadline, TimeLimit, TimeSlice};
 use crate::wire::SHARED;
 
 pub(crate) struct Dispatcher {
@@ -37,9 +36,7 @@ pub(crate) struct Dispatcher {
     settings: Arc<DispatchSettings>,
     deadline: Deadline,
     quota: ResponseQuota,
-    yield_counter: YieldCounter,
     slice: TimeSlice,
-    budget: BudgetCheck,
 }
 
 impl Dispatcher {
@@ -81,9 +78,7 @@ impl Dispatcher {
             settings: Arc::clone(settings),
             deadline,
             quota: ResponseQuota::new(max_response_bytes),
-            yield_counter: YieldCounter::default(),
-            slice: TimeSlice::default(),
-            budget: BudgetCheck::default(),
+            slice: TimeSlice::new(),
             window: None,
         })
     }
@@ -105,9 +100,20 @@ impl Dispatcher {
         self.window = Some(Box::new(Window::new(streaming, self.quota.share())));
     }
 
-    /// Yields if the batch has used up its time slice.
-    pub(crate) fn poll_time_slice(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        self.slice.poll(cx).map(drop)
+    /// Takes one `step` of the batch's work, unless the batch has to yield first. This is the only
+    /// place where the dispatcher yields. The step is told when the time slice ends.
+    #[inline]
+    pub(crate) fn poll_step<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        step: impl FnOnce(&mut Self, Deadline, &mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
+        let permit = ready!(self.slice.poll_permit(cx));
+        let polled = step(self, permit.ends_at, cx);
+        if polled.is_pending() {
+            self.slice.pause();
+        }
+        polled
     }
 
     /// Makes the calls wait until other tasks have run once.
@@ -129,13 +135,17 @@ impl Dispatcher {
     /// Runs calls until the next slot is ready, and returns its index and outcome.
     #[inline]
     pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
-        ready!(self.budget.poll(cx));
-        let next = self.poll_slot(cx);
-        if next.is_pending() {
-            self.budget.reset();
-            self.slice.pause();
+        while self.slots.sent() < self.calls.len() {
+            ready!(self.poll_step(cx, Self::work_towards_next_slot));
+            if let Some((index, mut outcome)) = self.slots.pop() {
+                if let Some(window) = &mut self.window {
+                    window.slot_opens(index, &mut outcome);
+                }
+                outcome.mark_if_rejected();
+                return Poll::Ready(Some((index, outcome)));
+            }
         }
-        next
+        Poll::Ready(None)
     }
 
     /// Lets the calls in flight go on while a slot is being sent, so that none of them holds a
@@ -143,22 +153,7 @@ impl Dispatcher {
     ///
     /// `is_slot_waiting` says that the open slot is waiting for its own body, and not for the client.
     pub(crate) fn poll_in_flight(&mut self, is_slot_waiting: bool, cx: &mut Context<'_>) {
-        while let Poll::Ready(ends_at) = self.slice.poll(cx) {
-            let window = self.window.as_deref();
-            let may_start = window.is_some_and(|window| {
-                window.streaming.is_unordered && window.has_room(&self.slots)
-            });
-            let step = with_own_budget(cx, |cx| {
-                if may_start && self.start_next(cx) {
-                    return Poll::Ready(());
-                }
-                self.poll_running(ends_at, cx)
-            });
-            if step.is_pending() {
-                break;
-            }
-        }
-        self.slice.pause();
+        while self.poll_step(cx, Self::work_beside_open_slot).is_ready() {}
         match &mut self.window {
             Some(window) if is_slot_waiting => window.read_ahead(&mut self.slots, cx),
             Some(window) => window.park(&mut self.slots, cx),
@@ -166,36 +161,23 @@ impl Dispatcher {
         }
     }
 
-    #[inline]
-    fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
-        loop {
-            ready!(self.yield_counter.poll_turn(cx));
-            if let Some((index, mut outcome)) = self.slots.pop() {
-                if let Some(window) = &mut self.window {
-                    window.slot_opens(index, &mut outcome);
-                }
-                outcome.mark_if_rejected();
-                // Encoding the response counts as work too.
-                self.yield_counter.count(
-                    outcome
-                        .response_mut()
-                        .map_or(0, |response| response.body.len()),
-                );
-                return Poll::Ready(Some((index, outcome)));
-            }
-            if self.slots.sent() == self.calls.len() {
-                return Poll::Ready(None);
-            }
-            ready!(self.yield_counter.poll_step(cx));
-            let ends_at = ready!(self.slice.poll(cx));
-            ready!(with_own_budget(cx, |cx| self.poll_step(ends_at, cx)));
+    fn work_beside_open_slot(&mut self, ends_at: Deadline, cx: &mut Context<'_>) -> Poll<()> {
+        let window = self.window.as_deref();
+        let may_start = window
+            .is_some_and(|window| window.streaming.is_unordered && window.has_room(&self.slots));
+        if may_start && self.start_next(cx) {
+            return Poll::Ready(());
         }
+        self.poll_running(ends_at, cx)
     }
 
-    /// Takes the next step: advances a group, starts a call, or polls the calls and hooks that are
-    /// waiting.
+    /// Advances a group, starts a call, or polls the calls and hooks that are waiting.
     #[inline]
-    fn poll_step(&mut self, ends_at: Instant, cx: &mut Context<'_>) -> Poll<()> {
+    fn work_towards_next_slot(&mut self, ends_at: Deadline, cx: &mut Context<'_>) -> Poll<()> {
+        // Encoding a slot that is ready counts as this step's work.
+        if self.slots.has_next() {
+            return Poll::Ready(());
+        }
         // An open group goes first. Otherwise it could starve while it holds a database lock.
         if let Some(step) = self.groups.as_mut().and_then(|groups| groups.next_step()) {
             match step {
@@ -234,7 +216,7 @@ impl Dispatcher {
     }
 
     /// Polls the waiting calls until one makes progress, or until the time slice `ends_at`.
-    fn poll_running(&mut self, ends_at: Instant, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_running(&mut self, ends_at: Deadline, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(progress) = ready!(self.running.poll_progress(ends_at, cx)) {
             self.advance(progress, cx);
         }

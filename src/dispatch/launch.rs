@@ -20,7 +20,7 @@ use super::reader::{BodyMode, Reader, ResponseQuota};
 use super::running::Progress;
 use crate::body::Payload;
 use crate::model::{CallError, Outcome, PanicRelay};
-use crate::runtime::{Task, TimeLimit, Timer, with_own_budget};
+use crate::runtime::{Task, TimeLimit, Timer};
 
 /// The settings for running one call.
 pub(crate) struct Job<'a> {
@@ -64,7 +64,7 @@ where
             let task = Task::spawn(finish(call).in_current_span());
             let outcome =
                 task.map(move |outcome| outcome.unwrap_or_else(|| Outcome::failed(index)));
-            return Launched::Waiting(in_turn(outcome.map(ended)));
+            return Launched::Waiting(outcome.map(ended).boxed());
         }
         let first = call.as_mut().guard(cx, |mut exchange, reader, cx| {
             ready!(
@@ -79,18 +79,9 @@ where
                 spare = matches!(outcome, Outcome::Responded(_)).then_some(call);
                 Launched::Ended(outcome)
             }
-            Poll::Pending => Launched::Waiting(in_turn(finish(call).map(ended))),
+            Poll::Pending => Launched::Waiting(finish(call).map(ended).boxed()),
         }
     })
-}
-
-/// Wraps `call` so that it does not use up the cooperative budget of the calls that share its task.
-fn in_turn(
-    mut call: impl Future<Output = Progress> + Send + Unpin + 'static,
-) -> BoxFuture<'static, Progress> {
-    Box::pin(poll_fn(move |cx| {
-        with_own_budget(cx, |cx| call.poll_unpin(cx))
-    }))
 }
 
 type Call<E> = Pin<Box<Guarded<E>>>;

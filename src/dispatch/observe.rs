@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{Method, Request, StatusCode, Uri};
 use tracing::Span;
@@ -10,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 use super::DispatchSettings;
 use crate::body::Payload;
 use crate::model::{CallReport, Outcome};
-use crate::runtime::{Instant, span_at};
+use crate::runtime::{Stopwatch, span_at};
 
 /// Starts the records of one batch's calls.
 pub(super) struct Observer {
@@ -45,8 +46,8 @@ impl Observer {
             format: self.format,
             index,
             line: request.map(|request| (request.method().clone(), request.uri().clone())),
-            started: Instant::now(),
-            answered: None,
+            stopwatch: Stopwatch::start(),
+            duration: None,
         });
         let is_observed = !span.is_disabled() || metrics.is_some();
         CallRecord(is_observed.then(|| Box::new(Observers { span, metrics })))
@@ -68,10 +69,10 @@ struct Metrics {
     format: &'static str,
     index: usize,
     line: Option<(Method, Uri)>,
-    started: Instant,
-    /// When the response arrived, if it is reported later. The wait for its slot is not part of the
-    /// call's time.
-    answered: Option<Instant>,
+    stopwatch: Stopwatch,
+    /// The time until the response arrived, if it is reported later. The wait for its slot is not
+    /// part of the call's time.
+    duration: Option<Duration>,
 }
 
 impl CallRecord {
@@ -99,7 +100,7 @@ impl CallRecord {
             .as_mut()
             .and_then(|observers| observers.metrics.as_mut())
         {
-            metrics.answered = Some(Instant::now());
+            metrics.duration = Some(metrics.stopwatch.elapsed());
         }
         unread.on_slot = Some(Box::new(|outcome| self.end(outcome)));
     }
@@ -126,7 +127,7 @@ impl Metrics {
             index: self.index,
             line: self.line.as_ref().map(|(method, uri)| (method, uri.path())),
             status,
-            duration: self.answered.unwrap_or_else(Instant::now) - self.started,
+            duration: self.duration.unwrap_or_else(|| self.stopwatch.elapsed()),
         };
         for hook in self.settings.on_call.iter() {
             if catch_unwind(AssertUnwindSafe(|| hook(&report))).is_err() {

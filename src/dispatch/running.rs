@@ -1,8 +1,8 @@
 //! The calls that have started and are waiting.
 
 use std::pin::Pin;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
-use std::time::Instant;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
@@ -10,7 +10,7 @@ use futures_util::{FutureExt, StreamExt};
 
 use crate::error::Refusal;
 use crate::model::{Draft, Outcome};
-use crate::runtime::SliceEnd;
+use crate::runtime::{Deadline, budget, lock};
 
 /// The result of a call that had to wait.
 pub(crate) enum Progress {
@@ -20,6 +20,9 @@ pub(crate) enum Progress {
 }
 
 type Call = BoxFuture<'static, Progress>;
+
+/// The end of the current time slice, shared with the calls that are polled within it.
+type SliceEnd = Arc<Mutex<Deadline>>;
 
 #[derive(Default)]
 pub(super) struct Running {
@@ -34,12 +37,10 @@ impl Running {
     }
 
     pub(super) fn push(&mut self, call: Call) {
-        let (calls, slice_end) = self
-            .calls
-            .get_or_insert_with(|| (FuturesUnordered::new(), SliceEnd::new()));
+        let (calls, slice_end) = self.calls.get_or_insert_default();
         calls.push(Interruptible {
             call: Some(call),
-            slice_end: slice_end.clone(),
+            slice_end: Arc::clone(slice_end),
         });
     }
 
@@ -49,13 +50,13 @@ impl Running {
     #[inline]
     pub(super) fn poll_progress(
         &mut self,
-        ends_at: Instant,
+        ends_at: Deadline,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Progress>> {
         let Some((calls, slice_end)) = &mut self.calls else {
             return Poll::Pending;
         };
-        slice_end.set(ends_at);
+        *lock(slice_end) = ends_at;
         match calls.poll_next_unpin(cx) {
             Poll::Ready(Some(Ok(progress))) => Poll::Ready(Some(progress)),
             Poll::Ready(Some(Err(interrupted))) => {
@@ -67,7 +68,7 @@ impl Running {
     }
 }
 
-/// Returns its call unfinished if the time slice has ended.
+/// Polls a call with a budget of its own, and returns it unfinished if the time slice has ended.
 ///
 /// `FuturesUnordered` goes on polling until a future is ready, so this is the way to stop it.
 struct Interruptible {
@@ -82,9 +83,10 @@ impl Future for Interruptible {
         let Some(mut call) = self.call.take() else {
             return Poll::Pending;
         };
+        let _budget = budget::save();
         match call.poll_unpin(cx) {
             Poll::Ready(progress) => Poll::Ready(Ok(progress)),
-            Poll::Pending if self.slice_end.has_passed() => Poll::Ready(Err(call)),
+            Poll::Pending if lock(&self.slice_end).has_passed() => Poll::Ready(Err(call)),
             Poll::Pending => {
                 self.call = Some(call);
                 Poll::Pending

@@ -52,6 +52,15 @@ impl Slots {
             .as_mut()
     }
 
+    /// Returns whether the next slot is ready.
+    #[inline]
+    pub(super) fn has_next(&self) -> bool {
+        match &self.arrivals {
+            Some(arrivals) => !arrivals.is_empty(),
+            None => self.waiting.front().is_some_and(Option::is_some),
+        }
+    }
+
     /// Takes out the index and the outcome of the next slot, if it is ready.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<(usize, Outcome)> {

@@ -12,7 +12,7 @@ use super::reader::{BodyMode, ResponseQuota, counted_head_size};
 use super::slots::Slots;
 use crate::body::compact;
 use crate::model::{BufferedResponse, CallError, OnSlot, Outcome};
-use crate::runtime::{Deadline, Timer, YieldCounter, with_own_budget};
+use crate::runtime::{Deadline, Timer, YieldCounter, budget};
 
 /// How long the next slot may make no progress while long bodies are left unread for lack of
 /// memory. Its call may be slow, or it may be waiting for one of them, and only a timeout can end
@@ -149,9 +149,8 @@ impl Window {
                 continue;
             };
             let before = self.memory.used;
-            let polled = with_own_budget(cx, |cx| {
-                poll_body(response, &mut self.memory, &mut self.yield_counter, cx)
-            });
+            let _budget = budget::save();
+            let polled = poll_body(response, &mut self.memory, &mut self.yield_counter, cx);
             *read += self.memory.used - before;
             if let Poll::Ready(Err(error)) = polled {
                 give_up(index, outcome, error);

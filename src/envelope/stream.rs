@@ -7,7 +7,7 @@ use std::future::poll_fn;
 use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_channel::mpsc;
@@ -22,7 +22,7 @@ use crate::dispatch::{Dispatcher, Streaming};
 use crate::error::BoxError;
 use crate::format::{Encode, EncodeBody, Reply, Slot};
 use crate::model::{CallError, Outcome, UnreadBody};
-use crate::runtime::{Task, YieldCounter, with_own_budget};
+use crate::runtime::Task;
 use crate::wire::Writer;
 
 /// Output is sent once it is this long, or sooner if the next slot is not ready.
@@ -132,10 +132,7 @@ impl Sender {
         for piece in start.into_pieces() {
             self.send_piece(&mut *encoder, piece, &mut unread).await?;
         }
-        let mut yield_counter = YieldCounter::default();
-        while let Some(piece) =
-            poll_fn(|cx| self.poll_unread(&mut unread, &mut yield_counter, cx)).await?
-        {
+        while let Some(piece) = poll_fn(|cx| self.poll_unread(&mut unread, cx)).await? {
             if let Some(left) = &mut left {
                 *left = left.checked_sub(piece.len() as u64).ok_or(MISCOUNTED)?;
             }
@@ -150,13 +147,15 @@ impl Sender {
     fn poll_unread(
         &mut self,
         unread: &mut UnreadBody,
-        yield_counter: &mut YieldCounter,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Bytes>, CallError>> {
-        ready!(yield_counter.poll_step(cx));
-        ready!(self.dispatcher.poll_time_slice(cx));
-        let data = with_own_budget(cx, |cx| unread.poll_data(cx));
-        self.dispatcher.poll_in_flight(data.is_pending(), cx);
+        let mut is_body_pending = false;
+        let data = self.dispatcher.poll_step(cx, |_, _, cx| {
+            let data = unread.poll_data(cx);
+            is_body_pending = data.is_pending();
+            data
+        });
+        self.dispatcher.poll_in_flight(is_body_pending, cx);
         data
     }
 

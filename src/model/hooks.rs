@@ -120,7 +120,8 @@ impl CallReport<'_> {
     }
 
     /// Returns the time from the call's start until its response was read. In a streamed batch, a
-    /// long body counts only until it has to wait for its slot.
+    /// long body counts only until it has to wait for its slot. The time is zero on
+    /// wasm32-unknown-unknown, which has no clock.
     pub fn duration(&self) -> Duration {
         self.duration
     }

@@ -1,6 +1,7 @@
 //! Tasks, timers, spans and yielding. The server side uses tokio only through this module, so that
 //! it also builds without tokio.
 
+pub(crate) mod budget;
 mod slice;
 mod task;
 mod time;
@@ -8,12 +9,12 @@ mod yielding;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub(crate) use slice::{SliceEnd, TimeSlice};
+pub(crate) use slice::TimeSlice;
 pub(crate) use task::Task;
 #[cfg(feature = "hyper-service")]
 pub(crate) use task::spawn_detached;
-pub(crate) use time::{CallClock, Deadline, Instant, TimeLimit, Timer};
-pub(crate) use yielding::{BudgetCheck, YieldCounter, with_own_budget};
+pub(crate) use time::{CallClock, Deadline, Stopwatch, TimeLimit, Timer};
+pub(crate) use yielding::YieldCounter;
 
 /// Locks `mutex`, even if a thread has panicked while it held the lock.
 #[inline]

@@ -1,109 +1,160 @@
 //! Time slices, which keep a batch with CPU-bound handlers from starving the server's other
 //! clients.
 //!
-//! A task that wakes itself stays in tokio's run queue, and a busy worker polls its sockets only
-//! every 61 tasks. So at the end of a slice, the batch waits for the wake of `yield_now`, which tokio
-//! defers until it has polled the sockets. Other wakes do not end that wait.
+//! A batch always yields by waking its own task, because that works on every executor. On tokio it
+//! is not enough to be fair, because such a task stays in the run queue, and a busy worker polls its
+//! sockets only every 61 tasks. So at the end of a slice, the batch keeps yielding until tokio has
+//! polled its sockets. Tokio does not promise to tell it, so the batch gives up after `MAX_YIELDS`.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use futures_util::task::AtomicWaker;
+use super::budget::{self, SavedBudget};
+use super::time::Deadline;
 
-use super::lock;
-
-/// How long a batch may keep its thread. This is real time, also where tokio's clock is paused.
+/// How long a batch may keep its thread before the sockets are polled.
 const SLICE: Duration = Duration::from_micros(500);
 
-/// Adds up the time for which a batch has kept its thread, and yields when a slice is used up.
+/// The most steps in one poll. Where the clock stands still, this is the only limit.
+const MAX_STEPS: u8 = 128;
+
+/// How often a batch yields at most while it waits for tokio to poll the sockets.
+const MAX_YIELDS: u8 = 255;
+
+/// Decides before each step of a batch whether the batch has to yield first.
 pub(crate) struct TimeSlice {
     state: State,
-    resumption: Option<Arc<Resumption>>,
+    /// What is left of the slice. It is brought up to date whenever the batch stops running.
+    time_left: Duration,
+    steps_left: u8,
 }
 
 enum State {
-    /// The task is waiting for something else, and has this much of the slice left.
-    Paused(Duration),
+    /// The batch is new, or is waiting for its calls. That time is not counted.
+    Paused,
     Running {
-        ends_at: Instant,
+        ends_at: Deadline,
     },
+    /// The batch has yielded, and goes on at its next poll.
     Yielded,
+    /// The batch has used up a slice, and goes on once `signal` is set or no yields are left.
+    AwaitingIo {
+        signal: Arc<IoSignal>,
+        yields_left: u8,
+    },
 }
 
-impl Default for TimeSlice {
-    fn default() -> Self {
-        Self {
-            state: State::Paused(SLICE),
-            resumption: None,
-        }
-    }
+/// The permission to take one step. Dropping it restores the cooperative budget that the step used.
+pub(crate) struct StepPermit {
+    /// The end of the slice, for a step that polls many futures.
+    pub(crate) ends_at: Deadline,
+    _budget: SavedBudget,
 }
 
 impl TimeSlice {
-    /// Returns the end of the slice if work may go on, and yields if the slice is used up.
-    #[inline]
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Instant> {
-        let left = match self.state {
-            State::Running { ends_at } if Instant::now() < ends_at => return Poll::Ready(ends_at),
-            State::Paused(left) if !left.is_zero() => left,
-            State::Yielded if self.has_resumed(cx) => SLICE,
-            State::Yielded => return Poll::Pending,
-            State::Running { .. } | State::Paused(_) => {
-                self.yield_now(cx);
-                return Poll::Pending;
-            }
-        };
-        let ends_at = Instant::now() + left;
-        self.state = State::Running { ends_at };
-        Poll::Ready(ends_at)
-    }
-
-    /// Stops counting time, because the task is about to wait.
-    #[inline]
-    pub(crate) fn pause(&mut self) {
-        if let State::Running { ends_at } = self.state {
-            self.state = State::Paused(ends_at.saturating_duration_since(Instant::now()));
+    pub(crate) fn new() -> Self {
+        Self {
+            state: State::Paused,
+            time_left: SLICE,
+            steps_left: 0,
         }
     }
 
-    /// Ends the slice, so that the next poll yields.
-    pub(crate) fn end(&mut self) {
-        self.state = State::Paused(Duration::ZERO);
-    }
-
-    fn yield_now(&mut self, cx: &mut Context<'_>) {
-        self.state = State::Yielded;
-        let resumption = self.resumption.get_or_insert_default();
-        resumption.is_due.store(false, SeqCst);
-        resumption.task.register(cx.waker());
-        wake_after_io(&Waker::from(Arc::clone(resumption)));
-    }
-
-    fn has_resumed(&self, cx: &mut Context<'_>) -> bool {
-        self.resumption.as_ref().is_none_or(|resumption| {
-            resumption.task.register(cx.waker());
-            resumption.is_due.swap(false, SeqCst)
+    /// Returns the permit for a step, or yields. The caller has to [`pause`](Self::pause) the slice
+    /// if the step is pending.
+    #[inline]
+    pub(crate) fn poll_permit(&mut self, cx: &mut Context<'_>) -> Poll<StepPermit> {
+        let ends_at = match self.state {
+            State::Running { ends_at } if self.steps_left > 0 && !ends_at.has_passed() => ends_at,
+            _ => {
+                if self.must_yield() {
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+                self.resume()
+            }
+        };
+        self.steps_left -= 1;
+        Poll::Ready(StepPermit {
+            ends_at,
+            _budget: budget::save(),
         })
     }
-}
 
-/// A waker that distinguishes the end of a yield from the task's other wakes.
-#[derive(Default)]
-struct Resumption {
-    is_due: AtomicBool,
-    task: AtomicWaker,
-}
+    /// Stops counting time, because the task is about to wait.
+    pub(crate) fn pause(&mut self) {
+        if let State::Running { ends_at } = self.state {
+            self.time_left = ends_at.time_left().unwrap_or(SLICE);
+            self.state = State::Paused;
+        }
+    }
 
-impl Wake for Resumption {
-    fn wake(self: Arc<Self>) {
-        self.is_due.store(true, SeqCst);
-        self.task.wake();
+    /// Gives up the rest of the slice, so that other tasks and the sockets come first.
+    pub(crate) fn end(&mut self) {
+        self.time_left = Duration::ZERO;
+        self.state = State::Paused;
+    }
+
+    /// Returns whether the batch has to yield before it runs again, and records that it does.
+    fn must_yield(&mut self) -> bool {
+        match &mut self.state {
+            State::Yielded => return false,
+            State::AwaitingIo {
+                signal,
+                yields_left,
+            } => {
+                *yields_left -= 1;
+                return *yields_left > 0 && !signal.is_set();
+            }
+            // Other work in this poll, such as reading the envelope, may have used up the budget.
+            State::Paused if !self.time_left.is_zero() && budget::is_enough() => return false,
+            State::Paused => {}
+            State::Running { .. } => self.pause(),
+        }
+        self.state = State::Yielded;
+        if self.time_left.is_zero() {
+            self.time_left = SLICE;
+            self.state = State::AwaitingIo {
+                signal: IoSignal::register(),
+                yields_left: MAX_YIELDS,
+            };
+        }
+        true
+    }
+
+    fn resume(&mut self) -> Deadline {
+        // Only tokio's clock stands still in a simulation. Any other would make its runs differ.
+        let ends_at = Deadline::after(cfg!(feature = "tokio").then_some(self.time_left));
+        self.state = State::Running { ends_at };
+        self.steps_left = MAX_STEPS;
+        ends_at
     }
 }
 
-/// Outside a tokio runtime, `yield_now` wakes at once.
+/// A flag that tokio sets once it has polled its sockets. Outside a runtime, it is set at once.
+#[derive(Default)]
+struct IoSignal(AtomicBool);
+
+impl IoSignal {
+    fn register() -> Arc<Self> {
+        let signal = Arc::new(Self::default());
+        wake_after_io(&Waker::from(Arc::clone(&signal)));
+        signal
+    }
+
+    fn is_set(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Wake for IoSignal {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
 #[cfg(feature = "tokio")]
 fn wake_after_io(waker: &Waker) {
     let _ = std::pin::pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(waker));
@@ -112,22 +163,4 @@ fn wake_after_io(waker: &Waker) {
 #[cfg(not(feature = "tokio"))]
 fn wake_after_io(waker: &Waker) {
     waker.wake_by_ref();
-}
-
-/// The end of the current slice, shared with the futures that are polled within it.
-#[derive(Clone)]
-pub(crate) struct SliceEnd(Arc<Mutex<Instant>>);
-
-impl SliceEnd {
-    pub(crate) fn new() -> Self {
-        Self(Arc::new(Mutex::new(Instant::now())))
-    }
-
-    pub(crate) fn set(&self, ends_at: Instant) {
-        *lock(&self.0) = ends_at;
-    }
-
-    pub(crate) fn has_passed(&self) -> bool {
-        Instant::now() >= *lock(&self.0)
-    }
 }

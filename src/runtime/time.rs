@@ -8,19 +8,45 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 #[cfg(not(feature = "tokio"))]
-pub(crate) use std::time::Instant;
+use std::time::Instant;
 #[cfg(feature = "tokio")]
-pub(crate) use tokio::time::Instant;
+use tokio::time::Instant;
+
+/// Reads the clock, which is tokio's if possible, so that tests can pause it. Returns `None` on
+/// wasm32-unknown-unknown, which has no clock.
+#[inline]
+#[expect(clippy::disallowed_methods, reason = "this is the one place that may")]
+fn now() -> Option<Instant> {
+    let has_clock = !cfg!(all(target_family = "wasm", target_os = "unknown"));
+    has_clock.then(Instant::now)
+}
+
+/// Measures the time since it was started. Without a clock, that time is zero.
+#[derive(Clone, Copy)]
+pub(crate) struct Stopwatch(Option<Instant>);
+
+impl Stopwatch {
+    pub(crate) fn start() -> Self {
+        Self(now())
+    }
+
+    pub(crate) fn elapsed(self) -> Duration {
+        match (self.0, now()) {
+            (Some(start), Some(now)) => now.saturating_duration_since(start),
+            _ => Duration::ZERO,
+        }
+    }
+}
 
 /// An optional time by which work must end.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Deadline(Option<Instant>);
 
 impl Deadline {
-    /// Creates a deadline that is `timeout` from now.
+    /// Creates a deadline that is `timeout` from now. Without a clock, it never passes.
     #[inline]
     pub(crate) fn after(timeout: Option<Duration>) -> Self {
-        Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout)))
+        Self(timeout.and_then(|timeout| now()?.checked_add(timeout)))
     }
 
     /// Returns the earlier of the two deadlines.
@@ -42,7 +68,11 @@ impl Deadline {
 
     #[inline]
     pub(crate) fn has_passed(self) -> bool {
-        self.0.is_some_and(|deadline| Instant::now() >= deadline)
+        self.0.is_some() && now() >= self.0
+    }
+
+    pub(super) fn time_left(self) -> Option<Duration> {
+        Some(self.0?.saturating_duration_since(now()?))
     }
 
     /// Returns the output of `future`, or `None` if the deadline passes first.
@@ -126,7 +156,7 @@ impl TimeLimit {
 
 pub(crate) struct CallClock {
     limit: TimeLimit,
-    stopped_at: Option<Instant>,
+    stopped: Option<Stopwatch>,
     pub(crate) timer: Timer,
 }
 
@@ -134,22 +164,22 @@ impl CallClock {
     pub(crate) fn new(limit: TimeLimit) -> Self {
         Self {
             limit,
-            stopped_at: None,
+            stopped: None,
             timer: Timer::new(limit.deadline()),
         }
     }
 
     /// Stops the call's own timeout, so that only the fixed deadline applies.
     pub(crate) fn stop(&mut self) {
-        if self.limit.own.is_set() && self.stopped_at.is_none() {
-            self.stopped_at = Some(Instant::now());
+        if self.limit.own.is_set() && self.stopped.is_none() {
+            self.stopped = Some(Stopwatch::start());
             self.timer = Timer::new(self.limit.fixed);
         }
     }
 
     pub(crate) fn resume(&mut self) {
-        if let Some(stopped_at) = self.stopped_at.take() {
-            self.limit.own = self.limit.own.later_by(stopped_at.elapsed());
+        if let Some(stopped) = self.stopped.take() {
+            self.limit.own = self.limit.own.later_by(stopped.elapsed());
             self.timer = Timer::new(self.limit.deadline());
         }
     }

@@ -20,7 +20,7 @@ enum Setting {
     Logged(Level),
 }
 
-const ROWS: [(&str, Format, Kind, usize, Setting); 13] = {
+const ROWS: [(&str, Format, Kind, usize, Setting); 14] = {
     use {Format::*, Kind::*, Setting::*};
     [
         ("multipart, 1000 GETs", Multipart, Get, 1000, Plain),
@@ -32,6 +32,7 @@ const ROWS: [(&str, Format, Kind, usize, Setting); 13] = {
         ("json, 1000 POSTs", Json, Post, 1000, Plain),
         ("json, 1000 pages", Json, Page, 1000, Plain),
         ("odata, 1000 GETs", OData, Get, 1000, Plain),
+        ("odata, 1000 POSTs", OData, Post, 1000, Plain),
         ("odata, 1000 pages", OData, Page, 1000, Plain),
         (
             "odata, 20 GETs, over a handler",

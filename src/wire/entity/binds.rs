@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use std::ops::Range;
 
-use memchr::{memchr, memchr2, memmem};
+use memchr::{memchr, memchr2, memchr2_iter, memchr3_iter, memmem};
 
 /// A JSON string that holds an entity's URL.
 pub(crate) struct Bind {
@@ -32,12 +32,12 @@ impl Bind {
 ///
 /// The body does not have to be valid JSON. Validating it is left to the service.
 pub(crate) fn binds<'a>(body: &'a [u8], target: &[u8]) -> impl Iterator<Item = Bind> + use<'a> {
-    let has = |text: &[u8], word: &str| memmem::find(text, word.as_bytes()).is_some();
-    let is_of_links = has(target, "$links/") || has(target, "%24links/");
+    let is_of_links = memchr2_iter(b'$', b'%', target)
+        .any(|at| starts_with_any(&target[at..], &["$links/", "%24links/"]));
+    // Most bodies have no link. One search for all the words costs much less than one for each.
+    let words = ["@odata.", "@bind", "@id\"", "__metadata", "\\u00"];
     let may_have_one = is_of_links
-        || ["@odata.", "@bind", "\"@id\"", "__metadata", "\\u00"]
-            .iter()
-            .any(|word| has(body, word));
+        || memchr3_iter(b'@', b'_', b'\\', body).any(|at| starts_with_any(&body[at..], &words));
     let mut at = if may_have_one { 0 } else { body.len() };
     let (mut is_bound, mut is_annotation, mut in_metadata) = (false, false, false);
     std::iter::from_fn(move || {
@@ -64,6 +64,10 @@ pub(crate) fn binds<'a>(body: &'a [u8], target: &[u8]) -> impl Iterator<Item = B
             }
         }
     })
+}
+
+fn starts_with_any(text: &[u8], words: &[&str]) -> bool {
+    words.iter().any(|word| text.starts_with(word.as_bytes()))
 }
 
 /// Finds the text of `uri` elements and the values of `href` and `id` attributes, which is where

@@ -3,6 +3,7 @@
 mod concurrency;
 mod deadlines;
 mod dependencies;
+mod executors;
 mod failures;
 mod fairness;
 #[cfg(all(feature = "amazon", feature = "client", feature = "odata"))]
