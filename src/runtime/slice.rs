@@ -39,7 +39,7 @@ enum State {
     },
     /// The batch has yielded, and goes on at its next poll.
     Yielded,
-    /// The batch has used up a slice, and goes on once `signal` is set or no yields are left.
+    /// The batch has used up a slice, and yields until `signal` is set or no yields are left.
     AwaitingIo {
         signal: Arc<IoSignal>,
         yields_left: u8,
@@ -106,7 +106,11 @@ impl TimeSlice {
                 yields_left,
             } => {
                 *yields_left -= 1;
-                return *yields_left > 0 && !signal.is_set();
+                // One more yield lets the tasks that the sockets have woken go first.
+                if *yields_left == 0 || signal.is_set() {
+                    self.state = State::Yielded;
+                }
+                return true;
             }
             // Other work in this poll, such as reading the envelope, may have used up the budget.
             State::Paused if !self.time_left.is_zero() && budget::is_enough() => return false,
