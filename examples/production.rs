@@ -1,9 +1,9 @@
 //! The layers of a real server, in the right order.
 
+mod recommended;
 mod shop;
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use axum::extract::Request;
 use axum::http::{HeaderValue, Method, StatusCode, header};
@@ -15,7 +15,7 @@ use tower_http::compression::CompressionLayer;
 use tower_http::cors::CorsLayer;
 use tower_http::decompression::RequestDecompressionLayer;
 use tower_http::trace::TraceLayer;
-use tower_http_batch::{BatchLayer, RouterExt};
+use tower_http_batch::RouterExt;
 
 async fn authenticate(request: Request, next: Next) -> Result<Response, StatusCode> {
     match request.headers().get(header::AUTHORIZATION) {
@@ -39,14 +39,6 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .layer(GovernorLayer::new(quota.ok_or("the quota is zero")?))
         .layer(middleware::from_fn(authenticate));
 
-    let batches = BatchLayer::new()
-        .max_calls(100)
-        .max_request_bytes(1 << 20)
-        .max_response_bytes(8 << 20)
-        .concurrency(16)
-        .timeout(Duration::from_secs(30))
-        .call_timeout(Duration::from_secs(10));
-
     // These see the envelope.
     let cors = CorsLayer::new()
         .allow_origin(HeaderValue::from_static("http://localhost:5173"))
@@ -54,7 +46,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .allow_headers([header::AUTHORIZATION, header::CONTENT_TYPE]);
     let app = shop::app()
         .layer(inside)
-        .with_batch(batches)
+        .with_batch(recommended::batch_layer())
         .layer(RequestDecompressionLayer::new())
         .layer(CompressionLayer::new())
         .layer(cors)

@@ -244,8 +244,8 @@ impl BatchLayer {
     /// after its slot has begun, the whole response ends with an error.
     ///
     /// The calls run in a tokio task after the response's head has been sent, so outer timeouts do
-    /// not cover them. Set a [`timeout`](Self::timeout) as well. See
-    /// [streaming](crate::manual::streaming).
+    /// not cover them. Set a [`timeout`](Self::timeout) as well, and `TCP_NODELAY`
+    /// on the server's sockets. See [streaming](crate::manual::streaming).
     ///
     /// ```
     /// use std::time::Duration;
@@ -272,12 +272,12 @@ impl BatchLayer {
     ///
     /// A client asks with `Accept: multipart/mixed; order=any` and gives each call a `Content-ID` of
     /// its own. Each part is then sent when its call ends. `GatherLayer` and `batchFetch` ask for
-    /// this in batches of reads. Other batches are served as without this setting, and so are atomic
-    /// batches and all batches under [`forward_cookies`](Self::forward_cookies).
+    /// this in batches of reads. Other batches are served as without this setting, and so are
+    /// batches with a call that is not a GET or a HEAD, atomic batches, and all batches under [`forward_cookies`](Self::forward_cookies).
     ///
     /// The response's head is sent before the calls end, so outer timeouts, task-locals and session
-    /// layers no longer cover them. Set a [`timeout`](Self::timeout) as well. See
-    /// [streaming](crate::manual::streaming).
+    /// layers no longer cover them. Set a [`timeout`](Self::timeout) as well, and `TCP_NODELAY`
+    /// on the server's sockets. See [streaming](crate::manual::streaming).
     ///
     /// ```
     /// use std::time::Duration;

@@ -54,14 +54,29 @@ impl Call {
     }
 }
 
-/// Returns whether a request accepts an event stream, which may never end and would hold up its
-/// batch.
+/// Returns why a request cannot be a call in any format, if it cannot.
 #[cfg(any(feature = "axum", feature = "tokio"))]
-pub(super) fn accepts_events(request: &http::HeaderMap) -> bool {
-    use crate::wire::{list, media::MediaType};
-    let values = request.get_all(http::header::ACCEPT).iter();
-    let mut ranges = values.flat_map(|value| list(value.as_bytes()));
-    ranges.any(|range| MediaType::new(range).is("text/event-stream"))
+pub(super) fn reason_against_call(request: &http::request::Parts) -> Option<&'static str> {
+    use http::header::{ACCEPT, UPGRADE};
+
+    use crate::request::is_for_next_hop;
+    use crate::wire::{list, media::MediaType, uri::dot_segments};
+
+    let accepted = request.headers.get_all(ACCEPT).iter();
+    let mut accepted = accepted.flat_map(|value| list(value.as_bytes()));
+    if request.method == http::Method::CONNECT || request.headers.contains_key(UPGRADE) {
+        Some("a call has no connection to upgrade")
+    } else if request.headers.keys().any(is_for_next_hop) {
+        Some("a call loses `Expect` and `Proxy-Authorization`")
+    } else if accepted.any(|range| MediaType::new(range).is("text/event-stream")) {
+        Some("it accepts an event stream, which a slot cannot hold")
+    } else if dot_segments(request.uri.path().as_bytes()) > 0 {
+        Some("a batch would resolve the dot segments of its path")
+    } else if request.method.as_str().contains(char::is_lowercase) {
+        Some("a batch would make its method upper case")
+    } else {
+        None
+    }
 }
 
 pub(super) struct Slot {

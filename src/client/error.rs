@@ -105,7 +105,7 @@ impl Error {
         // A timeout or a proxy may respond after the calls have started.
         let is_sure = match response.status() {
             StatusCode::REQUEST_TIMEOUT => false,
-            StatusCode::SERVICE_UNAVAILABLE => body.contains("TooManyBatches"),
+            StatusCode::SERVICE_UNAVAILABLE => has_error_type(response.body(), "TooManyBatches"),
             status => status.is_client_error(),
         };
         error.0.may_have_run = !is_sure;
@@ -117,6 +117,11 @@ impl Error {
         self.0.answered = answered;
         self
     }
+}
+
+/// Returns whether `body` is an error of this crate's server with this `type`, in any format's shape.
+pub(super) fn has_error_type(body: &[u8], kind: &str) -> bool {
+    memchr::memmem::find(body, format!("\"{kind}\"").as_bytes()).is_some()
 }
 
 impl fmt::Display for Error {

@@ -128,18 +128,9 @@ impl Format {
         }
     }
 
-    /// Returns a reader for a response with these `headers`, if it can be read while it arrives.
-    #[cfg(feature = "tokio")]
-    pub(super) fn stream_reader(self, headers: &HeaderMap) -> Option<multipart::StreamReader> {
-        match self {
-            Self::Multipart => multipart::StreamReader::new(headers, Style::GOOGLE),
-            #[cfg(feature = "json")]
-            Self::Json => None,
-            #[cfg(feature = "odata")]
-            Self::ODataJson | Self::ODataMultipart => {
-                multipart::StreamReader::new(headers, Style::ODATA)
-            }
-        }
+    /// Returns whether [`read`](Self::read) takes a multipart response.
+    pub(super) fn reads_multipart(self) -> bool {
+        self == Self::Multipart || self.is_odata()
     }
 }
 

@@ -27,6 +27,7 @@ mod json;
 mod links;
 mod multipart;
 mod pairing;
+mod receive;
 mod request;
 mod response;
 #[cfg(feature = "axum")]

@@ -9,8 +9,6 @@ use crate::error::Refusal;
 use crate::wire::Writer;
 use crate::wire::head::HeadError;
 use crate::wire::media::{MIXED, MediaType};
-#[cfg(feature = "tokio")]
-use crate::wire::multipart::Pieces;
 use crate::wire::multipart::{
     Boundary, Content, Message, PartHead, Parts, put_headers, put_part_head,
 };
@@ -150,44 +148,4 @@ pub(super) fn read(
         }
     }
     Ok(())
-}
-
-/// Reads the slots of a response while it is arriving.
-#[cfg(feature = "tokio")]
-pub(super) struct StreamReader {
-    content_type: HeaderValue,
-    style: Style,
-    pieces: Pieces,
-    /// Nothing after a syntax error is read.
-    result: Result<(), Refusal>,
-}
-
-#[cfg(feature = "tokio")]
-impl StreamReader {
-    /// Returns `None` unless the response is `multipart/mixed` and names its boundary.
-    pub(super) fn new(headers: &http::HeaderMap, style: Style) -> Option<Self> {
-        let media = MediaType::of(headers);
-        let boundary = media.parameter("boundary").filter(|_| media.is(MIXED))?;
-        Some(Self {
-            content_type: headers.get(http::header::CONTENT_TYPE)?.clone(),
-            style,
-            pieces: Pieces::new(&boundary),
-            result: Ok(()),
-        })
-    }
-
-    /// Adds the slots that `data` completes.
-    pub(super) fn push(&mut self, data: &[u8], slots: &mut Vec<Slot>) {
-        if let Some(piece) = self.pieces.push(data).filter(|_| self.result.is_ok()) {
-            let media = MediaType::new(self.content_type.as_bytes());
-            self.result = read(media, &piece, self.style, slots);
-        }
-    }
-
-    /// Adds the last slots, when the response has ended.
-    pub(super) fn finish(self, slots: &mut Vec<Slot>) -> Result<(), Refusal> {
-        self.result?;
-        let media = MediaType::new(self.content_type.as_bytes());
-        read(media, &self.pieces.finish(), self.style, slots)
-    }
 }

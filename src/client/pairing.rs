@@ -4,25 +4,14 @@ use std::collections::HashMap;
 
 use bytes::Bytes;
 use http::{HeaderMap, Response};
-use http_body::Body;
-use http_body_util::{BodyExt, Limited};
 use memchr::memmem;
 
 use super::call::{Call, Slot};
 use super::error::Error;
 use super::format::Format;
-use crate::error::{BoxError, Refusal};
-use crate::wire::media::{MIXED, MediaType};
+use crate::error::Refusal;
 use crate::wire::preferences::Continuation;
 use crate::wire::{decimal, split_once};
-
-pub(super) struct PairedSlots {
-    /// The response to each call. It is `None` if the call has no slot, and an error if its slot
-    /// cannot be read.
-    pub(super) of_calls: Vec<Result<Option<Response<Bytes>>, Error>>,
-    /// What is wrong with the rest of the response, if anything is.
-    pub(super) error: Option<Error>,
-}
 
 /// A batch that has been sent.
 pub(super) struct Sent<'a> {
@@ -32,53 +21,97 @@ pub(super) struct Sent<'a> {
     pub(super) ids: Vec<String>,
 }
 
-impl Sent<'_> {
-    /// Reads at most `limit` bytes of `response`. Fails if the server has rejected the whole batch.
-    pub(super) async fn read(
-        &self,
-        response: Response<impl Body<Error: Into<BoxError>>>,
-        limit: usize,
-    ) -> Result<PairedSlots, Error> {
-        let (head, body) = response.into_parts();
-        let body = Limited::new(body, limit).collect().await;
-        let body = body
-            .map_err(|error| Error::while_reading(error, limit))?
-            .to_bytes();
-        let mut slots = Vec::new();
-        let error = self.format.read(&head.headers, &body, &mut slots).err();
-        // Dataverse gives the envelope the status of a call that failed.
-        if !head.status.is_success() && !self.is_batch_response(&head.headers, &body, &slots) {
-            return Err(Error::refused(Response::from_parts(head, body)));
+/// Finds the call of each slot, by its id or else by its position.
+pub(super) struct Pairing<'a, F> {
+    sent: &'a Sent<'a>,
+    /// Takes the index of a call and its slot.
+    give: F,
+    has_slot: Vec<bool>,
+    /// The index of each id. Slots usually come in order, so this is filled only if one does not.
+    indexes: Option<HashMap<&'a String, usize>>,
+    /// The call that a slot without an id belongs to.
+    next: usize,
+    slots_seen: usize,
+    first_error: Option<Error>,
+}
+
+impl<'a, F: FnMut(usize, Result<Response<Bytes>, Error>)> Pairing<'a, F> {
+    pub(super) fn new(sent: &'a Sent<'a>, give: F) -> Self {
+        Self {
+            sent,
+            give,
+            has_slot: vec![false; sent.calls.len()],
+            indexes: None,
+            next: 0,
+            slots_seen: 0,
+            first_error: None,
         }
-        self.pair(slots, error)
     }
 
-    /// Pairs the calls with the `slots` that could be read before the `error`, if there was one.
-    pub(super) fn pair(
-        &self,
-        slots: Vec<Slot>,
+    /// Takes the `slots` and hands them out. It leaves a first slot that may turn out to be an error
+    /// of the whole batch.
+    pub(super) fn add(&mut self, slots: &mut Vec<Slot>) {
+        if self.error_of_all(slots).is_none() {
+            slots.drain(..).for_each(|slot| self.pair(slot));
+        }
+    }
+
+    /// Hands out the last `slots`, which came before the syntax `error` if there was one.
+    pub(super) fn finish(
+        mut self,
+        mut slots: Vec<Slot>,
         error: Option<Refusal>,
-    ) -> Result<PairedSlots, Error> {
+    ) -> Result<(), Error> {
         if let Some(error) = self.error_of_all(&slots) {
             return Err(Error::refused(error.clone()).after_sending());
         }
-        let mut responses = self.match_up(slots);
-        responses.error = error.map(Error::unreadable).or(responses.error);
-        Ok(responses)
+        self.add(&mut slots);
+        match error.map(Error::unreadable).or(self.first_error) {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
     }
 
-    /// Returns whether a response comes from calls that have run, even if it cannot be read.
-    fn is_batch_response(&self, headers: &HeaderMap, body: &[u8], slots: &[Slot]) -> bool {
-        if MediaType::of(headers).is(MIXED) {
-            return true;
+    fn error_of_all<'s>(&self, slots: &'s [Slot]) -> Option<&'s Response<Bytes>> {
+        if self.slots_seen > 0 {
+            return None;
         }
-        if self.format.is_odata() {
-            return !slots.is_empty() || body.starts_with(br#"{"responses""#);
-        }
-        // A list of errors may have `code` fields too, so the number of slots has to match.
-        slots.len() == self.calls.len() && slots.iter().any(|slot| slot.response.is_ok())
+        self.sent.error_of_all(slots)
     }
 
+    fn pair(&mut self, Slot { id, response }: Slot) {
+        let (sent, next) = (self.sent, self.next);
+        self.slots_seen += 1;
+        let error = response.as_ref().ok().and_then(Option::as_ref);
+        let error = error.filter(|response| response.status().as_u16() >= 400);
+        let index = match id {
+            Some(id) if sent.ids.get(next) == Some(&id) => Some(next),
+            Some(id) => {
+                let by_id = || sent.ids.iter().zip(0..).collect();
+                self.indexes.get_or_insert_with(by_id).get(&id).copied()
+            }
+            None => Some(next + error.map_or(0, |error| sent.index_in_group(next, error))),
+        };
+        let Some(index) = index.filter(|&index| self.has_slot.get(index) == Some(&false)) else {
+            let cause = format!("slot {} belongs to no open call", self.slots_seen);
+            self.first_error
+                .get_or_insert_with(|| Error::unreadable(cause));
+            self.next = sent.calls.len().min(next + 1);
+            return;
+        };
+        // One error may be the response to a whole change set.
+        self.next = match error {
+            Some(_) => index + sent.rest_of_group(index),
+            None => index + 1,
+        };
+        if let Some(slot) = response.transpose() {
+            self.has_slot[index] = true;
+            (self.give)(index, slot.map_err(Error::unreadable));
+        }
+    }
+}
+
+impl Sent<'_> {
     /// Returns the error with which Azure's blob service has rejected the whole batch. That service
     /// sends one part that belongs to no call. If the first error may stop a batch, such a part
     /// belongs to the first call instead.
@@ -102,43 +135,6 @@ impl Sent<'_> {
     fn may_stop(&self) -> bool {
         let goes_on = Continuation::of(self.headers).is_some_and(|wish| wish.continues);
         self.format.is_odata() && !goes_on
-    }
-
-    fn match_up(&self, slots: Vec<Slot>) -> PairedSlots {
-        let mut of_calls = Vec::from_iter(self.calls.iter().map(|_| Ok(None)));
-        let (mut indexes, mut next, mut first_error) = (None, 0, None);
-        for (position, Slot { id, response }) in slots.into_iter().enumerate() {
-            let error = response.as_ref().ok().and_then(Option::as_ref);
-            let error = error.filter(|response| response.status().as_u16() >= 400);
-            // Slots usually come in order, and then need no search.
-            let index = match id {
-                Some(id) if self.ids.get(next) == Some(&id) => Some(next),
-                Some(id) => {
-                    let by_id = || HashMap::<_, _>::from_iter(self.ids.iter().zip(0..));
-                    indexes.get_or_insert_with(by_id).get(&id).copied()
-                }
-                None => Some(next + error.map_or(0, |error| self.index_in_group(next, error))),
-            };
-            let is_open = |&index: &usize| matches!(of_calls.get(index), Some(Ok(None)));
-            let Some(index) = index.filter(is_open) else {
-                let cause = format!("slot {} belongs to no open call", position + 1);
-                first_error.get_or_insert_with(|| Error::unreadable(cause));
-                next = self.calls.len().min(next + 1);
-                continue;
-            };
-            // One error may be the response to a whole change set.
-            next = index
-                + if error.is_some() {
-                    self.rest_of_group(index)
-                } else {
-                    1
-                };
-            of_calls[index] = response.map_err(Error::unreadable);
-        }
-        PairedSlots {
-            of_calls,
-            error: first_error,
-        }
     }
 
     /// Returns the number of calls from `call` to the end of its group, or 1 if it is in no group.

@@ -14,7 +14,8 @@ use super::content::Content;
 use super::error::Error;
 use super::format::Format;
 use super::links;
-use super::pairing::{PairedSlots, Sent};
+use super::pairing::Sent;
+use super::receive::receive;
 use super::response::BatchResponse;
 use crate::error::BoxError;
 use crate::wire::isolation;
@@ -325,9 +326,12 @@ impl BatchRequest {
         B: Body,
         B::Error: Into<BoxError>,
     {
-        let PairedSlots { of_calls, error } = self.sent()?.read(response, usize::MAX).await?;
-        let responses = of_calls.into_iter().collect::<Result<_, _>>()?;
-        error.map_or_else(|| Ok(BatchResponse::new(&self.calls, responses)), Err)
+        let mut slots = Vec::from_iter(self.calls.iter().map(|_| None));
+        let give = |index, slot| slots[index] = Some(slot);
+        let result = receive(&self.sent()?, response, usize::MAX, give).await;
+        let responses = slots.into_iter().map(Option::transpose);
+        let responses = responses.collect::<Result<_, _>>()?;
+        result.map(|()| BatchResponse::new(&self.calls, responses))
     }
 
     /// Returns what is needed to read the response to this batch.

@@ -5,22 +5,19 @@ use axum::body::Body;
 use axum::extract::{OriginalUri, Request};
 use axum::response::Response;
 use bytes::Bytes;
-use http::header::{
-    ACCEPT_ENCODING, CONTENT_LENGTH, EXPECT, PROXY_AUTHORIZATION, SET_COOKIE, UPGRADE,
-};
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, SET_COOKIE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Method, Uri};
+use http::{HeaderMap, HeaderName, Uri};
 use http_body_util::BodyExt;
 use tower_service::Service;
 
-use super::call::{Call, accepts_events};
+use super::call::{Call, reason_against_call};
 use super::links::service_root;
 use super::request::BatchRequest;
 use crate::error::BoxError;
 use crate::model::PanicRelay;
 use crate::wire::head::is_framing;
 use crate::wire::isolation::is_isolation;
-use crate::wire::uri::dot_segments;
 
 /// Returns a router that sends each request to `app` as a batch of one, and responds with its slot.
 ///
@@ -72,7 +69,9 @@ async fn send(
     if body.trailers().is_some() {
         return Err("a call cannot have trailers".into());
     }
-    check(&head)?;
+    if let Some(reason) = reason_against_call(&head) {
+        return Err(reason.into());
+    }
     // The wrapping router has set `OriginalUri` to the request's URI. The app must see the
     // envelope's.
     head.extensions.remove::<OriginalUri>();
@@ -121,23 +120,6 @@ async fn send(
     let mut response = slot.map(Body::from);
     add_outer_headers(response.headers_mut(), &outer);
     Ok(response)
-}
-
-fn check(request: &Parts) -> Result<(), &'static str> {
-    let has = |name| request.headers.contains_key(name);
-    if request.method == Method::CONNECT || has(UPGRADE) {
-        Err("a call has no connection to upgrade")
-    } else if has(EXPECT) || has(PROXY_AUTHORIZATION) {
-        Err("a call loses `Expect` and `Proxy-Authorization`")
-    } else if accepts_events(&request.headers) {
-        Err("a slot cannot hold an event stream")
-    } else if dot_segments(request.uri.path().as_bytes()) > 0 {
-        Err("a batch would resolve the dot segments of its path")
-    } else if request.method.as_str().contains(char::is_lowercase) {
-        Err("a batch would make its method upper case")
-    } else {
-        Ok(())
-    }
 }
 
 fn target(uri: &Uri, batch: &BatchRequest) -> String {

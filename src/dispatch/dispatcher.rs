@@ -11,7 +11,8 @@ use super::DispatchSettings;
 use super::gate::Gate;
 use super::group::{Groups, Step};
 use super::launch::{Job, Launched, Launcher};
-use super::reader::{BodyMode, ResponseQuota};
+use super::quota::ResponseQuota;
+use super::reader::BodyMode;
 use super::running::{Progress, Running};
 use super::schedule::{Schedule, Verdict, atomic_order};
 use super::slots::Slots;
@@ -97,7 +98,8 @@ impl Dispatcher {
         if streaming.is_unordered {
             self.slots = Slots::unordered();
         }
-        self.window = Some(Box::new(Window::new(streaming, self.quota.share())));
+        let window = Window::new(streaming, self.calls.len(), self.quota.share());
+        self.window = Some(Box::new(window));
     }
 
     /// Takes one `step` of the batch's work, unless the batch has to yield first. This is the only
@@ -174,6 +176,9 @@ impl Dispatcher {
     /// Advances a group, starts a call, or polls the calls and hooks that are waiting.
     #[inline]
     fn work_towards_next_slot(&mut self, ends_at: Deadline, cx: &mut Context<'_>) -> Poll<()> {
+        if let Some(window) = &mut self.window {
+            window.release_held_bodies(&mut self.slots);
+        }
         // Encoding a slot that is ready counts as this step's work.
         if self.slots.has_next() {
             return Poll::Ready(());
@@ -191,6 +196,10 @@ impl Dispatcher {
         } else if !self.start_next(cx) && self.poll_running(ends_at, cx).is_pending() {
             if let Some(window) = &mut self.window {
                 window.read_ahead(&mut self.slots, cx);
+                window.release_held_bodies(&mut self.slots);
+            }
+            if self.slots.has_next() {
+                return Poll::Ready(());
             }
             return self
                 .groups
@@ -389,13 +398,15 @@ impl Dispatcher {
             }
         }
         self.calls.ended(index, &outcome);
-        if let Some(window) = &mut self.window {
-            window.call_ended(index, &mut outcome);
-        }
+        let window = self.window.as_mut();
+        let is_held_back = window.is_some_and(|window| window.call_ended(index, &mut outcome));
         if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
             return groups.record(group, index, outcome);
         }
         self.schedule.end(index, Verdict::of(index, &outcome));
-        self.slots.insert(index, outcome);
+        self.slots.hold_back(index, outcome);
+        if !is_held_back {
+            self.slots.release(index);
+        }
     }
 }

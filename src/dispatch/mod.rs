@@ -13,6 +13,7 @@ mod gate;
 mod group;
 mod launch;
 mod observe;
+mod quota;
 mod reader;
 mod running;
 mod schedule;

@@ -31,9 +31,21 @@ impl Slots {
 
     #[inline(always)]
     pub(super) fn insert(&mut self, index: usize, outcome: Outcome) {
+        self.hold_back(index, outcome);
+        self.release(index);
+    }
+
+    /// Lets a slot that was held back be sent.
+    #[inline]
+    pub(super) fn release(&mut self, index: usize) {
         if let Some(arrivals) = &mut self.arrivals {
             arrivals.push_back(index);
         }
+    }
+
+    /// Stores an outcome. If the slots are unordered, it is not handed out until it is released.
+    #[inline(always)]
+    pub(super) fn hold_back(&mut self, index: usize, outcome: Outcome) {
         let offset = index - self.first;
         if let Some(slot) = self.waiting.get_mut(offset) {
             *slot = Some(outcome);

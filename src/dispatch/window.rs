@@ -1,14 +1,18 @@
 //! A streamed batch's window, and the long bodies that wait in it for their slots.
 //!
-//! Such a body may hold a connection that an earlier call needs. So while the next slot is not
-//! ready, the waiting bodies are read ahead into memory, up to `max_response_bytes`.
+//! Such a body may hold a connection that another call needs. So while the next slot is not ready,
+//! the waiting bodies are read ahead into memory, up to `max_response_bytes`.
+//!
+//! In an unordered batch, a long body is also held back while other calls have yet to respond. Parts
+//! cannot interleave, and a body that breaks after its slot has begun ends the whole response.
 
 use std::collections::BTreeMap;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::failure::{self, Stage};
-use super::reader::{BodyMode, ResponseQuota, counted_head_size};
+use super::quota::ResponseQuota;
+use super::reader::{BodyMode, counted_head_size};
 use super::slots::Slots;
 use crate::body::compact;
 use crate::model::{BufferedResponse, CallError, OnSlot, Outcome};
@@ -38,36 +42,42 @@ pub(crate) struct Streaming {
 
 pub(super) struct Window {
     pub(super) streaming: Streaming,
+    calls: usize,
     started: usize,
-    quota: ResponseQuota,
-    /// In an unordered batch, the size of each response that waits for the client, and their sum.
-    unsent: BTreeMap<usize, usize>,
+    ended: usize,
+    /// In an unordered batch, the size of the responses that wait only for the client.
     backlog: usize,
-    /// For each waiting slot that had a long body, how much of it was read ahead.
-    read_ahead: BTreeMap<usize, usize>,
-    on_slot: BTreeMap<usize, OnSlot>,
-    memory: Memory,
+    /// The limit that the calls' responses count against.
+    responses: ResponseQuota,
+    /// A second limit of the same size, so that reading ahead never costs a call its response.
+    read_ahead: ResponseQuota,
+    /// The waiting slots whose calls ended with a long body, by index.
+    long_bodies: BTreeMap<usize, LongBody>,
     stall_timeout: Option<Timer>,
     yield_counter: YieldCounter,
 }
 
-struct Memory {
-    used: usize,
-    limit: usize,
+struct LongBody {
+    /// Whether its slot is not yet among those that can be sent.
+    is_held_back: bool,
+    /// How many of its bytes are in the backlog.
+    backlog: usize,
+    /// Its share of the memory for reading ahead.
+    memory: ResponseQuota,
+    on_slot: Option<OnSlot>,
 }
 
 impl Window {
-    pub(super) fn new(streaming: Streaming, quota: ResponseQuota) -> Self {
-        let limit = quota.limit();
+    pub(super) fn new(streaming: Streaming, calls: usize, responses: ResponseQuota) -> Self {
         Self {
             streaming,
+            calls,
             started: 0,
-            quota,
-            unsent: BTreeMap::new(),
+            ended: 0,
             backlog: 0,
-            read_ahead: BTreeMap::new(),
-            on_slot: BTreeMap::new(),
-            memory: Memory { used: 0, limit },
+            read_ahead: ResponseQuota::new(responses.limit()),
+            responses,
+            long_bodies: BTreeMap::new(),
             stall_timeout: None,
             yield_counter: YieldCounter::default(),
         }
@@ -90,19 +100,72 @@ impl Window {
         self.started += 1;
     }
 
-    pub(super) fn call_ended(&mut self, index: usize, outcome: &mut Outcome) {
-        if let Some(response) = outcome
-            .response_mut()
-            .filter(|_| self.streaming.is_unordered)
-        {
-            let size = counted_head_size(&response.headers) + response.body.len();
-            self.unsent.insert(index, size);
-            self.backlog += size;
+    /// Counts the outcome of a call, and returns whether its slot has to be held back.
+    pub(super) fn call_ended(&mut self, index: usize, outcome: &mut Outcome) -> bool {
+        self.ended += 1;
+        let size = self.size_in_backlog(outcome);
+        self.backlog += size;
+        let Some(unread) = outcome.unread_mut() else {
+            return false;
+        };
+        let mut body = LongBody {
+            is_held_back: false,
+            backlog: size,
+            memory: self.read_ahead.share(),
+            on_slot: unread.on_slot.take(),
+        };
+        // A body that is held back counts as read ahead, so it takes nothing from the other calls.
+        if self.streaming.is_unordered && body.memory.take(size).is_ok() {
+            body.is_held_back = true;
+            body.backlog = 0;
+            self.leave_backlog(size);
         }
-        if let Some(unread) = outcome.unread_mut() {
-            self.on_slot
-                .extend(unread.on_slot.take().map(|report| (index, report)));
-            self.read_ahead.insert(index, 0);
+        let is_held_back = body.is_held_back;
+        self.long_bodies.insert(index, body);
+        is_held_back
+    }
+
+    fn size_in_backlog(&self, outcome: &Outcome) -> usize {
+        match outcome {
+            Outcome::Responded(response) if self.streaming.is_unordered => {
+                counted_head_size(&response.headers) + response.body.len()
+            }
+            _ => 0,
+        }
+    }
+
+    fn leave_backlog(&mut self, size: usize) {
+        self.backlog -= size;
+        if self.body_mode() == BodyMode::CountedStart {
+            self.responses.release(size);
+        }
+    }
+
+    /// Lets the slots of held bodies be sent, if those are whole or have failed. If no slot is ready
+    /// then, it lets one more go, unless there is a call to wait for and waiting does no harm.
+    pub(super) fn release_held_bodies(&mut self, slots: &mut Slots) {
+        if !self.streaming.is_unordered {
+            return;
+        }
+        let blocks_a_call = self.started < self.calls && !self.has_room(slots);
+        let must_begin = self.ended == self.calls || blocks_a_call || self.read_ahead.is_full();
+        let mut first_unread = None;
+        for (&index, body) in &mut self.long_bodies {
+            if !body.is_held_back {
+                continue;
+            }
+            if slots.get_mut(index).and_then(Outcome::unread_mut).is_none() {
+                body.is_held_back = false;
+                slots.release(index);
+            } else {
+                first_unread.get_or_insert((index, body));
+            }
+        }
+        if let Some((index, body)) = first_unread {
+            if must_begin && !slots.has_next() {
+                body.is_held_back = false;
+                slots.release(index);
+            }
         }
     }
 
@@ -110,18 +173,15 @@ impl Window {
     /// alone.
     pub(super) fn slot_opens(&mut self, index: usize, outcome: &mut Outcome) {
         self.stall_timeout = None;
-        self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
-        if let Some(size) = self.unsent.remove(&index) {
-            self.backlog -= size;
-            if self.body_mode() == BodyMode::CountedStart {
-                self.quota.release(size);
-            }
-        }
+        let Some(body) = self.long_bodies.remove(&index) else {
+            return self.leave_backlog(self.size_in_backlog(outcome));
+        };
+        self.leave_backlog(body.backlog);
         let unread = outcome.unread_mut();
         if unread.is_some_and(|unread| unread.clock.timer.has_passed()) {
             give_up(index, outcome, CallError::Deadline);
         }
-        if let Some(report) = self.on_slot.remove(&index) {
+        if let Some(report) = body.on_slot {
             report(outcome);
         }
     }
@@ -130,7 +190,7 @@ impl Window {
     /// end at the batch's deadline.
     pub(super) fn park(&mut self, slots: &mut Slots, cx: &mut Context<'_>) {
         self.stall_timeout = None;
-        for &index in self.read_ahead.keys() {
+        for &index in self.long_bodies.keys() {
             if let Some(outcome) = slots.get_mut(index) {
                 park(index, outcome, cx);
             }
@@ -141,27 +201,25 @@ impl Window {
     /// them.
     pub(super) fn read_ahead(&mut self, slots: &mut Slots, cx: &mut Context<'_>) {
         let mut last_parked = None;
-        for (&index, read) in &mut self.read_ahead {
+        for (&index, body) in &mut self.long_bodies {
             let Some(outcome) = slots.get_mut(index) else {
                 continue;
             };
             let Some(response) = outcome.response_mut() else {
                 continue;
             };
-            let before = self.memory.used;
             let _budget = budget::save();
-            let polled = poll_body(response, &mut self.memory, &mut self.yield_counter, cx);
-            *read += self.memory.used - before;
+            let polled = poll_body(response, &mut body.memory, &mut self.yield_counter, cx);
             if let Poll::Ready(Err(error)) = polled {
                 give_up(index, outcome, error);
-                self.memory.used -= std::mem::take(read);
+                body.memory.clear();
                 cx.waker().wake_by_ref();
             } else if polled.is_ready() && response.unread.is_some() {
                 park(index, outcome, cx);
-                last_parked = Some(index);
+                last_parked = Some((index, body));
             }
         }
-        let Some(index) = last_parked else {
+        let Some((index, body)) = last_parked else {
             self.stall_timeout = None;
             return;
         };
@@ -169,9 +227,9 @@ impl Window {
             .stall_timeout
             .get_or_insert_with(|| Timer::new(Deadline::after(Some(STALL_TIMEOUT))));
         if let (Poll::Ready(()), Some(outcome)) = (stall_timeout.poll(cx), slots.get_mut(index)) {
-            let limit = self.memory.limit;
+            let limit = self.read_ahead.limit();
             give_up(index, outcome, CallError::TooLarge { limit });
-            self.memory.used -= self.read_ahead.remove(&index).unwrap_or(0);
+            body.memory.clear();
             self.stall_timeout = None;
             cx.waker().wake_by_ref();
         }
@@ -181,19 +239,18 @@ impl Window {
 /// Reads a long body into memory. It is ready once the body has ended or memory is full.
 fn poll_body(
     response: &mut BufferedResponse,
-    memory: &mut Memory,
+    memory: &mut ResponseQuota,
     yield_counter: &mut YieldCounter,
     cx: &mut Context<'_>,
 ) -> Poll<Result<(), CallError>> {
-    while let Some(unread) = response
-        .unread
-        .as_mut()
-        .filter(|_| memory.used < memory.limit)
-    {
-        std::task::ready!(yield_counter.poll_step(cx));
-        match std::task::ready!(unread.poll_data(cx))? {
+    while let Some(unread) = &mut response.unread {
+        if memory.is_full() {
+            break;
+        }
+        ready!(yield_counter.poll_step(cx));
+        match ready!(unread.poll_data(cx))? {
             Some(data) => {
-                memory.used += PIECE_OVERHEAD + data.len();
+                memory.add(PIECE_OVERHEAD + data.len());
                 response.body.push(compact(data));
             }
             None => response.unread = None,

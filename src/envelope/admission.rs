@@ -9,10 +9,11 @@ use std::pin::Pin;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, Weak};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Wake, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use futures_util::task::AtomicWaker;
 use http::header::RETRY_AFTER;
 use http::{HeaderValue, StatusCode};
 use http_body::{Body, Frame, SizeHint};
@@ -70,22 +71,31 @@ pub(super) fn count_until_sent<B>(
         response,
         frame: Bytes::new(),
         permit: Some(permit),
-        stalls_at: Some(Deadline::after(stall_timeout)),
     })));
+    let clock = Arc::new(StallClock {
+        timeout: stall_timeout,
+        stalls_at: Mutex::new(None),
+        server: AtomicWaker::new(),
+    });
+    clock.start();
     // A server does not poll the body of a stalled client, so only another task can end it.
-    let watch =
-        |stall_timeout| Task::spawn(drop_when_stalled(Arc::downgrade(&unsent), stall_timeout));
+    let watch = |_| {
+        Task::spawn(drop_when_stalled(
+            Arc::downgrade(&unsent),
+            Arc::clone(&clock),
+        ))
+    };
     ResponseBody::boxed(CountedBody {
         _watch: stall_timeout.map(watch),
         unsent,
-        stall_timeout,
+        clock,
     })
 }
 
 struct CountedBody {
     /// This is `None` once the client has stalled.
     unsent: Arc<Mutex<Option<Unsent>>>,
-    stall_timeout: Option<Duration>,
+    clock: Arc<StallClock>,
     _watch: Option<Task<()>>,
 }
 
@@ -94,20 +104,46 @@ struct Unsent {
     /// The rest of a large frame.
     frame: Bytes,
     permit: Option<Permit>,
-    /// This is `None` while the client is waiting for the server.
-    stalls_at: Option<Deadline>,
 }
 
-async fn drop_when_stalled(unsent: Weak<Mutex<Option<Unsent>>>, stall_timeout: Duration) {
-    let next_look = || {
-        let unsent = unsent.upgrade()?;
-        let mut unsent = lock(&unsent);
-        unsent.take_if(|unsent| unsent.stalls_at.is_some_and(Deadline::has_passed));
-        let stalls_at = unsent.as_ref()?.stalls_at;
-        Some(stalls_at.unwrap_or_else(|| Deadline::after(Some(stall_timeout))))
-    };
-    while let Some(deadline) = next_look() {
-        deadline.race(pending::<()>()).await;
+/// Runs while the response has something to send and the server does not ask for it.
+///
+/// It is also the waker of the response, because a server may stop polling a body that was pending.
+/// That happens behind compression, which then sends a frame of its own.
+struct StallClock {
+    timeout: Option<Duration>,
+    stalls_at: Mutex<Option<Deadline>>,
+    server: AtomicWaker,
+}
+
+impl StallClock {
+    fn start(&self) {
+        lock(&self.stalls_at).get_or_insert_with(|| Deadline::after(self.timeout));
+    }
+
+    fn reset(&self) {
+        *lock(&self.stalls_at) = None;
+    }
+}
+
+impl Wake for StallClock {
+    fn wake(self: Arc<Self>) {
+        self.start();
+        self.server.wake();
+    }
+}
+
+async fn drop_when_stalled(unsent: Weak<Mutex<Option<Unsent>>>, clock: Arc<StallClock>) {
+    loop {
+        let stalls_at = *lock(&clock.stalls_at);
+        if stalls_at.is_some_and(Deadline::has_passed) {
+            break;
+        }
+        let next_look = stalls_at.unwrap_or_else(|| Deadline::after(clock.timeout));
+        next_look.race(pending::<()>()).await;
+    }
+    if let Some(unsent) = unsent.upgrade() {
+        lock(&unsent).take_if(|unsent| unsent.permit.is_some());
     }
 }
 
@@ -148,9 +184,13 @@ impl Body for CountedBody {
             let cause = "the client read nothing of the batch's answer within the timeout";
             return Poll::Ready(Some(Err(cause.into())));
         };
-        let polled = unsent.poll_frame(cx);
-        let waits_for_client = polled.is_ready() && unsent.permit.is_some();
-        unsent.stalls_at = waits_for_client.then(|| Deadline::after(self.stall_timeout));
+        self.clock.reset();
+        self.clock.server.register(cx.waker());
+        let waker = Waker::from(Arc::clone(&self.clock));
+        let polled = unsent.poll_frame(&mut Context::from_waker(&waker));
+        if polled.is_ready() {
+            self.clock.start();
+        }
         polled
     }
 

@@ -164,10 +164,13 @@ impl Envelope<'_> {
         if settings.forward_cookies || !encoder.streams() {
             return None;
         }
+        // A session layer outside saves when the head leaves, which would be before a write has run.
+        let mut calls = plan.calls.list.iter().flatten();
         let is_unordered = settings.allows_unordered
             && encoder.pairs_by_id()
             && !plan.dependencies.is_atomic
             && accepts_any_order(&self.head.headers)
+            && !calls.any(|call| is_write(&call.method))
             && plan.calls.ids.are_unique();
         (is_unordered || settings.stream_window.is_some()).then(|| Streaming {
             window: settings.stream_window,

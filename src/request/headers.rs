@@ -3,11 +3,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use http::header::{ACCEPT, CONNECTION, CONTENT_LENGTH, RANGE};
+use http::header::{
+    ACCEPT, ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, EXPECT, PROXY_AUTHORIZATION, RANGE,
+};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::RequestSettings;
+use super::pinned::Pinned;
 use crate::model::{is_method_override, is_write};
 use crate::wire::head::{HeadError, is_hop_by_hop};
 use crate::wire::isolation::is_isolation;
@@ -24,37 +27,8 @@ pub(super) struct InheritedHeaders {
 
 impl InheritedHeaders {
     pub(super) fn new(envelope: &Parts, settings: &Arc<RequestSettings>) -> Self {
-        let of_connection: HashSet<HeaderName> = envelope
-            .headers
-            .get_all(CONNECTION)
-            .iter()
-            .flat_map(|value| list(value.as_bytes()))
-            .filter_map(|name| HeaderName::from_bytes(name).ok())
-            .collect();
-        let mut headers = HeaderMap::new();
-        for (name, value) in &envelope.headers {
-            // A client must not be able to hide a proxy's header by naming it in `Connection`.
-            let hidden = of_connection.contains(name) && !settings.pinned.contains(name);
-            let of_response = !is_write(&envelope.method) && is_of_merged_response(name);
-            if hidden || of_response || is_never_sent(name) || is_of_envelope(name) {
-                continue;
-            }
-            let value = if name == ACCEPT {
-                let only_multipart =
-                    list(value.as_bytes()).all(|range| MediaType::new(range).is_multipart());
-                (!only_multipart && !accepts_any_order(&envelope.headers)).then(|| value.clone())
-            } else if name == "prefer" {
-                without_batch_preferences(value)
-            } else {
-                Some(value.clone())
-            };
-            if let Some(value) = value {
-                // This cannot overflow: the envelope's map holds all of these.
-                let _ = headers.try_append(name, value);
-            }
-        }
         Self {
-            headers,
+            headers: inherited_headers(&envelope.headers, &envelope.method, &settings.pinned),
             settings: Arc::clone(settings),
         }
     }
@@ -98,14 +72,52 @@ impl InheritedHeaders {
     }
 }
 
+/// Returns the headers that calls inherit from an `envelope` which was sent with `method`.
+pub(crate) fn inherited_headers(
+    envelope: &HeaderMap,
+    method: &Method,
+    pinned: &Pinned,
+) -> HeaderMap {
+    let of_connection: HashSet<HeaderName> = envelope
+        .get_all(CONNECTION)
+        .iter()
+        .flat_map(|value| list(value.as_bytes()))
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
+        .collect();
+    let mut headers = HeaderMap::new();
+    for (name, value) in envelope {
+        // A client must not be able to hide a proxy's header by naming it in `Connection`.
+        let hidden = of_connection.contains(name) && !pinned.contains(name);
+        let of_response = !is_write(method) && is_of_merged_response(name);
+        if hidden || of_response || is_never_sent(name) || is_of_envelope(name) {
+            continue;
+        }
+        let value = if name == ACCEPT {
+            let only_multipart =
+                list(value.as_bytes()).all(|range| MediaType::new(range).is_multipart());
+            (!only_multipart && !accepts_any_order(envelope)).then(|| value.clone())
+        } else if name == "prefer" {
+            without_batch_preferences(value)
+        } else {
+            Some(value.clone())
+        };
+        if let Some(value) = value {
+            // This cannot overflow: the envelope's map holds all of these.
+            let _ = headers.try_append(name, value);
+        }
+    }
+    headers
+}
+
 /// Returns whether the header is dropped from both the envelope and the call. `Accept-Encoding` is,
 /// because a compressed slot would crash common clients.
 fn is_never_sent(name: &HeaderName) -> bool {
-    is_hop_by_hop(name)
-        || matches!(
-            name.as_str(),
-            "accept-encoding" | "expect" | "proxy-authorization"
-        )
+    is_hop_by_hop(name) || is_for_next_hop(name) || name == ACCEPT_ENCODING
+}
+
+/// Returns whether the header asks something of the next server or proxy, which a call never meets.
+pub(crate) fn is_for_next_hop(name: &HeaderName) -> bool {
+    name == EXPECT || name == PROXY_AUTHORIZATION
 }
 
 /// Returns whether the header applies only to the envelope. Such a header describes its body or how

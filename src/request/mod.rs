@@ -11,6 +11,10 @@ mod target;
 pub(crate) use builder::{ApiRule, RequestBuilder};
 pub(crate) use calls::Calls;
 pub(crate) use context::{EnvelopeContext, Mount, PrepareExtensions, RecogniseBatch};
+#[cfg(all(feature = "client", feature = "tokio"))]
+pub(crate) use headers::inherited_headers;
+#[cfg(all(feature = "client", any(feature = "axum", feature = "tokio")))]
+pub(crate) use headers::is_for_next_hop;
 pub(crate) use hosts::Hosts;
 #[cfg(all(feature = "client", feature = "tokio"))]
 pub(crate) use pinned::Pinned;

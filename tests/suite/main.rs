@@ -21,3 +21,5 @@ mod security;
 mod servers;
 mod support;
 mod transactions;
+#[cfg(feature = "client")]
+mod whole_stack;

@@ -1,19 +1,12 @@
-//! Gives each caller of a batch its result.
-
-use std::future::poll_fn;
-use std::pin::pin;
-use std::task::{Context, Poll, ready};
+//! Gives each caller of a batch its result, or has it send its request again.
 
 use bytes::Bytes;
-use futures_util::future::{Either, select};
 use http::header::{CONTENT_LENGTH, SET_COOKIE};
 use http::{HeaderValue, Response};
 
-use super::queue::{Caller, Reply};
-use crate::client::call::Call;
+use super::batch::{Batch, Member, Reply};
 use crate::client::error::Error;
-use crate::client::pairing::PairedSlots;
-use crate::model::BATCH_REJECTED;
+use crate::model::{BATCH_REJECTED, is_write};
 
 /// An extension on each response whose request has travelled in a batch, and on no other.
 #[derive(Clone, Copy, Debug)]
@@ -28,82 +21,54 @@ impl Gathered {
     }
 }
 
-/// The callers of a batch that has been sent.
+/// The callers of a closed batch. Each gets only the first reply that is meant for it.
 pub(super) struct Callers<'a> {
-    calls: &'a [Call],
-    /// A caller is taken out when it gets its result.
-    waiting: Vec<Option<Caller>>,
+    pub(super) batch: &'a Batch,
+    /// The key of each call's request in the batch.
+    pub(super) keys: Vec<usize>,
     /// The `Set-Cookie` values of the envelope's response, which each caller gets.
     pub(super) cookies: Vec<HeaderValue>,
 }
 
-impl<'a> Callers<'a> {
-    pub(super) fn new(calls: &'a [Call], callers: Vec<Caller>) -> Self {
-        Self {
-            calls,
-            waiting: callers.into_iter().map(Some).collect(),
-            cookies: Vec::new(),
-        }
-    }
-
-    pub(super) fn all_have_results(&self) -> bool {
-        self.waiting.iter().all(Option::is_none)
-    }
-
-    /// Awaits `work`, or returns `None` as soon as no caller is waiting any more.
-    pub(super) async fn while_wanted<F: Future>(&mut self, work: F) -> Option<F::Output> {
-        match select(pin!(work), poll_fn(|cx| self.poll_all_gone(cx))).await {
-            Either::Left((output, _)) => Some(output),
-            Either::Right(_) => None,
-        }
-    }
-
+impl Callers<'_> {
     /// Gives a caller its slot, or has it send its request alone if that never reached a handler.
-    pub(super) fn give_slot(&mut self, index: usize, slot: Result<Response<Bytes>, Error>) {
-        if slot.as_ref().is_ok_and(is_rejected) {
-            self.send_back(index, "the server does not take it in a batch");
-        } else {
-            self.give(index, slot);
-        }
-    }
-
-    /// Gives each caller that is still waiting its slot, or an error if it has none.
-    pub(super) fn give_slots(&mut self, PairedSlots { of_calls, error }: PairedSlots) {
-        let empty = || Error::new("the batch's answer has nothing in its slot").after_sending();
-        for (index, slot) in of_calls.into_iter().enumerate() {
-            if self.waiting[index].is_some() {
-                let missing = || error.clone().unwrap_or_else(empty);
-                self.give_slot(index, slot.and_then(|slot| slot.ok_or_else(missing)));
+    pub(super) fn give_slot(&self, index: usize, slot: Result<Response<Bytes>, Error>) {
+        self.batch.reply(self.keys[index], |member| {
+            if slot.as_ref().is_ok_and(is_rejected) {
+                alone(member, "the server does not take it in a batch")
+            } else {
+                self.done(slot)
             }
+        });
+    }
+
+    pub(super) fn give_all(&self, result: &Result<Response<Bytes>, Error>) {
+        self.reply_to_all(|_| self.done(result.clone()));
+    }
+
+    pub(super) fn send_all_alone(&self, why: &'static str) {
+        self.reply_to_all(|member| alone(member, why));
+    }
+
+    /// Has the reads sent alone, and gives the writes the `error`.
+    pub(super) fn send_reads_alone(&self, why: &'static str, error: &Error) {
+        self.reply_to_all(|member| {
+            if is_write(member.call.request.method()) {
+                Reply::Done(Err(error.clone()))
+            } else {
+                alone(member, why)
+            }
+        });
+    }
+
+    pub(super) fn reply_to_all(&self, reply: impl Fn(Member) -> Reply) {
+        for &key in &self.keys {
+            self.batch.reply(key, &reply);
         }
     }
 
-    /// Gives the same result to each caller that is still waiting.
-    pub(super) fn give_all(&mut self, result: &Result<Response<Bytes>, Error>) {
-        for index in 0..self.calls.len() {
-            self.give(index, result.clone());
-        }
-    }
-
-    /// Has each caller that is still waiting send its request alone.
-    pub(super) fn send_all_back(&mut self, why: &'static str) {
-        for index in 0..self.calls.len() {
-            self.send_back(index, why);
-        }
-    }
-
-    fn send_back(&mut self, index: usize, why: &'static str) {
-        if let Some(caller) = self.waiting[index].take() {
-            let call = Box::new(self.calls[index].clone());
-            let _ = caller.reply.send(Reply::Alone(call, why));
-        }
-    }
-
-    fn give(&mut self, index: usize, result: Result<Response<Bytes>, Error>) {
-        if let Some(caller) = self.waiting[index].take() {
-            let result = result.map(|response| self.finish(response));
-            let _ = caller.reply.send(Reply::Done(result));
-        }
+    fn done(&self, result: Result<Response<Bytes>, Error>) -> Reply {
+        Reply::Done(result.map(|response| self.finish(response)))
     }
 
     fn finish(&self, mut response: Response<Bytes>) -> Response<Bytes> {
@@ -117,19 +82,16 @@ impl<'a> Callers<'a> {
                 .headers_mut()
                 .try_append(SET_COOKIE, cookie.clone());
         }
-        let batch_size = self.calls.len();
+        let batch_size = self.keys.len();
         response.extensions_mut().insert(Gathered { batch_size });
         response
     }
+}
 
-    fn poll_all_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        for caller in self.waiting.iter_mut().flatten() {
-            if !caller.reply.is_closed() {
-                ready!(caller.reply.poll_closed(cx));
-            }
-        }
-        Poll::Ready(())
-    }
+/// A request that goes alone does not count against the bound on waiting requests.
+fn alone(mut member: Member, why: &'static str) -> Reply {
+    member.permit = None;
+    Reply::Alone(Box::new(member), why)
 }
 
 fn is_rejected(slot: &Response<Bytes>) -> bool {

@@ -1,5 +1,6 @@
 //! The layer and its settings.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,7 +32,7 @@ use crate::model::Hooks;
 /// # let _: tower_http_batch::client::Gather<Client<_, tower_http_batch::client::GatherBody>> = client;
 /// ```
 #[doc(alias("auto-batch", "coalesce", "multiplex"))]
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[must_use]
 pub struct GatherLayer {
     settings: Settings,
@@ -42,7 +43,7 @@ impl GatherLayer {
     /// [`max_calls`](BatchRequest::max_calls) of `template`. The template's calls are ignored.
     ///
     /// The template's headers go on each envelope. A request for the template's host gets those
-    /// headers that it does not set itself, whether it is gathered or not.
+    /// that a call would [inherit](crate::manual::calls), whether it is gathered or not.
     ///
     /// # Panics
     ///
@@ -136,7 +137,8 @@ impl GatherLayer {
         self
     }
 
-    /// Sets how many batches may be in flight for each set of credentials. The default is 16.
+    /// Sets how many batches may be in flight for each set of credentials. The default is 16. A
+    /// batch in which only one caller is still waiting does not count.
     ///
     /// All credentials and all clones of the service share one bound on requests. The service is not
     /// ready while `batches + 1` full batches' worth of requests are waiting or in flight.
@@ -157,5 +159,20 @@ impl<S> Layer<S> for GatherLayer {
 
     fn layer(&self, inner: S) -> Gather<S> {
         Gather::new(inner, Queue::new(self.settings.clone()))
+    }
+}
+
+// The template is left out, because its URI and its headers may hold a token.
+impl fmt::Debug for GatherLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let settings = &self.settings;
+        f.debug_struct("GatherLayer")
+            .field("format", &settings.template.format)
+            .field("max_calls", &settings.template.max_calls)
+            .field("max_bytes", &settings.max_bytes)
+            .field("max_batches", &settings.max_batches)
+            .field("wait", &settings.wait)
+            .field("mix_credentials", &settings.mixes_credentials)
+            .finish_non_exhaustive()
     }
 }

@@ -4,11 +4,11 @@ mod batch;
 mod body;
 mod callers;
 mod credentials;
+mod endpoint;
 mod layer;
 mod queue;
-mod receive;
+mod send;
 mod service;
-mod sort;
 mod targets;
 
 pub use body::GatherBody;

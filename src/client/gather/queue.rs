@@ -1,19 +1,18 @@
-//! The batches that are filling, which all clones of a service share.
+//! What all clones of a service share: its settings, its limits, and the batches that are filling.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::Response;
 use http::request::Parts;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::Semaphore;
 
+use super::batch::{Batch, Capacity, Member, Place};
 use super::credentials::Credentials;
-use super::sort::Endpoint;
+use super::endpoint::Endpoint;
 use super::targets::Targets;
-use crate::client::call::Call;
-use crate::client::error::Error;
 use crate::client::request::BatchRequest;
 use crate::model::Hooks;
 use crate::runtime::{Deadline, lock};
@@ -21,7 +20,7 @@ use crate::runtime::{Deadline, lock};
 /// How long no batch is sent to a server that has returned 404 or 405 for the endpoint.
 const PAUSE: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(super) struct Settings {
     /// The template of each batch. It has no calls.
     pub(super) template: BatchRequest,
@@ -39,71 +38,26 @@ pub(super) struct Queue {
     pub(super) endpoint: Endpoint,
     /// Has a permit for each request that may be waiting or in flight, whatever its credentials.
     pub(super) requests: Arc<Semaphore>,
-    lanes: Mutex<HashMap<Credentials, Lane>>,
+    lanes: Mutex<HashMap<Credentials, Weak<Lane>>>,
+    /// The template's `max_calls`, or less if the server has rejected a batch for its size.
+    max_calls: AtomicUsize,
     paused_until: Mutex<Option<Deadline>>,
+    has_dropped_a_cookie: AtomicBool,
 }
 
-/// The batches of one set of credentials. It is removed when the last of them has ended.
-struct Lane {
-    open: Option<OpenBatch>,
+/// The batches of one set of credentials. Their tasks own it, so it ends with the last of them.
+pub(super) struct Lane {
+    pub(super) queue: Arc<Queue>,
+    pub(super) credentials: Credentials,
     /// Has a permit for each batch that may be in flight.
-    batches: Arc<Semaphore>,
-    tickets: usize,
+    pub(super) batches: Arc<Semaphore>,
+    newest: Mutex<Weak<Batch>>,
 }
 
 /// A batch that has just been opened, and needs a task to send it.
 pub(super) struct NewBatch {
-    pub(super) arriving: mpsc::UnboundedReceiver<Member>,
-    pub(super) ticket: Ticket,
-}
-
-/// Keeps a batch's lane in the queue for as long as the batch lives.
-pub(super) struct Ticket {
-    pub(super) queue: Arc<Queue>,
-    pub(super) credentials: Credentials,
-    pub(super) batches: Arc<Semaphore>,
-}
-
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        let mut lanes = lock(&self.queue.lanes);
-        if let Some(lane) = lanes.get_mut(&self.credentials) {
-            lane.tickets -= 1;
-            if lane.tickets == 0 {
-                lanes.remove(&self.credentials);
-            }
-        }
-    }
-}
-
-/// A batch that takes more requests. Dropping it tells the batch's task that the batch is full.
-struct OpenBatch {
-    members: mpsc::UnboundedSender<Member>,
-    calls: usize,
-    bytes: usize,
-}
-
-/// A request in a batch.
-pub(super) struct Member {
-    pub(super) call: Call,
-    pub(super) caller: Caller,
-}
-
-impl Member {
-    pub(super) fn is_waiting(&self) -> bool {
-        !self.caller.reply.is_closed()
-    }
-}
-
-pub(super) struct Caller {
-    pub(super) reply: oneshot::Sender<Reply>,
-    pub(super) _permit: Option<OwnedSemaphorePermit>,
-}
-
-pub(super) enum Reply {
-    Done(Result<Response<Bytes>, Error>),
-    /// The call has not run, so the caller has to send it alone. The text is the reason.
-    Alone(Box<Call>, &'static str),
+    pub(super) lane: Arc<Lane>,
+    pub(super) batch: Arc<Batch>,
 }
 
 impl Queue {
@@ -113,7 +67,9 @@ impl Queue {
             endpoint: Endpoint::of(&settings.template),
             requests: semaphore(batches.saturating_mul(settings.template.max_calls)),
             lanes: Mutex::default(),
+            max_calls: AtomicUsize::new(settings.template.max_calls),
             paused_until: Mutex::new(None),
+            has_dropped_a_cookie: AtomicBool::new(false),
             settings,
         }
     }
@@ -127,54 +83,70 @@ impl Queue {
         lock(&self.paused_until).is_some_and(|until| !until.has_passed())
     }
 
-    /// Adds `member`, of about `size` bytes, to the batch that is filling for its credentials. If it
-    /// has to open a new batch, that batch is returned.
-    pub(super) fn join(self: &Arc<Self>, member: Member, size: usize) -> Option<NewBatch> {
+    /// Makes later batches have at most this many calls, unless the limit is lower already.
+    pub(super) fn lower_max_calls(&self, calls: usize) {
+        self.max_calls.fetch_min(calls, Relaxed);
+    }
+
+    pub(super) fn warn_once_of_dropped_cookie(&self) {
+        if !self.has_dropped_a_cookie.swap(true, Relaxed) {
+            tracing::warn!(
+                "a `Set-Cookie` on the response to a gathered batch was dropped, because its owner \
+                 is unknown: send the request that starts a session alone, with `alone_if`"
+            );
+        }
+    }
+
+    /// Adds `member` to the batch that is filling for its credentials. If it has to open a new
+    /// batch, that batch is returned too.
+    pub(super) fn join(self: &Arc<Self>, mut member: Member) -> (Place, Option<NewBatch>) {
+        let capacity = Capacity {
+            calls: self.max_calls.load(Relaxed),
+            bytes: self.settings.max_bytes,
+        };
+        let lane = self.lane_for(&member);
+        let mut newest = lock(&lane.newest);
+        if let Some(batch) = newest.upgrade() {
+            match batch.join(member, capacity) {
+                Ok(place) => return (place, None),
+                Err(left_out) => member = *left_out,
+            }
+        }
+        let (batch, place) = Batch::open(member, capacity);
+        *newest = Arc::downgrade(&batch);
+        drop(newest);
+        (place, Some(NewBatch { lane, batch }))
+    }
+
+    fn lane_for(self: &Arc<Self>, member: &Member) -> Arc<Lane> {
         let credentials = if self.settings.mixes_credentials {
             Credentials::default()
         } else {
             Credentials::of(member.call.request.headers())
         };
         let mut lanes = lock(&self.lanes);
-        let lane = lanes.entry(credentials.clone()).or_insert_with(|| Lane {
-            open: None,
+        if let Some(lane) = lanes.get(&credentials).and_then(Weak::upgrade) {
+            return lane;
+        }
+        let lane = Arc::new(Lane {
+            queue: Arc::clone(self),
+            credentials: credentials.clone(),
             batches: semaphore(self.settings.max_batches),
-            tickets: 0,
+            newest: Mutex::default(),
         });
-        let fitting = lane
-            .open
-            .take()
-            .filter(|batch| batch.bytes.saturating_add(size) <= self.settings.max_bytes);
-        // Sending fails if the batch has been closed in the meantime.
-        let joined = match fitting {
-            Some(batch) => batch
-                .members
-                .send(member)
-                .map(|()| batch)
-                .map_err(|refused| refused.0),
-            None => Err(member),
-        };
-        let mut opened = None;
-        let mut batch = joined.unwrap_or_else(|member| {
-            let (members, arriving) = mpsc::unbounded_channel();
-            let _ = members.send(member);
-            lane.tickets += 1;
-            let ticket = Ticket {
-                queue: Arc::clone(self),
-                credentials,
-                batches: Arc::clone(&lane.batches),
-            };
-            opened = Some(NewBatch { arriving, ticket });
-            OpenBatch {
-                members,
-                calls: 0,
-                bytes: 0,
-            }
-        });
-        batch.calls += 1;
-        batch.bytes += size;
-        lane.open = (batch.calls < self.settings.template.max_calls).then_some(batch);
-        opened
+        lanes.insert(credentials, Arc::downgrade(&lane));
+        lane
+    }
+}
+
+impl Drop for Lane {
+    fn drop(&mut self) {
+        let mut lanes = lock(&self.queue.lanes);
+        // Another thread may have put a new lane in this one's place already.
+        let entry = lanes.get(&self.credentials);
+        if entry.is_some_and(|lane| lane.strong_count() == 0) {
+            lanes.remove(&self.credentials);
+        }
     }
 }
 

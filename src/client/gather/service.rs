@@ -4,19 +4,21 @@ use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body;
-use tokio::sync::{AcquireError, OwnedSemaphorePermit, oneshot};
+use tokio::sync::{AcquireError, OwnedSemaphorePermit};
 use tower_service::Service;
 
-use super::batch;
+use super::batch::{Member, Place, Reply};
 use super::body::{GatherBody, Read, read_now};
-use super::queue::{Caller, Member, Queue, Reply};
-use super::sort::{NO_ENDPOINT, carries, head_size};
+use super::credentials::Credentials;
+use super::endpoint::{NO_ENDPOINT, carries, head_size};
+use super::queue::Queue;
+use super::send;
 use crate::body::{Payload, ResponseBody};
 use crate::client::call::Call;
 use crate::client::error::Error;
@@ -63,7 +65,7 @@ impl<S> Gather<S> {
         self.inner
     }
 
-    fn sort<B>(&self, request: Request<B>) -> Result<Sorted, BoxError>
+    fn classify<B>(&self, request: Request<B>) -> Result<Route, BoxError>
     where
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {
@@ -71,11 +73,12 @@ impl<S> Gather<S> {
             endpoint, settings, ..
         } = &*self.queue;
         let (mut head, body) = request.into_parts();
-        let alone = |head, body, why| Ok(Sorted::Alone(Request::from_parts(head, body), why));
+        let alone = |head, body, why| Ok(Route::Alone(Request::from_parts(head, body), why));
         if !endpoint.has_host_of(&head) {
             return alone(head, GatherBody::streaming(body), "it is for another host");
         }
-        let (head_size, reason_to_go_alone) = (head_size(&head), self.reason_to_go_alone(&head));
+        let reason_to_go_alone = self.reason_to_go_alone(&head);
+        let own_credentials = Credentials::of(&head.headers);
         endpoint.add_template_headers(&mut head.headers);
         if let Some(why) = reason_to_go_alone {
             return alone(head, GatherBody::streaming(body), why);
@@ -91,6 +94,7 @@ impl<S> Gather<S> {
                 "its target cannot be written for this endpoint",
             );
         };
+        let head_size = head_size(&head);
         let read = match settings.max_bytes.checked_sub(head_size) {
             Some(room) => read_now(body, room)?,
             None => Read::Streaming(GatherBody::streaming(body)),
@@ -105,9 +109,14 @@ impl<S> Gather<S> {
         let call = Call::with_target(Request::from_parts(head, body), target);
         if !carries(settings.template.format, &endpoint.root, &call) {
             let why = "the format cannot carry it unchanged";
-            return Ok(Sorted::Alone(call.request.map(GatherBody::whole), why));
+            return Ok(Route::Alone(call.request.map(GatherBody::whole), why));
         }
-        Ok(Sorted::Gathered { call, size })
+        Ok(Route::Gathered(Member {
+            call,
+            size,
+            own_credentials,
+            permit: None,
+        }))
     }
 
     /// Returns why a request for the endpoint's host has to go alone, whatever its body is.
@@ -128,13 +137,10 @@ impl<S> Gather<S> {
     }
 }
 
-enum Sorted {
+enum Route {
     /// The request, and the reason why it goes alone.
     Alone(Request<GatherBody>, &'static str),
-    Gathered {
-        call: Call,
-        size: usize,
-    },
+    Gathered(Member),
 }
 
 impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for Gather<S>
@@ -153,6 +159,12 @@ where
     type Future = GatherFuture<ResBody>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        // The clone is dropped at once. If it stayed ready, it could hold a permit of the inner
+        // service that this request's batch then waits for.
+        let mut probe = Context::from_waker(Waker::noop());
+        if let Poll::Ready(Err(error)) = self.inner.clone().poll_ready(&mut probe) {
+            return Poll::Ready(Err(Error::not_ready(error).for_one_call()));
+        }
         let permits = &self.queue.requests;
         if self.permit.is_none() && self.waiting.is_none() {
             self.permit = Arc::clone(permits).try_acquire_owned().ok();
@@ -167,9 +179,9 @@ where
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (inner, permit) = (self.inner.clone(), self.permit.take());
-        let (call, size) = match self.sort(request) {
-            Ok(Sorted::Gathered { call, size }) => (call, size),
-            Ok(Sorted::Alone(request, why)) => {
+        let member = match self.classify(request) {
+            Ok(Route::Gathered(member)) => Member { permit, ..member },
+            Ok(Route::Alone(request, why)) => {
                 return GatherFuture(Box::pin(send_alone(inner, request, why)));
             }
             Err(error) => {
@@ -177,27 +189,43 @@ where
                 return GatherFuture(Box::pin(std::future::ready(Err(error))));
             }
         };
-        let (reply, replied) = oneshot::channel();
-        let caller = Caller {
-            reply,
-            _permit: permit,
-        };
-        if let Some(opened) = self.queue.join(Member { call, caller }, size) {
-            let run = batch::run(opened, inner.clone());
-            drop(Task::spawn(run).detached());
-        }
+        let queue = Arc::clone(&self.queue);
+        let mut place = join(&queue, member, &inner);
         GatherFuture(Box::pin(async move {
-            match replied.await {
-                Ok(Reply::Done(response)) => {
-                    Ok(response?.map(|body| ResponseBody::whole(Payload::new(body))))
+            loop {
+                match place.reply().await {
+                    Reply::Done(response) => {
+                        return Ok(response?.map(|body| ResponseBody::whole(Payload::new(body))));
+                    }
+                    Reply::Alone(member, why) => {
+                        let Member {
+                            call,
+                            permit: _permit,
+                            ..
+                        } = *member;
+                        let request = call.request.map(GatherBody::whole);
+                        return Box::pin(send_alone(inner, request, why)).await;
+                    }
+                    Reply::Again(member) => place = join(&queue, *member, &inner),
                 }
-                Ok(Reply::Alone(call, why)) => {
-                    Box::pin(send_alone(inner, call.request.map(GatherBody::whole), why)).await
-                }
-                Err(_) => Err(Error::new("the task of its batch has ended early").after_sending()),
             }
         }))
     }
+}
+
+/// Adds `member` to a batch, and starts the batch's task if the batch is new.
+fn join<S, B>(queue: &Arc<Queue>, member: Member, service: &S) -> Place
+where
+    S: Service<Request<GatherBody>, Response = Response<B>> + Clone + Send + 'static,
+    S::Future: Send,
+    S::Error: Into<BoxError>,
+    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+{
+    let (place, new_batch) = queue.join(member);
+    if let Some(new_batch) = new_batch {
+        drop(Task::spawn(send::run(new_batch, service.clone())).detached());
+    }
+    place
 }
 
 async fn send_alone<S, B>(

@@ -4,7 +4,7 @@ mod boundary;
 mod message;
 mod part;
 mod parts;
-#[cfg(all(feature = "client", feature = "tokio"))]
+#[cfg(feature = "client")]
 mod pieces;
 mod request_line;
 mod typos;
@@ -13,7 +13,7 @@ pub(crate) use boundary::Boundary;
 pub(crate) use message::{Message, put_headers, put_part_head, put_status_line};
 pub(crate) use part::{Content, Part, PartHead};
 pub(crate) use parts::Parts;
-#[cfg(all(feature = "client", feature = "tokio"))]
+#[cfg(feature = "client")]
 pub(crate) use pieces::Pieces;
 
 #[cfg(all(feature = "client", any(feature = "axum", feature = "tokio")))]

@@ -152,10 +152,15 @@ async fn assert_both_fail(app: Router, cause: &str, may_have_run: bool) {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_calls_of_a_batch_that_gets_400_did_not_run_and_are_not_resent() {
-    let app = app(BatchLayer::new().max_calls(1));
+async fn the_writes_of_a_batch_that_gets_400_did_not_run_and_are_not_resent() {
+    let app = Router::new().fallback(http::StatusCode::BAD_REQUEST);
+    let writes = ["/a", "/b"].map(|uri| http::Request::post(uri).body(Body::empty()).unwrap());
 
-    assert_both_fail(app, "did not run: the batch was refused with 400", false).await;
+    let results = all(&gathering().layer(app), writes).await;
+
+    let error = results[1].as_ref().unwrap_err();
+    assert_eq!(error.refusal().unwrap().status(), 400);
+    assert!(!error.may_have_run());
 }
 
 #[tokio::test(start_paused = true)]
@@ -372,4 +377,31 @@ fn gathered_and_direct_requests_get_the_same_responses_on_loopback() {
     });
 
     assert!(sent.sizes().iter().filter(|&&size| size > 1).count() > 50);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_gets_only_the_templates_headers_that_a_call_inherits() {
+    let template = BatchRequest::multipart("/batch")
+        .header("idempotency-key", "one")
+        .header("accept", "multipart/mixed")
+        .header("prefer", "continue-on-error, return=minimal")
+        .header("x-key", "ours");
+    let client = GatherLayer::new(template).layer(app(BatchLayer::new()));
+    for (case, count) in [("alone", 1), ("gathered", 2)] {
+        let results = all(&client, (0..count).map(|_| get("/a"))).await;
+
+        let headers = &results[0].as_ref().unwrap().json()["headers"];
+        let inherited = serde_json::json!({"prefer": "return=minimal", "x-key": "ours"});
+        assert_eq!(*headers, inherited, "{case}");
+    }
+}
+
+#[test]
+fn debug_does_not_print_the_templates_credentials() {
+    let template = BatchRequest::multipart("http://ann:secret@h/batch?sig=secret");
+    let layer = GatherLayer::new(template.header("authorization", "secret"));
+
+    let text = format!("{layer:?} {:?}", layer.layer(()));
+
+    assert!(!text.contains("secret"), "{text}");
 }

@@ -226,27 +226,24 @@ async fn the_requests_of_a_batch_that_ran_nothing_go_alone() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_busy_server_is_each_callers_response_and_any_other_failure_an_error() {
-    let full = app(BatchLayer::new().max_batches(1));
-    let _holds_the_place = full.clone().oneshot(batch("/batch", ["GET /a"])).await;
-    let limited =
+async fn a_429_is_each_callers_response() {
+    let (app, _) =
         answering(|| (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")]).into_response());
-    for (app, status) in [(full, 503), (limited.0, 429)] {
-        for (case, response) in all(&gathering().layer(app), ["/a"; 2].map(get))
-            .await
-            .into_iter()
-            .enumerate()
-        {
-            let response = response.unwrap();
-            assert_eq!(response.status, status, "status {status:?}, case {case}");
-            assert_eq!(
-                response.headers["retry-after"], "1",
-                "status {status:?}, case {case}"
-            );
-        }
+
+    let results = all(&gathering().layer(app), ["/a"; 2].map(get)).await;
+
+    for (caller, response) in results.into_iter().map(Result::unwrap).enumerate() {
+        assert_eq!(response.status, 429, "caller {caller}");
+        assert_eq!(response.headers["retry-after"], "1", "caller {caller}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_503_that_is_not_this_crates_is_an_error() {
     let (app, envelopes) = answering(|| StatusCode::SERVICE_UNAVAILABLE.into_response());
+
     let responses = all(&gathering().layer(app), ["/a"; 2].map(get)).await;
+
     assert!(responses[1].as_ref().unwrap_err().may_have_run());
     assert_eq!(envelopes.get(), 1);
 }

@@ -255,13 +255,54 @@ async fn a_forwarded_cookie_reaches_the_callers_of_one_user() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_cookie_that_all_callers_sent_is_renewed_for_them() {
+    let client = gathering().layer(app_that_forwards_a_cookie());
+    let request = |uri| with(get(uri), &[("cookie", "lang=en; theme=light")]);
+
+    let results = all(&client, ["/theme", "/a"].map(request)).await;
+
+    assert_eq!(
+        results[1].as_ref().unwrap().headers["set-cookie"],
+        "theme=dark; Path=/"
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_cookie_whose_owner_is_unknown_is_dropped_with_a_warning() {
+    let with_cookie = |cookie| ["/theme", "/a"].map(|uri| with(get(uri), &[("cookie", cookie)]));
+    let template =
+        |name, value| GatherLayer::new(BatchRequest::multipart("/batch").header(name, value));
     for (case, layer, requests) in [
         ("anonymous", gathering(), [get("/theme"), get("/a")]),
+        (
+            "another cookie",
+            gathering(),
+            with_cookie("lang=theme; x-theme=1"),
+        ),
+        (
+            "the template's token",
+            template("authorization", "ann"),
+            [get("/theme"), get("/a")],
+        ),
+        (
+            "the template's cookie",
+            template("cookie", "theme=light"),
+            [get("/theme"), get("/a")],
+        ),
+        (
+            "one own token",
+            template("authorization", "ann"),
+            [as_user("ann", "/theme"), get("/a")],
+        ),
         (
             "mixed",
             gathering().mix_credentials(),
             [as_user("ann", "/theme"), as_user("bob", "/a")],
+        ),
+        (
+            "mixed but equal",
+            gathering().mix_credentials(),
+            with_cookie("theme=light"),
         ),
     ] {
         let logs = Logs::capture();

@@ -2,6 +2,8 @@
 
 mod batches;
 mod gather;
+mod gather_readiness;
+mod gather_rejections;
 mod gather_servers;
 mod gather_slots;
 mod gather_users;

@@ -1,6 +1,6 @@
-//! The recipes of the manual's page on deploying. Those for nginx are in `tests/interop/`.
+//! The recipes of the manual's page on deploying. Those for proxies are in `tests/interop/`.
 
-mod recommended;
+mod limited;
 mod traced;
 
 use std::sync::Arc;
@@ -10,13 +10,15 @@ use axum::extract::Request;
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::trace::{InMemorySpanExporter, SdkTracerProvider, SpanData};
 use tokio::sync::Notify;
+use tokio::time::Instant;
+use tower::ServiceExt;
 use tower::util::MapRequestLayer;
 use tower_http::request_id::{MakeRequestUuid, SetRequestIdLayer};
 use tower_http_batch::{BatchLayer, RouterExt};
 use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
 
-use crate::support::sockets::{client, to};
+use crate::support::sockets::{client, read_until, to};
 use crate::support::*;
 
 const TRACE: &str = "0123456789abcdef0123456789abcdef";
@@ -24,7 +26,14 @@ const TRACE: &str = "0123456789abcdef0123456789abcdef";
 #[test]
 fn the_page_shows_the_recipes_that_are_tested() {
     let page = include_str!("../../../docs/deploying.md");
-    for recipe in [include_str!("recommended.rs"), include_str!("traced.rs")] {
+    let (_, recommended) = include_str!("../../../examples/recommended/mod.rs")
+        .split_once("\n\n")
+        .unwrap();
+    for recipe in [
+        recommended,
+        include_str!("limited.rs"),
+        include_str!("traced.rs"),
+    ] {
         assert!(
             page.contains(&recipe.replace("pub(crate) ", "")),
             "{recipe}"
@@ -36,9 +45,26 @@ fn the_page_shows_the_recipes_that_are_tested() {
 async fn the_recommended_layer_keeps_finished_calls_at_its_deadline() {
     let app = app(recommended::batch_layer());
 
-    let response = send(&app, in_any_order(["/sleep/60", "/a"])).await;
+    let response = send(&app, batch_with_ids(["/sleep/60", "/a"])).await;
 
-    assert_eq!(response.statuses(), [200, 504]);
+    assert_eq!(response.statuses(), [504, 200]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_on_the_scarce_resource_delays_no_other_call_as_concurrency_does() {
+    let layer = || recommended::batch_layer().allow_unordered();
+    for (case, layer, seconds) in [
+        ("inner limit", layer(), 0),
+        ("concurrency", layer().concurrency(16), 10),
+    ] {
+        let (app, start) = (limited::routes().with_batch(layer), Instant::now());
+        let request = in_any_order(["/report"; 16].into_iter().chain(["/name"]));
+
+        let mut body = app.oneshot(request).await.unwrap().into_body();
+        read_until(&mut body, "Ada").await;
+
+        assert_eq!(start.elapsed().as_secs(), seconds, "{case}");
+    }
 }
 
 /// Sends a batch of two calls with these trace `flags`, and returns the spans that are exported.
@@ -128,10 +154,10 @@ async fn calls_share_the_envelopes_request_id() {
 
 #[tokio::test]
 async fn graceful_shutdown_waits_for_a_batch() {
-    for (case, request) in [batch_with_ids(["/a"]), in_any_order(["/a"])]
-        .into_iter()
-        .enumerate()
-    {
+    for (case, request) in [
+        ("buffered", batch_with_ids(["/a"])),
+        ("streamed", in_any_order(["/a"])),
+    ] {
         let (shutdown, finished) = (Arc::new(Notify::new()), Counter::default());
         let (signal, counter) = (Arc::clone(&shutdown), finished.clone());
         let handler = async move || {
@@ -148,13 +174,14 @@ async fn graceful_shutdown_waits_for_a_batch() {
             read(client(false).request(to(address, request)).await.unwrap()).await
         });
 
-        let server = axum::serve(listener, app.with_batch(recommended::batch_layer()));
+        let layer = recommended::batch_layer().allow_unordered();
+        let server = axum::serve(listener, app.with_batch(layer));
         server
             .with_graceful_shutdown(async move { shutdown.notified().await })
             .await
             .unwrap();
 
-        assert_eq!(finished.get(), 1, "case {case}");
-        assert_eq!(response.await.unwrap().statuses(), [200], "case {case}");
+        assert_eq!(finished.get(), 1, "{case}");
+        assert_eq!(response.await.unwrap().statuses(), [200], "{case}");
     }
 }

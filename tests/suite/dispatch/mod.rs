@@ -6,6 +6,7 @@ mod dependencies;
 mod executors;
 mod failures;
 mod fairness;
+mod long_bodies_last;
 #[cfg(all(feature = "amazon", feature = "client", feature = "odata"))]
 mod many_clients;
 mod pools;

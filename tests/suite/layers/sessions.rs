@@ -216,3 +216,32 @@ async fn a_forwarded_cookie_wins_over_its_parents_and_keeps_its_own_directory() 
         ]
     );
 }
+
+#[tokio::test]
+async fn a_client_cannot_have_writes_run_after_the_session_is_saved() {
+    let issue = async |session: Session| {
+        session.insert("user", 1).await.unwrap();
+        session.insert("code", 1).await.unwrap();
+    };
+    let redeem = async |session: Session| match session.remove_value("code").await.unwrap() {
+        Some(_) => http::StatusCode::OK,
+        None => http::StatusCode::GONE,
+    };
+    let app = Router::new()
+        .route("/issue", axum::routing::post(issue))
+        .route("/redeem", axum::routing::post(redeem))
+        .with_batch(BatchLayer::new().allow_unordered())
+        .layer(SessionManagerLayer::new(MemoryStore::default()));
+    let issued = send(&app, alone("POST", "/issue")).await;
+    let cookie = issued.headers["set-cookie"].to_str().unwrap();
+    let headers = [
+        ("cookie", cookie.split(';').next().unwrap()),
+        ("accept", ANY_ORDER),
+    ];
+    let body = "--b\r\nContent-ID: 1\r\n\r\nPOST /redeem\r\n--b--";
+    let request = || with(post("/batch", MIXED, body), &headers);
+
+    let attempts = [send(&app, request()).await, send(&app, request()).await];
+
+    assert_eq!(attempts.map(|attempt| attempt.statuses()), [[200], [410]]);
+}

@@ -12,6 +12,7 @@ use http::StatusCode;
 use http_body_util::BodyExt;
 use tokio::time::sleep;
 use tower::ServiceExt;
+use tower_http::compression::CompressionLayer;
 use tower_http_batch::{BatchLayer, RouterExt};
 
 use crate::support::formats::*;
@@ -143,4 +144,24 @@ async fn a_client_that_reads_nothing_for_the_timeout_loses_its_place_and_its_buf
         assert_eq!(Arc::strong_count(&alive), 1, "{mode}");
         assert!(body.collect().await.is_err(), "{mode}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_stalls_behind_compression_loses_its_place() {
+    let layer = BatchLayer::new().max_batches(1).timeout(secs(10));
+    let app = app(layer.allow_unordered()).layer(CompressionLayer::new());
+    let request = with(
+        in_any_order(["/a", "/sleep/1"]),
+        &[("accept-encoding", "gzip")],
+    );
+    let mut body = app.clone().oneshot(request).await.unwrap().into_body();
+    // The compressor makes this frame when the batch has nothing more to send.
+    body.frame().await.unwrap().unwrap();
+
+    sleep(secs(10)).await;
+    let before = send(&app, batch("/batch", ["GET /b"])).await.status;
+    sleep(secs(2)).await;
+    let after = send(&app, batch("/batch", ["GET /b"])).await.status;
+
+    assert_eq!([before, after], [503, 200]);
 }

@@ -4,6 +4,8 @@ pub(crate) mod formats;
 #[cfg(all(feature = "client", feature = "odata"))]
 pub(crate) mod gather;
 pub(crate) mod heavy;
+#[path = "../../../examples/recommended/mod.rs"]
+pub(crate) mod recommended;
 #[cfg(all(feature = "amazon", feature = "odata"))]
 pub(crate) mod shapes;
 pub(crate) mod sockets;
@@ -348,8 +350,18 @@ pub(crate) const AWKWARD: &str =
 
 /// Runs `test` on 256 inputs from a fixed seed, and shrinks one that fails.
 pub(crate) fn for_all<S: proptest::strategy::Strategy>(inputs: S, test: impl Fn(S::Value)) {
+    for_some(256, inputs, test);
+}
+
+/// Like `for_all`, for a test that is too slow for that many inputs.
+pub(crate) fn for_some<S: proptest::strategy::Strategy>(
+    cases: u32,
+    inputs: S,
+    test: impl Fn(S::Value),
+) {
     use proptest::test_runner::{Config, RngSeed, TestRunner};
     let config = Config {
+        cases,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..Config::default()

@@ -1,19 +1,16 @@
 //! Decides which requests can be calls. A request that a batch would change in any way goes alone.
 
-use http::header::{ACCEPT, EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
+use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
-use crate::client::call::{Call, accepts_events};
+use crate::client::call::{Call, reason_against_call};
 use crate::client::format::Format;
 use crate::client::links::{entity_references, service_root};
 use crate::client::request::BatchRequest;
-use crate::model::is_method_override;
-use crate::request::Pinned;
+use crate::request::{Pinned, inherited_headers};
 use crate::wire::entity::ServiceRoot;
-use crate::wire::preferences::accepts_any_order;
 use crate::wire::reference::may_hold_reference;
-use crate::wire::uri::dot_segments;
 
 /// This is well within the size that a server accepts for a call's head.
 const MAX_HEAD_BYTES: usize = 32 * 1024;
@@ -22,10 +19,10 @@ const MAX_HEADERS: usize = 100;
 pub(super) const NO_ENDPOINT: &str = "the server had no batch endpoint a short while ago";
 
 /// The endpoint to which batches are sent.
-#[derive(Debug)]
 pub(super) struct Endpoint {
     /// `None` if the template's URI is not valid. No request is for this endpoint then.
     uri: Option<Uri>,
+    /// The headers of the template that a call would inherit.
     headers: HeaderMap,
     pub(super) root: ServiceRoot,
 }
@@ -34,7 +31,7 @@ impl Endpoint {
     pub(super) fn of(template: &BatchRequest) -> Self {
         Self {
             uri: template.uri.parse().ok(),
-            headers: template.headers.clone(),
+            headers: inherited_headers(&template.headers, &Method::POST, &Pinned::default()),
             root: service_root(&template.uri),
         }
     }
@@ -57,42 +54,30 @@ impl Endpoint {
 
     /// Returns why a request for this host would be served differently as a call, if it would.
     pub(super) fn reason_to_go_alone(&self, request: &Parts) -> Option<&'static str> {
-        let (method, path) = (&request.method, request.uri.path());
-        // A call takes pinned headers only from its envelope, and has no connection of its own.
-        let is_lost = |name: &HeaderName| {
-            name != HOST
-                && ([EXPECT, UPGRADE, PROXY_AUTHORIZATION].contains(name)
-                    || Pinned::default().contains(name))
-        };
-        // A slot cannot state the length of the body that a HEAD response leaves out.
-        if matches!(*method, Method::CONNECT | Method::HEAD)
-            || method.as_str().contains(char::is_lowercase)
-        {
-            Some("a batch cannot carry its method")
+        let path = request.uri.path();
+        // A call takes pinned headers only from its envelope.
+        let is_pinned = |name: &HeaderName| name != HOST && Pinned::default().contains(name);
+        if request.method == Method::HEAD {
+            Some("a slot cannot state the length of the body that a HEAD response leaves out")
         } else if !request.extensions.is_empty() {
             Some("it has extensions")
-        } else if !path.starts_with('/') || dot_segments(path.as_bytes()) > 0 {
+        } else if !path.starts_with('/') {
             Some("a batch would change its path")
         } else if self.uri.as_ref().is_some_and(|own| own.path() == path) {
             Some("it is for the endpoint itself")
         } else if request.headers.len() > MAX_HEADERS || head_size(request) > MAX_HEAD_BYTES {
             Some("its head is too large")
-        } else if request.headers.keys().any(is_lost) {
-            Some("a call would lose one of its headers")
-        } else if accepts_events(&request.headers) {
-            Some("it accepts an event stream")
+        } else if request.headers.keys().any(is_pinned) {
+            Some("a call cannot set one of its headers")
         } else {
-            None
+            reason_against_call(request)
         }
     }
 
     /// Gives a request for this host the headers that it would have inherited as a call.
     pub(super) fn add_template_headers(&self, request: &mut HeaderMap) {
         for name in self.headers.keys() {
-            let is_for_envelope = name.as_str().starts_with("content-")
-                || is_method_override(name)
-                || (name == ACCEPT && accepts_any_order(&self.headers));
-            if !request.contains_key(name) && !is_for_envelope {
+            if !request.contains_key(name) {
                 for value in self.headers.get_all(name) {
                     let _ = request.try_append(name, value.clone());
                 }

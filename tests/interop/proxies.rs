@@ -1,5 +1,7 @@
-//! The manual's nginx configuration, and what it says about other configurations, on a real nginx.
+//! The manual's configurations for nginx and HAProxy, and what it says about others, on the real
+//! programs.
 
+use std::io::Write;
 use std::net::SocketAddr;
 use std::process::{Child, Command};
 use std::time::Duration;
@@ -7,6 +9,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::routing::get;
+use axum::serve::ListenerExt;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::net::{TcpListener, TcpStream};
@@ -33,56 +36,74 @@ fn app() -> Router {
         .with_batch(BatchLayer::new().allow_unordered())
 }
 
-struct Nginx {
+struct Proxy {
     process: Child,
     address: SocketAddr,
     _folder: tempfile::TempDir,
 }
 
-impl Nginx {
-    /// Starts the app, and nginx with the manual's `location` after `change` has been made to it.
-    async fn start(change: impl Fn(&str) -> String) -> Self {
-        let bind = async || TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let upstream = bind().await;
-        let address = bind().await.local_addr().unwrap();
-        let (_, rest) = include_str!("../../docs/deploying.md")
-            .split_once("```nginx")
-            .unwrap();
-        let location = change(rest.split_once("```").unwrap().0);
-        let location = location.replace(
-            "127.0.0.1:3000",
-            &upstream.local_addr().unwrap().to_string(),
-        );
-        tokio::spawn(axum::serve(upstream, app()).into_future());
+/// Returns the first block of code after `heading` in the manual.
+fn recipe(heading: &str) -> &'static str {
+    let page = include_str!("../../docs/deploying.md");
+    let block = page.split_once(heading).unwrap().1.split("```").nth(1);
+    block.unwrap().split_once('\n').unwrap().1
+}
 
-        let folder = tempfile::tempdir().unwrap();
+impl Proxy {
+    /// Starts nginx with the manual's configuration, after `change` has been made to it.
+    async fn nginx(change: impl Fn(&str) -> String) -> Self {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|name| format!("{name}_temp_path {name};"));
         let config = format!(
             "daemon off; master_process off; pid pid; events {{}}
-             http {{ access_log off; {} server {{ listen {address}; {location}
+             http {{ access_log off; {} server {{ listen PROXY; {}
              location /internal/ {{ internal; return 200 file; }} }} }}",
-            temporary.concat()
+            temporary.concat(),
+            change(recipe("## Behind nginx")),
         );
-        std::fs::write(folder.path().join("nginx.conf"), config).unwrap();
-        let mut command = Command::new("nginx");
-        command
-            .args(["-e", "errors", "-c", "nginx.conf", "-p"])
-            .arg(folder.path());
-        let process = command.spawn().expect("nginx is not on PATH");
-        let mut nginx = Self {
-            process,
+        Self::start(
+            "nginx",
+            &["-e", "errors", "-c", "config", "-p", "."],
+            config,
+        )
+        .await
+    }
+
+    async fn haproxy() -> Self {
+        let defaults = recipe("## Behind HAProxy");
+        let config = format!("{defaults}listen app\n bind PROXY\n server app 127.0.0.1:3000\n");
+        Self::start("haproxy", &["-q", "-f", "config"], config).await
+    }
+
+    /// Starts the app and `program`, whose `config` has placeholders for the addresses of both.
+    async fn start(program: &str, arguments: &[&str], config: String) -> Self {
+        let bind = async || TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let upstream = bind().await;
+        let address = bind().await.local_addr().unwrap();
+        let config = config
+            .replace(
+                "127.0.0.1:3000",
+                &upstream.local_addr().unwrap().to_string(),
+            )
+            .replace("PROXY", &address.to_string());
+        let upstream = upstream.tap_io(|socket| socket.set_nodelay(true).unwrap());
+        tokio::spawn(axum::serve(upstream, app()).into_future());
+
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("config"), config).unwrap();
+        let mut command = Command::new(program);
+        let process = command.args(arguments).current_dir(folder.path()).spawn();
+        let mut proxy = Self {
+            process: process.unwrap_or_else(|_| panic!("{program} is not on PATH")),
             address,
             _folder: folder,
         };
         while TcpStream::connect(address).await.is_err() {
-            assert!(
-                nginx.process.try_wait().unwrap().is_none(),
-                "nginx did not start"
-            );
+            let has_ended = proxy.process.try_wait().unwrap().is_some();
+            assert!(!has_ended, "{program} did not start");
             sleep(Duration::from_millis(20)).await;
         }
-        nginx
+        proxy
     }
 
     async fn send(
@@ -97,6 +118,10 @@ impl Nginx {
     }
 
     async fn batch(&self, paths: &[&str]) -> reqwest::Response {
+        self.batch_in("identity", paths).await
+    }
+
+    async fn batch_in(&self, coding: &str, paths: &[&str]) -> reqwest::Response {
         let part = |path| format!("--b\r\nContent-ID: {path}\r\n\r\nGET {path}\r\n");
         let body = String::from_iter(paths.iter().map(part)) + "--b--";
         self.send(|client, base| {
@@ -104,6 +129,7 @@ impl Nginx {
             request
                 .header("content-type", "multipart/mixed; boundary=b")
                 .header("accept", "multipart/mixed; order=any")
+                .header("accept-encoding", coding)
         })
         .await
     }
@@ -121,7 +147,7 @@ impl Nginx {
     }
 }
 
-impl Drop for Nginx {
+impl Drop for Proxy {
     fn drop(&mut self) {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
@@ -130,12 +156,12 @@ impl Drop for Nginx {
 
 #[tokio::test]
 async fn a_fast_part_arrives_while_a_slow_call_is_blocked() {
-    assert!(Nginx::start(str::to_owned).await.passes_fast_part(20).await);
+    assert!(Proxy::nginx(str::to_owned).await.passes_fast_part(20).await);
 }
 
 #[tokio::test]
 async fn a_broken_stream_arrives_as_an_error() {
-    let nginx = Nginx::start(str::to_owned).await;
+    let nginx = Proxy::nginx(str::to_owned).await;
 
     assert!(nginx.batch(&["/broken"]).await.bytes().await.is_err());
 }
@@ -143,8 +169,8 @@ async fn a_broken_stream_arrives_as_an_error() {
 #[tokio::test]
 async fn with_http_1_0_parts_are_held_back_unless_buffering_is_turned_off() {
     let ignoring = format!("{HTTP_1_0} proxy_ignore_headers X-Accel-Buffering;");
-    let buffered = Nginx::start(|location| location.replace(HTTP_1_1, &ignoring)).await;
-    let unbuffered = Nginx::start(|location| location.replace(HTTP_1_1, HTTP_1_0)).await;
+    let buffered = Proxy::nginx(|location| location.replace(HTTP_1_1, &ignoring)).await;
+    let unbuffered = Proxy::nginx(|location| location.replace(HTTP_1_1, HTTP_1_0)).await;
 
     assert!(!buffered.passes_fast_part(1).await);
     assert!(unbuffered.passes_fast_part(20).await);
@@ -152,7 +178,7 @@ async fn with_http_1_0_parts_are_held_back_unless_buffering_is_turned_off() {
 
 #[tokio::test]
 async fn with_http_1_0_a_broken_stream_arrives_as_a_complete_200() {
-    let nginx = Nginx::start(|location| location.replace(HTTP_1_1, HTTP_1_0)).await;
+    let nginx = Proxy::nginx(|location| location.replace(HTTP_1_1, HTTP_1_0)).await;
 
     let response = nginx.batch(&["/broken"]).await;
 
@@ -162,7 +188,7 @@ async fn with_http_1_0_a_broken_stream_arrives_as_a_complete_200() {
 
 #[tokio::test]
 async fn a_calls_x_accel_redirect_is_shown_and_not_acted_on() {
-    let nginx = Nginx::start(str::to_owned).await;
+    let nginx = Proxy::nginx(str::to_owned).await;
 
     let alone = nginx
         .send(|client, base| client.get(base + "/download"))
@@ -174,4 +200,38 @@ async fn a_calls_x_accel_redirect_is_shown_and_not_acted_on() {
         batched.contains("X-Accel-Redirect: /internal/file"),
         "{batched}"
     );
+}
+
+#[tokio::test]
+async fn a_compressed_part_arrives_while_a_slow_call_is_blocked() {
+    let nginx = Proxy::nginx(str::to_owned).await;
+    let mut decoder = flate2::write::GzDecoder::new(Vec::new());
+
+    let mut response = nginx.batch_in("gzip", &["/blocked", "/fast"]).await;
+
+    assert_eq!(response.headers()["content-encoding"], "gzip");
+    while !String::from_utf8_lossy(decoder.get_ref()).contains("quick\r\n--") {
+        let chunk = timeout(Duration::from_secs(20), response.chunk()).await;
+        decoder
+            .write_all(&chunk.unwrap().unwrap().unwrap())
+            .unwrap();
+        decoder.flush().unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_batch_is_not_compressed_if_gzip_types_names_its_type() {
+    let by_name = |config: &str| config.replace("gzip_types *", "gzip_types multipart/mixed");
+
+    let response = Proxy::nginx(by_name)
+        .await
+        .batch_in("gzip", &["/fast"])
+        .await;
+
+    assert_eq!(response.headers().get("content-encoding"), None);
+}
+
+#[tokio::test]
+async fn a_fast_part_arrives_through_haproxy_while_a_slow_call_is_blocked() {
+    assert!(Proxy::haproxy().await.passes_fast_part(20).await);
 }

@@ -1,3 +1,5 @@
+//! The configuration that the manual recommends to start from.
+
 use std::time::Duration;
 
 use tower_http_batch::BatchLayer;
@@ -8,7 +10,5 @@ pub(crate) fn batch_layer() -> BatchLayer {
         .max_request_bytes(1 << 20)
         .max_response_bytes(4 << 20)
         .max_batches(32)
-        .concurrency(16)
         .timeout(Duration::from_secs(30))
-        .allow_unordered()
 }
