@@ -1,9 +1,15 @@
 export type BatchFetchOptions = {
     /**
-     * Headers for each
-     * envelope, and for requests that go alone to the endpoint's origin. A request's own value wins.
+     * Default headers
+     * for each request to the endpoint's origin. A request's own value wins. Outside a browser, a
+     * function is called for each request, in its caller's context.
      */
     headers?: HeadersInit | (() => HeadersInit | Promise<HeadersInit>);
+    /**
+     * Whether only GET and HEAD requests are batched. The default is
+     * false.
+     */
+    readsOnly?: boolean;
     /**
      * Returns true for a request that must go alone.
      */

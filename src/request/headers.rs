@@ -11,9 +11,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::RequestSettings;
 use super::pinned::Pinned;
-use crate::model::{is_method_override, is_write};
+use crate::model::is_write;
 use crate::wire::head::{HeadError, is_hop_by_hop};
-use crate::wire::isolation::is_isolation;
 use crate::wire::list;
 use crate::wire::media::MediaType;
 use crate::wire::preferences::{CONTINUE_ON_ERROR, accepts_any_order, preference};
@@ -120,22 +119,30 @@ pub(crate) fn is_for_next_hop(name: &HeaderName) -> bool {
     name == EXPECT || name == PROXY_AUTHORIZATION
 }
 
-/// Returns whether the header applies only to the envelope. Such a header describes its body or how
-/// it runs, or would make all writes of the batch look like one.
+/// The headers that apply only to the envelope. They describe its body or how it runs, or would make
+/// all writes of the batch look like one. A trailing `*` makes an entry a prefix.
+const NOT_INHERITED: &[&str] = &[
+    "content-*",
+    "digest",
+    "idempotency-key",
+    "isolation",
+    "odata-isolation",
+    "repeatability-request-id",
+    "repr-digest",
+    "x-http-method",
+    "x-http-method-override",
+    "x-idempotency-key",
+    "x-method-override",
+];
+
 fn is_of_envelope(name: &HeaderName) -> bool {
-    if is_isolation(name) || is_method_override(name) {
-        return true;
-    }
     let name = name.as_str();
-    name.starts_with("content-")
-        || matches!(
-            name,
-            "digest"
-                | "repr-digest"
-                | "idempotency-key"
-                | "x-idempotency-key"
-                | "repeatability-request-id"
-        )
+    NOT_INHERITED
+        .iter()
+        .any(|entry| match entry.strip_suffix('*') {
+            Some(prefix) => name.starts_with(prefix),
+            None => name == *entry,
+        })
 }
 
 /// Returns whether the header is a condition or a range. In a GET batch, those apply to the

@@ -1,4 +1,4 @@
-//! The manual's lists agree with the source.
+//! The lists in the manual and in the JavaScript client agree with the source.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -76,16 +76,33 @@ fn pinned_in_manual() -> Vec<&'static str> {
     list.split_whitespace().collect()
 }
 
+/// Returns the strings in the array that follows the declaration of the constant `name`.
+fn list_in<'a>(source: &'a str, name: &str) -> Vec<&'a str> {
+    let (_, declaration) = source.split_once(&format!("const {name}")).unwrap();
+    let (array, _) = declaration.split_once("];").unwrap();
+    array.split('"').skip(1).step_by(2).collect()
+}
+
 #[test]
 fn the_page_on_security_lists_every_pinned_header() {
     let source = include_str!("../../src/request/pinned.rs");
-    let array = between(source, "const PINNED: &[&str] = &[", "];")
-        .next()
-        .unwrap();
 
-    let pinned = Vec::from_iter(array.split('"').skip(1).step_by(2));
+    assert_eq!(pinned_in_manual(), list_in(source, "PINNED"));
+}
 
-    assert_eq!(pinned_in_manual(), pinned);
+#[test]
+fn the_javascript_client_has_the_servers_lists_of_headers() {
+    let script = include_str!("../../js/batch-fetch.js");
+    for (name, source) in [
+        ("PINNED", include_str!("../../src/request/pinned.rs")),
+        (
+            "NOT_INHERITED",
+            include_str!("../../src/request/headers.rs"),
+        ),
+    ] {
+        assert!(!list_in(source, name).is_empty(), "{name}");
+        assert_eq!(list_in(script, name), list_in(source, name), "{name}");
+    }
 }
 
 #[tokio::test]

@@ -158,7 +158,7 @@ test("each caller learns why its batch failed", async () => {
     const outcomes = await page.evaluate(three, endpoint);
     assert.deepEqual(outcomes.map((outcome) => reason.test(outcome)), [true, true, true], `${outcomes}`);
   };
-  await expectEach("/small/batch", /^400$/);
+  await expectEach("/reject/502", /^502$/);
   await expectEach("/no-batches", /got 200 \(text\/html.*Log in/);
   await page.context().setOffline(true);
   await expectEach("/batch", /Failed to fetch/);

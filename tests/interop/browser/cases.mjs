@@ -1,4 +1,4 @@
-// Cases that run in Chromium and in Node.js. Each gets `api` and `second`, which are two origins,
+// Cases that run in browsers and in Node.js. Each gets `api` and `second`, which are two origins,
 // `create`, which is `batchFetch` or a stand-in that returns `fetch`, and the libraries.
 
 async function describe(response) {
@@ -81,6 +81,36 @@ export function outerChecks({ api, create }) {
 export function rejectedCalls({ api, create }) {
   const get = create(`${api}/batch`);
   return describeAll(["unbatched", "echo/a"].map((path) => get(`${api}/${path}`, { method: "POST", body: "tea" })));
+}
+
+export function gatewaysThatRejectPosts({ api, create }) {
+  const endpoints = ["reject/419", "reject/422", "to-login/here", "to-login/elsewhere"];
+  const clients = endpoints.map((endpoint) => create(`${api}/${endpoint}`));
+  return describeAll(clients.flatMap((get) => [get(`${api}/echo/a`), get(`${api}/echo/b`)]));
+}
+
+export function pinnedHeaders({ api, create }) {
+  const get = create(`${api}/batch`);
+  const seen = async (name) => (await (await get(`${api}/headers`, { headers: { [name]: "ann" } })).json())[name];
+  return Promise.all(["x-auth-request-user", "x_real_ip", "x-note", "x-other"].map(seen));
+}
+
+export function cacheModesAndReferrers({ api, create }) {
+  const get = create(`${api}/batch`);
+  const seen = async ([path, init]) => {
+    const headers = await (await get(`${api}/${path}`, init)).json();
+    return ["cache-control", "pragma", "referer"].map((name) => headers[name] ?? null);
+  };
+  return Promise.all(
+    [
+      ...["default", "no-cache", "no-store", "reload"].map((cache) => [`headers?${cache}`, { cache }]),
+      ["private"],
+      ...["headers", "redirect/302?to=/headers"].flatMap((path) => [
+        [path, { referrerPolicy: "no-referrer" }],
+        [path, { referrer: `${api}/from` }],
+      ]),
+    ].map(seen),
+  );
 }
 
 export function missingEndpoint({ api, create }) {

@@ -7,11 +7,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import ky from "ky";
 
 import { batchFetch } from "../../../js/batch-fetch.js";
-import { startAll, takeLog } from "./setup.mjs";
+import { startServers, takeLog } from "./setup.mjs";
 
 let api, second, stop;
 
-before(async () => ({ api, second, stop } = await startAll()));
+before(async () => ({ api, second, stop } = await startServers()));
 beforeEach(() => takeLog(api));
 after(() => stop?.());
 
@@ -91,17 +91,6 @@ test("the reason for falling back is said once", async (t) => {
 
   const messages = warn.mock.calls.map((call) => call.arguments[0]);
   assert.deepEqual(messages, ["batchFetch: /gateway/batch answered 401, so requests go alone"]);
-});
-
-test("the envelope's cookie reaches one user's callers, and no anonymous caller", async (t) => {
-  t.mock.method(console, "warn", () => {});
-  const get = batchFetch(`${api}/forwarding/batch`);
-  const send = (headers) => twice(() => get(`${api}/forwarding/theme`, { method: "POST", headers }));
-
-  const [[known], [anonymous]] = [await send({ cookie: "user=ann" }), await send({})];
-
-  assert.match(known.headers.get("set-cookie"), /theme=dark/);
-  assert.equal(anonymous.headers.get("set-cookie"), null);
 });
 
 /** Returns the outcomes of two calls whose response arrives as `chunks`, and then perhaps breaks. */

@@ -1,19 +1,25 @@
-//! An API for a browser to call, and a second origin for the page. Prints the two base URLs.
+//! An API for a browser to call, a second origin for the page, and a server with the recommended
+//! configuration. Prints the three base URLs.
+
+mod recommended;
 
 use std::collections::HashMap;
 use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::extract::{Multipart, Path, Query, Request, State};
 use axum::http::header::{
-    AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION, RETRY_AFTER,
-    SET_COOKIE,
+    AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION,
+    REFERRER_POLICY, RETRY_AFTER, SET_COOKIE,
 };
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use axum::routing::{any, get, post};
+use axum::serve::ListenerExt;
 use axum::{Extension, Json, Router};
 use flate2::write::GzEncoder;
 use futures_util::{StreamExt, stream};
@@ -170,6 +176,23 @@ async fn cacheable(State(log): State<Log>) -> impl IntoResponse {
     [(CACHE_CONTROL, "max-age=600")]
 }
 
+/// Responds with another number each time, which a cache may keep.
+async fn counter() -> impl IntoResponse {
+    static COUNT: AtomicUsize = AtomicUsize::new(0);
+    let count = COUNT.fetch_add(1, Ordering::Relaxed);
+    ([(CACHE_CONTROL, "max-age=600")], count.to_string())
+}
+
+async fn request_headers(headers: HeaderMap) -> Json<HashMap<String, String>> {
+    let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
+    Json(
+        headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), text(value)))
+            .collect(),
+    )
+}
+
 /// Never responds.
 async fn hang(State(log): State<Log>) {
     struct Hanging(Log);
@@ -202,6 +225,23 @@ fn api(log: Log, second_origin: &str) -> Router {
         .route("/redirect/{status}", any(redirect))
         .route("/events", get(events))
         .route("/compressed", get(compressed))
+        .route(
+            "/brotli",
+            get(([(CONTENT_ENCODING, "br")], b"\x0b\x01\x80tea\x03")),
+        )
+        .route("/counter", any(counter))
+        .route("/headers", any(request_headers))
+        .route(
+            "/private",
+            get((
+                StatusCode::FOUND,
+                [(LOCATION, "/headers"), (REFERRER_POLICY, "no-referrer")],
+            )),
+        )
+        .route(
+            "/sleep/{millis}",
+            get(|Path(millis)| tokio::time::sleep(Duration::from_millis(millis))),
+        )
         .route("/unbatched", any(echo).layer(NoBatchLayer::new()))
         .route(
             "/outer-headers",
@@ -235,8 +275,15 @@ fn api(log: Log, second_origin: &str) -> Router {
             app.clone().with_batch(at("/batch").forward_cookies()),
         )
         .nest("/small", app.clone().with_batch(at("/batch").max_calls(2)))
+        .nest(
+            "/single",
+            app.clone().with_batch(at("/batch").max_batches(1)),
+        )
         .nest("/public", app.with_batch(public))
-        .route("/no-batches", post(Html("<p>Log in")))
+        .route("/no-batches", any(Html("<p>Log in")))
+        .route("/to-login/here", any(Redirect::to("/no-batches")))
+        .route("/to-login/elsewhere", any(Redirect::to(second_origin)))
+        .route("/reject/{status}", any(status))
         .layer(SessionManagerLayer::new(MemoryStore::default()).with_secure(false))
         .layer(from_fn_with_state(Log::default(), fail_once))
         .layer(cors)
@@ -262,9 +309,16 @@ async fn main() -> std::io::Result<()> {
     let first = TcpListener::bind("127.0.0.1:0").await?;
     let second = TcpListener::bind("127.0.0.1:0").await?;
     let second_origin = format!("http://{}", second.local_addr()?);
-    println!("http://{} {second_origin}", first.local_addr()?);
+    let third = TcpListener::bind("127.0.0.1:0").await?;
+    println!(
+        "http://{} {second_origin} http://{}",
+        first.local_addr()?,
+        third.local_addr()?
+    );
+    tokio::spawn(axum::serve(third, recommended::app()).into_future());
     let elsewhere = page().route("/echo/{*rest}", any(echo).layer(CorsLayer::permissive()));
     tokio::spawn(axum::serve(second, elsewhere).into_future());
     let app = api(Log::default(), &second_origin).merge(page());
+    let first = first.tap_io(|socket| _ = socket.set_nodelay(true));
     axum::serve(first, app).await
 }
