@@ -39,6 +39,25 @@ impl Dialect {
         )
     }
 
+    /// Returns whether the database may roll back the whole transaction when a statement fails with
+    /// `error`. PostgreSQL never does.
+    pub(crate) fn may_roll_back_after(self, error: &Error) -> bool {
+        /// SQLite's `BUSY`, `NOMEM`, `INTERRUPT`, `IOERR`, `FULL` and `CONSTRAINT`.
+        const OF_SQLITE: [u32; 6] = [5, 7, 9, 10, 13, 19];
+        let Some(code) = error.as_database_error().and_then(|error| error.code()) else {
+            return false;
+        };
+        match self {
+            // A lock wait timeout and a full lock table have no SQLSTATE of their own.
+            Self::MySql => code == "40001" || code == "HY000",
+            Self::Postgres => false,
+            Self::Sqlite => code
+                .parse()
+                .is_ok_and(|code: u32| OF_SQLITE.contains(&(code & 0xff))),
+            Self::Other => code.starts_with("40"),
+        }
+    }
+
     /// Returns a query for whether the connection's isolation level is `level` or stricter.
     pub(crate) fn isolation_query(self, level: Isolation) -> Option<String> {
         let enough = Isolation::ALL.into_iter().filter(|other| *other >= level);

@@ -17,12 +17,16 @@ use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, oneshot, watch}
 use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
-use crate::open::{Open, State, gone, misuse};
-use crate::sql::Effect;
+use crate::open::{Open, gone, misuse};
+use crate::sql::{Effect, Isolation};
 
 /// How long a query waits for a connection that a handler holds. That handler may itself be waiting
 /// for the query, and only a timeout can detect this deadlock.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// How long a rollback may take, including the statement that it waits for. The connection is then
+/// closed, which makes the database roll back.
+const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(5);
 
 tokio::task_local! {
     /// The groups whose scopes the current poll is in, from the outermost on. An app with several
@@ -40,6 +44,8 @@ struct Shared<DB: Database> {
     open: Arc<Mutex<Option<Open<DB>>>>,
     /// Since when a handler has held the connection, if one does.
     lent_since: watch::Sender<Option<Instant>>,
+    /// Whether the rollback has timed out, which cancels whatever uses the connection.
+    is_given_up: watch::Sender<bool>,
     is_used: AtomicBool,
     /// The same flag as [`Open::may_have_committed`], for when the connection is busy or gone.
     may_have_committed: Arc<AtomicBool>,
@@ -54,6 +60,7 @@ impl<DB: Database> Group<DB> {
             may_have_committed: Arc::clone(&open.may_have_committed),
             open: Arc::new(Mutex::new(Some(open))),
             lent_since: watch::Sender::new(None),
+            is_given_up: watch::Sender::new(false),
             is_used: AtomicBool::new(false),
         }))
     }
@@ -84,6 +91,25 @@ impl<DB: Database> Group<DB> {
         self.0.is_used.swap(false, SeqCst)
     }
 
+    /// Runs `work` in a task, so that it goes on whether or not the returned future is polled again.
+    fn in_task<T, F>(&self, work: F) -> impl Future<Output = Result<T>> + use<DB, T, F>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let group = self.clone();
+        let work = async move {
+            let mut is_given_up = group.0.is_given_up.subscribe();
+            let given_up = async { _ = is_given_up.wait_for(|&is_given_up| is_given_up).await };
+            match select(pin!(given_up), pin!(work)).await {
+                Either::Left(_) => Err(gone()),
+                Either::Right((result, _)) => result,
+            }
+        };
+        let task = tokio::spawn(work.in_current_span());
+        async { task.await.unwrap_or(Err(Error::WorkerCrashed)) }
+    }
+
     async fn lock(&self) -> Result<OwnedMutexGuard<Option<Open<DB>>>> {
         let mut lock = pin!(Arc::clone(&self.0.open).lock_owned());
         loop {
@@ -105,25 +131,25 @@ impl<DB: Database> Group<DB>
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
-    /// Runs one statement when its turn comes. Dropping the future cancels it.
+    /// Runs one statement when its turn comes. Dropping the future cancels it only until then,
+    /// because sqlx cannot use a MySQL connection again whose `PREPARE` was cancelled.
     pub(crate) async fn run<T, F>(self, effect: Effect, statement: F) -> Result<T>
     where
         T: Send + 'static,
         F: for<'c> FnOnce(&'c mut DB::Connection) -> BoxFuture<'c, Result<T>> + Send + 'static,
     {
         self.0.is_used.store(true, SeqCst);
-        let (_is_wanted, cancelled) = oneshot::channel::<()>();
-        in_task(async move {
-            let mut turn = self.turn().await?;
-            turn.before_statement(effect);
-            let output = match select(cancelled, statement(&mut turn.transaction)).await {
-                Either::Left(_) => return Err(Error::WorkerCrashed),
-                Either::Right((output, _)) => output?,
-            };
-            if effect == Effect::StaysInTransaction {
-                turn.state = State::Sound;
+        let (caller, _is_waiting) = oneshot::channel::<()>();
+        let group = self.clone();
+        self.in_task(async move {
+            let mut turn = group.turn().await?;
+            if caller.is_closed() {
+                return Err(Error::WorkerCrashed);
             }
-            Ok(output)
+            turn.before_statement(effect);
+            let result = statement(&mut turn.transaction).await;
+            turn.after_statement(effect, result.as_ref().err());
+            result
         })
         .await
     }
@@ -132,11 +158,23 @@ where
     pub(crate) async fn lend(&self) -> Result<Loan<DB>> {
         self.0.is_used.store(true, SeqCst);
         let group = self.clone();
-        in_task(async move {
+        self.in_task(async move {
             let mut turn = group.turn().await?;
             turn.before_loan();
-            group.0.lent_since.send_replace(Some(Instant::now()));
-            Ok(Loan { turn, group })
+            Ok(Loan::new(turn, group))
+        })
+        .await
+    }
+
+    /// Hands the connection to a handler, with a savepoint in place of a transaction that needs the
+    /// isolation `level`.
+    pub(crate) async fn lend_savepoint(&self, level: Option<Isolation>) -> Result<Loan<DB>> {
+        self.0.is_used.store(true, SeqCst);
+        let group = self.clone();
+        self.in_task(async move {
+            let mut turn = group.turn().await?;
+            turn.before_transaction(level).await?;
+            Ok(Loan::new(turn, group))
         })
         .await
     }
@@ -144,7 +182,8 @@ where
     /// Waits for the call's last statement, and makes the transaction ready for the next call.
     pub(crate) async fn after_call(&self) -> Result<()> {
         let group = self.clone();
-        in_task(async move { group.turn().await?.reset().await }).await
+        self.in_task(async move { group.turn().await?.reset().await })
+            .await
     }
 
     pub(crate) async fn commit(&self) -> Result<()> {
@@ -156,13 +195,7 @@ where
     /// Fails only if the group's work may remain. Nothing will commit it from here on, so the
     /// batch's response does not wait long for a statement that is still running.
     pub(crate) async fn rollback(&self) -> Result<()> {
-        let slot = Arc::clone(&self.0.open);
-        let rollback = in_task(async move {
-            if let Some(open) = slot.lock().await.take() {
-                open.rollback().await;
-            }
-            Ok(())
-        });
+        let rollback = tokio::spawn(self.clone().roll_back_or_close().in_current_span());
         let _ = timeout(LOCK_TIMEOUT, rollback).await;
         if self.0.may_have_committed.load(SeqCst) {
             return Err(misuse(
@@ -173,20 +206,25 @@ where
         Ok(())
     }
 
+    async fn roll_back_or_close(self) {
+        let rollback = async {
+            if let Some(open) = self.0.open.lock().await.take() {
+                open.rollback().await;
+            }
+        };
+        if timeout(ROLLBACK_TIMEOUT, rollback).await.is_err() {
+            tracing::warn!("a group's rollback has timed out, so its connection is given up");
+            self.0.is_given_up.send_replace(true);
+            drop(self.0.open.lock().await.take());
+        }
+    }
+
     async fn turn(&self) -> Result<Turn<DB>> {
         let open = self.lock().await?;
         let mut turn = OwnedMutexGuard::try_map(open, Option::as_mut).map_err(|_| gone())?;
         turn.recover().await?;
         Ok(turn)
     }
-}
-
-/// Runs `work` to its end, whether or not this future is polled again.
-pub(crate) async fn in_task<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
-    let ended = tokio::spawn(work.in_current_span()).await;
-    ended.unwrap_or(Err(Error::WorkerCrashed))
 }
 
 impl<DB: Database> Clone for Group<DB> {
@@ -205,6 +243,30 @@ impl<DB: Database> fmt::Debug for Group<DB> {
 pub(crate) struct Loan<DB: Database> {
     turn: Turn<DB>,
     group: Group<DB>,
+}
+
+impl<DB: Database> Loan<DB>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+{
+    fn new(turn: Turn<DB>, group: Group<DB>) -> Self {
+        group.0.lent_since.send_replace(Some(Instant::now()));
+        Self { turn, group }
+    }
+
+    /// Keeps the work since the savepoint.
+    pub(crate) async fn commit(mut self) -> Result<()> {
+        let group = self.group.clone();
+        group
+            .in_task(async move { self.keep_uncommitted().await })
+            .await
+    }
+
+    /// Undoes the work since the savepoint.
+    pub(crate) async fn rollback(mut self) -> Result<()> {
+        let group = self.group.clone();
+        group.in_task(async move { self.recover().await }).await
+    }
 }
 
 impl<DB: Database> Deref for Loan<DB> {

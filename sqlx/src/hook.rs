@@ -16,7 +16,7 @@ where
     type Error = Error;
 
     async fn begin(&self, _: &Parts) -> Result<Group<DB>> {
-        let open = Open::begin(self).await?;
+        let open = Open::begin(self.get_ref(), self.settings.clone()).await?;
         Ok(Group::new(self.get_ref().clone(), open))
     }
 

@@ -6,6 +6,7 @@ mod executor;
 mod group;
 mod hook;
 mod open;
+mod owned;
 mod pool;
 mod sql;
 mod transaction;

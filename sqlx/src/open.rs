@@ -9,24 +9,65 @@ use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use sqlx::{AssertSqlSafe, Database, Error, Executor, Result, SqlSafeStr};
-use tokio::sync::OwnedSemaphorePermit;
+use sqlx::{AssertSqlSafe, Database, Error, Executor, Result, SqlSafeStr, SqlStr};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::dialect::{Dialect, proves_rollback};
-use crate::pool::{GroupSettings, Pool};
+use crate::owned::OwnedTransaction;
 use crate::sql::{Effect, Isolation};
 
 const SET: &str = "SAVEPOINT batch_group";
 const MOVE: &str = "RELEASE SAVEPOINT batch_group; SAVEPOINT batch_group";
 const GO_BACK: &str = "ROLLBACK TO SAVEPOINT batch_group";
 
+/// What the groups of one pool share.
+#[derive(Clone)]
+pub(crate) struct GroupSettings {
+    pub(crate) begin: Option<SqlStr>,
+    pub(crate) reset: Option<SqlStr>,
+    /// Has a permit for each group that may be open at the same time.
+    open_groups: Arc<Semaphore>,
+    has_warned: Arc<AtomicBool>,
+}
+
+impl GroupSettings {
+    pub(crate) fn new(open_groups: usize) -> Self {
+        Self {
+            begin: None,
+            reset: None,
+            open_groups: Arc::new(Semaphore::new(open_groups.min(Semaphore::MAX_PERMITS))),
+            has_warned: Arc::default(),
+        }
+    }
+
+    fn begin_statement(&self, dialect: Dialect) -> Option<SqlStr> {
+        match dialect {
+            _ if self.begin.is_some() => self.begin.clone(),
+            // SQLite fails a transaction that reads and then writes, if another one is writing.
+            Dialect::Sqlite => Some("BEGIN IMMEDIATE".into_sql_str()),
+            Dialect::MySql if !self.has_warned.swap(true, SeqCst) => {
+                tracing::warn!(
+                    "under MySQL's default isolation level, a handler in a group can read stale \
+                     rows after it has taken a lock: choose a level with `Pool::begin_groups_with`"
+                );
+                None
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Dropping this closes its connection, unless the transaction has ended cleanly or is SQLite's.
 pub(crate) struct Open<DB: Database> {
-    pub(crate) transaction: sqlx::Transaction<'static, DB>,
-    pub(crate) state: State,
+    pub(crate) transaction: OwnedTransaction<DB>,
+    state: State,
     /// Set while nothing proves that the group's work is uncommitted.
     pub(crate) may_have_committed: Arc<AtomicBool>,
     /// Whether a handler has used the connection since the user's reset statements last ran.
     needs_reset: bool,
+    /// Whether nothing has run since the savepoint was last set or gone back to.
+    is_at_savepoint: bool,
+    was_lent: bool,
     dialect: Dialect,
     settings: GroupSettings,
     /// Counts this group among the open ones until its connection is released.
@@ -34,10 +75,12 @@ pub(crate) struct Open<DB: Database> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum State {
-    Sound,
-    /// A statement is running, has failed, was cancelled, or may have ended the transaction.
-    AfterStatement(Effect),
+enum State {
+    Usable,
+    /// A statement is running, has failed, or may have ended the transaction.
+    AfterStatement,
+    /// A statement that cannot commit has failed, with an error that may come with a rollback.
+    AfterRollbackError,
     /// A handler has had the connection itself, so its statements are unknown.
     AfterLoan,
     /// A handler's own transaction is open, or was dropped.
@@ -53,46 +96,80 @@ where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
     /// Waits until `pool` may have another open group, and begins its transaction.
-    pub(crate) async fn begin(pool: &Pool<DB>) -> Result<Self> {
-        let permit = Arc::clone(&pool.open_groups).acquire_owned().await;
+    pub(crate) async fn begin(pool: &sqlx::Pool<DB>, settings: GroupSettings) -> Result<Self> {
+        let permit = Arc::clone(&settings.open_groups).acquire_owned().await;
         let permit = permit.map_err(|_| Error::PoolClosed)?;
-        let (inner, settings) = (pool.get_ref(), pool.settings.clone());
-        let dialect = Dialect::of(inner);
-        let transaction = match &settings.begin {
-            Some(statement) => inner.begin_with(statement.clone()).await?,
-            // SQLite fails a transaction that reads and then writes, if another one is writing.
-            None if dialect == Dialect::Sqlite => inner.begin_with("BEGIN IMMEDIATE").await?,
-            None => inner.begin().await?,
-        };
+        let dialect = Dialect::of(pool);
+        let mut transaction =
+            OwnedTransaction::begin(pool, settings.begin_statement(dialect)).await?;
+        // A SQLite connection may be the whole database.
+        transaction.closes_on_drop = dialect != Dialect::Sqlite;
         let mut open = Self {
             transaction,
-            state: State::Sound,
+            state: State::Usable,
             may_have_committed: Arc::default(),
-            needs_reset: false,
+            // The connection may still have the settings of the request that used it last.
+            needs_reset: true,
+            is_at_savepoint: false,
+            was_lent: false,
             dialect,
             settings,
             _permit: permit,
         };
-        open.run(SET).await?;
+        open.reset().await?;
+        open.run_on_savepoint(SET).await?;
         Ok(open)
     }
 
     pub(crate) fn before_statement(&mut self, effect: Effect) {
-        self.state = State::AfterStatement(effect);
-        self.needs_reset = true;
+        self.before_use(State::AfterStatement);
         self.may_have_committed
             .store(effect == Effect::MayCommit, SeqCst);
     }
 
+    pub(crate) fn after_statement(&mut self, effect: Effect, error: Option<&Error>) {
+        if effect == Effect::MayCommit {
+            return;
+        }
+        match error {
+            None => self.state = State::Usable,
+            Some(error) if self.dialect.may_roll_back_after(error) => {
+                self.state = State::AfterRollbackError;
+            }
+            Some(_) => {}
+        }
+    }
+
+    /// Prepares to hand the connection to a handler.
     pub(crate) fn before_loan(&mut self) {
-        self.state = State::AfterLoan;
+        self.before_use(State::AfterLoan);
+        self.was_lent = true;
+    }
+
+    /// Prepares to hand the connection to a handler as its own transaction, which needs `level`.
+    pub(crate) async fn before_transaction(&mut self, level: Option<Isolation>) -> Result<()> {
+        if let Some(level) = level {
+            self.require(level).await?;
+        }
+        // The handler's rollback goes back to the savepoint, and must not erase earlier work.
+        if !self.is_at_savepoint {
+            self.check().await?;
+        }
+        self.before_use(State::Uncommitted);
+        self.was_lent = true;
+        Ok(())
+    }
+
+    fn before_use(&mut self, state: State) {
+        self.state = state;
         self.needs_reset = true;
+        self.is_at_savepoint = false;
     }
 
     /// Makes the transaction ready for the next statement, or says why it is not usable.
     pub(crate) async fn recover(&mut self) -> Result<()> {
         match self.state {
-            State::Sound => Ok(()),
+            State::Usable => Ok(()),
             State::AfterLoan | State::Uncommitted => {
                 self.check().await?;
                 self.reset().await
@@ -104,20 +181,20 @@ where
     /// Keeps the work of a handler's own transaction.
     pub(crate) async fn keep_uncommitted(&mut self) -> Result<()> {
         let was_deadlock = self.was_deadlock().await;
-        if let Err(error) = self.run(MOVE).await {
+        if let Err(error) = self.run_on_savepoint(MOVE).await {
             if was_deadlock {
                 self.state = State::Failed;
             }
             return Err(error);
         }
-        self.state = State::Sound;
+        self.state = State::Usable;
         self.reset().await
     }
 
     /// Runs the user's reset statements, if a handler has used the connection since they last ran.
     pub(crate) async fn reset(&mut self) -> Result<()> {
         let is_needed = mem::take(&mut self.needs_reset);
-        let Some(statements) = self.settings.reset.clone().filter(|_| is_needed) else {
+        let (true, Some(statements)) = (is_needed, self.settings.reset.clone()) else {
             return Ok(());
         };
         let result = self.run(statements).await;
@@ -125,24 +202,25 @@ where
     }
 
     /// Asks the database whether the transaction is usable. If it is, the savepoint is at its end.
-    pub(crate) async fn check(&mut self) -> Result<()> {
-        let (probe, cannot_have_committed) = match self.state {
+    async fn check(&mut self) -> Result<()> {
+        // Only a reason that the database has given explains a savepoint that is gone.
+        let (probe, has_reason) = match self.state {
             State::Failed => return Err(failed()),
             State::Gone => return Err(gone()),
-            State::Sound | State::AfterStatement(Effect::StaysInTransaction) => (MOVE, true),
-            State::AfterStatement(Effect::MayCommit) => (MOVE, false),
+            State::Usable | State::AfterStatement => (MOVE, false),
+            State::AfterRollbackError => (MOVE, true),
             State::AfterLoan => (MOVE, self.was_deadlock().await),
             State::Uncommitted => (GO_BACK, self.was_deadlock().await),
         };
-        if self.run(probe).await.is_ok() {
+        if self.run_on_savepoint(probe).await.is_ok() {
             self.may_have_committed.store(false, SeqCst);
-            self.state = State::Sound;
+            self.state = State::Usable;
             return Ok(());
         }
         let may_have_committed = match self.run(GO_BACK).await {
             // The savepoint is still there, so the transaction has not ended.
             Ok(()) => false,
-            Err(Error::Database(_)) => !cannot_have_committed,
+            Err(Error::Database(_)) => !has_reason,
             // The connection is lost, and the database rolls back what was open.
             Err(_) => self.may_have_committed.load(SeqCst),
         };
@@ -156,7 +234,7 @@ where
     }
 
     /// Fails unless the group's isolation level is `level` or stricter.
-    pub(crate) async fn require(&mut self, level: Isolation) -> Result<()> {
+    async fn require(&mut self, level: Isolation) -> Result<()> {
         let begin = self.settings.begin.as_ref();
         let configured = begin.and_then(|begin| Isolation::named_in(begin.as_str()));
         let is_enough = match (configured, self.dialect.isolation_query(level)) {
@@ -174,18 +252,26 @@ where
         )))
     }
 
-    pub(crate) async fn commit(self) -> Result<()> {
+    pub(crate) async fn commit(mut self) -> Result<()> {
         let committed = self.transaction.commit().await;
         let is_rolled_back = committed.as_ref().is_err_and(proves_rollback);
         self.may_have_committed.store(!is_rolled_back, SeqCst);
+        if committed.is_ok() || is_rolled_back {
+            self.transaction.closes_on_drop = false;
+        }
         committed
     }
 
     pub(crate) async fn rollback(mut self) {
-        // This is only for what it finds out about `may_have_committed`.
-        let _ = self.check().await;
-        if let Err(error) = self.transaction.rollback().await {
-            tracing::debug!(%error, "a group's connection failed during its rollback");
+        // This also finds out about `may_have_committed`.
+        let was_usable = self.check().await.is_ok();
+        match self.transaction.rollback().await {
+            // In a failed transaction, a handler could not have released a lock of its session.
+            Ok(()) if self.was_lent && !was_usable => {}
+            Ok(()) => self.transaction.closes_on_drop = false,
+            Err(error) => {
+                tracing::debug!(%error, "a group's connection failed during its rollback")
+            }
         }
     }
 
@@ -199,13 +285,22 @@ where
 
     /// Returns whether `query` gives a row.
     async fn ask(&mut self, query: impl SqlSafeStr) -> Result<bool> {
+        self.is_at_savepoint = false;
         let rows = (&mut *self.transaction)
             .fetch_all(query.into_sql_str())
             .await?;
         Ok(!rows.is_empty())
     }
 
+    /// Runs statements that leave the savepoint at the transaction's end.
+    async fn run_on_savepoint(&mut self, sql: &'static str) -> Result<()> {
+        self.run(sql).await?;
+        self.is_at_savepoint = true;
+        Ok(())
+    }
+
     async fn run(&mut self, sql: impl SqlSafeStr) -> Result<()> {
+        self.is_at_savepoint = false;
         (&mut *self.transaction)
             .execute(sql.into_sql_str())
             .await

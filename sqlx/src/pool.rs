@@ -1,13 +1,12 @@
 //! The pool that an app keeps in its state.
 
 use std::fmt;
-use std::sync::Arc;
 
-use sqlx::{Database, Executor, Result, SqlSafeStr, SqlStr};
-use tokio::sync::Semaphore;
+use sqlx::{Database, Executor, Result, SqlSafeStr};
 
 use crate::connection::PoolConnection;
 use crate::group::Group;
+use crate::open::GroupSettings;
 use crate::sql::Isolation;
 use crate::transaction::Transaction;
 
@@ -36,15 +35,6 @@ use crate::transaction::Transaction;
 pub struct Pool<DB: Database> {
     inner: sqlx::Pool<DB>,
     pub(crate) settings: GroupSettings,
-    /// Has a permit for each group that may be open at the same time.
-    pub(crate) open_groups: Arc<Semaphore>,
-}
-
-/// The statements that the user has set for groups.
-#[derive(Clone, Default)]
-pub(crate) struct GroupSettings {
-    pub(crate) begin: Option<SqlStr>,
-    pub(crate) reset: Option<SqlStr>,
 }
 
 impl<DB: Database> Pool<DB> {
@@ -55,20 +45,17 @@ impl<DB: Database> Pool<DB> {
     /// that is given to `BatchLayer::transactions`, and to its clones.
     pub fn new(pool: sqlx::Pool<DB>) -> Self {
         let connections = pool.options().get_max_connections() as usize;
-        let groups = connections
-            .saturating_sub(1)
-            .clamp(1, Semaphore::MAX_PERMITS);
         Self {
             inner: pool,
-            settings: GroupSettings::default(),
-            open_groups: Arc::new(Semaphore::new(groups)),
+            settings: GroupSettings::new(connections.saturating_sub(1).max(1)),
         }
     }
 
     /// Sets the statement that begins a group's transaction, for example to raise its isolation
     /// level.
     ///
-    /// The default is `BEGIN`, or `BEGIN IMMEDIATE` on SQLite.
+    /// The default is `BEGIN`, or `BEGIN IMMEDIATE` on SQLite. On MySQL, a warning is logged once if
+    /// this is not set, because [no level suits every app](crate#before-you-enable-it).
     ///
     /// ```
     /// use tower_http_batch_sqlx::Pool;
@@ -87,7 +74,8 @@ impl<DB: Database> Pool<DB> {
         self
     }
 
-    /// Sets statements that run in a group after a handler's own transaction, and between calls.
+    /// Sets statements that run in a group before its first call, after a handler's own transaction,
+    /// and between calls.
     ///
     /// In a group, a handler's `SET LOCAL` outlives the handler's commit, because the group's
     /// transaction goes on. Use this to undo such settings, above all those that row-level security
@@ -137,7 +125,7 @@ where
     pub async fn begin(&self) -> Result<Transaction<DB>> {
         match self.group() {
             None => self.inner.begin().await.map(Transaction::alone),
-            Some(group) => Transaction::in_group(&group, None).await,
+            Some(group) => group.lend_savepoint(None).await.map(Transaction::in_group),
         }
     }
 
@@ -157,7 +145,8 @@ where
                 .await
                 .map(Transaction::alone),
             Some(group) => {
-                Transaction::in_group(&group, Isolation::named_in(statement.as_str())).await
+                let level = Isolation::named_in(statement.as_str());
+                group.lend_savepoint(level).await.map(Transaction::in_group)
             }
         }
     }
@@ -174,7 +163,6 @@ impl<DB: Database> Clone for Pool<DB> {
         Self {
             inner: self.inner.clone(),
             settings: self.settings.clone(),
-            open_groups: Arc::clone(&self.open_groups),
         }
     }
 }

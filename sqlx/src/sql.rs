@@ -1,6 +1,6 @@
 //! What the text of a statement says about transactions.
 //!
-//! This is not a parser. Where it is unsure, it gives the response that causes an extra check.
+//! This is not a parser. Where it is unsure, it gives the result that causes an extra check.
 
 /// Whether a statement can end the transaction that it runs in.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,15 +16,16 @@ impl Effect {
         const HARMLESS: [&str; 9] = [
             "DELETE", "DO", "INSERT", "MERGE", "REPLACE", "SELECT", "UPDATE", "VALUES", "WITH",
         ];
-        let is_harmless = |statement: &str| {
-            let first = words(statement).next().unwrap_or_default();
-            HARMLESS.iter().any(|word| first.eq_ignore_ascii_case(word))
-        };
-        let mut statements = sql.split(';').map(skip_line_comments);
-        if statements.all(|statement| {
-            statement.is_empty()
-                || (statement.starts_with(char::is_alphabetic) && is_harmless(statement))
-        }) {
+        let statement = sql.trim_end().trim_end_matches(';');
+        // Only a parser could tell whether a `;` is in a comment or a literal, and only PostgreSQL
+        // ends a comment at a carriage return.
+        let has_lone_cr = statement.split("\r\n").any(|line| line.contains('\r'));
+        if statement.contains(';') || has_lone_cr {
+            return Self::MayCommit;
+        }
+        let keyword = skip_comments(statement).split(|c| !is_in_word(c)).next();
+        let is_keyword = |word: &&str| keyword.is_some_and(|own| own.eq_ignore_ascii_case(word));
+        if HARMLESS.iter().any(is_keyword) {
             Self::StaysInTransaction
         } else {
             Self::MayCommit
@@ -32,13 +33,25 @@ impl Effect {
     }
 }
 
-fn skip_line_comments(statement: &str) -> &str {
+/// Skips the comments at the start of a statement, as far as all databases agree on them.
+fn skip_comments(statement: &str) -> &str {
     let mut rest = statement.trim_start();
-    while rest.starts_with("--") {
-        let (_, after) = rest.split_once(['\n', '\r']).unwrap_or_default();
+    while let Some(after) = after_line_comment(rest).or_else(|| after_block_comment(rest)) {
         rest = after.trim_start();
     }
     rest
+}
+
+fn after_line_comment(text: &str) -> Option<&str> {
+    let (_, after) = text.strip_prefix("--")?.split_once('\n')?;
+    Some(after)
+}
+
+fn after_block_comment(text: &str) -> Option<&str> {
+    let (comment, after) = text.strip_prefix("/*")?.split_once("*/")?;
+    let runs_on_mysql = comment.starts_with('!') || comment.starts_with("M!");
+    let nests_on_postgres = comment.contains("/*") || comment.ends_with('/');
+    (!runs_on_mysql && !nests_on_postgres).then_some(after)
 }
 
 /// An isolation level, from the weakest to the strictest.
@@ -78,8 +91,12 @@ impl Isolation {
 }
 
 fn words(sql: &str) -> impl Iterator<Item = &str> {
-    let words = sql.split(|c: char| !c.is_alphanumeric() && c != '_');
-    words.filter(|word| !word.is_empty())
+    sql.split(|c| !is_in_word(c))
+        .filter(|word| !word.is_empty())
+}
+
+fn is_in_word(c: char) -> bool {
+    c.is_alphanumeric() || c == '_'
 }
 
 #[cfg(test)]
@@ -91,7 +108,7 @@ mod tests {
         for sql in [
             "select 1",
             "-- name: add\nINSERT INTO a VALUES (1);",
-            "DELETE FROM a; SELECT 1",
+            "/* route='%2Fa' */ -- b\r\nDELETE FROM a",
         ] {
             assert_eq!(Effect::of(sql), Effect::StaysInTransaction, "{sql}");
         }
@@ -105,6 +122,12 @@ mod tests {
             "/* select */ COMMIT",
             "-- select\nEND",
             "CALL p()",
+            "-- done; update later\nCOMMIT",
+            "-- note\rSELECT 1\nCOMMIT",
+            "/*! CREATE TABLE a */ SELECT 1",
+            "/*M! CREATE TABLE a */ SELECT 1",
+            "/* a /* b */ SELECT */ COMMIT",
+            "/* a /*/ SELECT */ */ COMMIT",
         ] {
             assert_eq!(Effect::of(sql), Effect::MayCommit, "{sql}");
         }

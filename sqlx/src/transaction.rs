@@ -6,9 +6,7 @@ use std::ops::{Deref, DerefMut};
 use futures_util::future::BoxFuture;
 use sqlx::{Acquire, Connection, Database, Executor, Result};
 
-use crate::group::{Group, Loan, in_task};
-use crate::open::State;
-use crate::sql::Isolation;
+use crate::group::Loan;
 
 /// A transaction from [`Pool::begin`](crate::Pool::begin), which is used as `&mut *transaction`.
 ///
@@ -28,7 +26,7 @@ where
     pub async fn commit(self) -> Result<()> {
         match self.0 {
             Kind::Alone(transaction) => transaction.commit().await,
-            Kind::InGroup(mut loan) => in_task(async move { loan.keep_uncommitted().await }).await,
+            Kind::InGroup(loan) => loan.commit().await,
         }
     }
 
@@ -36,7 +34,7 @@ where
     pub async fn rollback(self) -> Result<()> {
         match self.0 {
             Kind::Alone(transaction) => transaction.rollback().await,
-            Kind::InGroup(mut loan) => in_task(async move { loan.recover().await }).await,
+            Kind::InGroup(loan) => loan.rollback().await,
         }
     }
 
@@ -44,18 +42,8 @@ where
         Self(Kind::Alone(transaction))
     }
 
-    /// Starts a savepoint in place of a transaction that needs the given isolation level.
-    pub(crate) async fn in_group(group: &Group<DB>, level: Option<Isolation>) -> Result<Self> {
-        let mut loan = group.lend().await?;
-        in_task(async move {
-            if let Some(level) = level {
-                loan.require(level).await?;
-            }
-            loan.check().await?;
-            loan.state = State::Uncommitted;
-            Ok(Self(Kind::InGroup(loan)))
-        })
-        .await
+    pub(crate) fn in_group(loan: Loan<DB>) -> Self {
+        Self(Kind::InGroup(loan))
     }
 }
 

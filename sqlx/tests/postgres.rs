@@ -1,6 +1,8 @@
 //! The cases on the PostgreSQL server at `POSTGRES_URL`, each in a schema of its own.
 
 mod cases;
+#[path = "cases/relay.rs"]
+mod relay;
 #[path = "cases/row_security.rs"]
 mod row_security;
 #[path = "cases/servers.rs"]
@@ -11,9 +13,10 @@ mod shared_work;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use cases::app::*;
-use sqlx::AssertSqlSafe;
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use sqlx::postgres::{PgAdvisoryLock, PgConnectOptions, PgPoolOptions};
+use sqlx::{AssertSqlSafe, Executor};
 use tower_http_batch::client::{AnswerExt, BatchRequest};
+use tower_http_batch::{BatchLayer, RouterExt};
 
 type Db = sqlx::Postgres;
 
@@ -28,6 +31,11 @@ const COMMITTING: &[&str] = &[
     "COMMIT AND CHAIN",
     "COMMIT; SELECT * FROM missing",
 ];
+/// The round trips of a call that inserts a row in a transaction of its own.
+const ROUND_TRIPS_WITH_BEGIN: usize = 2;
+/// Gives a row for each lock that another connection of the test holds.
+const OPEN_TRANSACTIONS: &str = "SELECT 1 FROM pg_locks JOIN pg_stat_activity USING (pid) \
+    WHERE application_name = current_setting('application_name') AND pid <> pg_backend_pid()";
 const SLOW: &str = "SELECT pg_sleep(600)";
 const BEGIN_SERIALIZABLE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE";
 const BEGIN_READ_COMMITTED: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
@@ -128,4 +136,30 @@ async fn a_commit_that_the_database_rejects_is_a_rollback() {
 
         assert!(slot.contains("it was rolled back"), "{statement}: {slot}");
     }
+}
+
+#[tokio::test]
+async fn an_advisory_lock_does_not_return_to_the_pool_after_a_failed_statement() {
+    let mut app = App::new(2, |layer| layer).await;
+    let db = app.db.clone();
+    let lock_and_fail = async move || {
+        let connection = db.acquire().await.unwrap();
+        let mut locked = PgAdvisoryLock::new("job")
+            .acquire(connection)
+            .await
+            .unwrap();
+        locked
+            .as_mut()
+            .execute("SELECT * FROM missing")
+            .await
+            .is_ok()
+            .to_string()
+    };
+    let router = axum::Router::new().fallback(lock_and_fail);
+    app.router = router.with_batch(BatchLayer::new().transactions(app.db.clone()));
+
+    let slots = app.atomic(&["job"]).await;
+
+    assert_eq!(slots, [500]);
+    servers::until_nothing_is_locked(&app).await;
 }

@@ -22,6 +22,9 @@ use crate::Db;
 const INSERT: &str = "INSERT INTO items (name) VALUES ($1)";
 const NAMES: &str = "SELECT name FROM items ORDER BY name";
 
+/// A relay delays the reply to a statement that has this name in it.
+pub(crate) const SLOW_TO_PREPARE: &str = "slow_to_prepare";
+
 /// Writes the parameter `$1` as the database wants it.
 fn sql(text: &str) -> SqlStr {
     AssertSqlSafe(text.replace("$1", crate::PARAMETER)).into_sql_str()
@@ -72,6 +75,12 @@ pub(crate) const ENDING_WAYS: [&str; 3] = ["end", "end-held", "end-own"];
 fn committing(name: &str) -> &'static str {
     let number: usize = name.trim_start_matches("row").parse().unwrap();
     crate::COMMITTING[number % crate::COMMITTING.len()]
+}
+
+/// Runs a query that has to be prepared, and gives up on it after a moment.
+async fn give_up_preparing(db: impl Executor<'_, Database = Db>) {
+    let query = sqlx::query(sql(&format!("SELECT $1 AS {SLOW_TO_PREPARE}"))).bind(1);
+    let _ = tokio::time::timeout(millis(100), query.fetch_all(db)).await;
 }
 
 async fn serve(db: Pool<Db>, way: &str, name: String) -> sqlx::Result<Response> {
@@ -132,6 +141,7 @@ async fn serve(db: Pool<Db>, way: &str, name: String) -> sqlx::Result<Response> 
             let long = stream::iter([Ok("x".repeat(300_000))]);
             return Ok(Body::from_stream(long.chain(late)).into_response());
         }
+        "begin-and-undo" => insert(&mut *db.begin().await?, &name).await?,
         "catch" => _ = insert(&db, &name).await,
         "twice" => {
             insert(&db, &name).await?;
@@ -183,6 +193,13 @@ async fn serve(db: Pool<Db>, way: &str, name: String) -> sqlx::Result<Response> 
             insert(&db, &name).await?;
         }
         "give-up" => _ = tokio::time::timeout(millis(100), db.execute(crate::SLOW)).await,
+        "give-up-preparing" => give_up_preparing(&db).await,
+        "give-up-preparing-held" => give_up_preparing(&mut *db.acquire().await?).await,
+        "sql" => _ = db.execute(AssertSqlSafe(name)).await,
+        "commented" => {
+            let insert = sql(&format!("/* route='%2Fitems' */ {INSERT}"));
+            sqlx::query(insert).bind(&name).execute(&db).await?;
+        }
         "plain" => insert(db.get_ref(), &name).await?,
         "spawn" => tokio::spawn(async move { insert(&db, &name).await })
             .await

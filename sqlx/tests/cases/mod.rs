@@ -6,3 +6,4 @@ mod per_request;
 mod random;
 mod recipes;
 mod slots;
+mod statements;

@@ -28,8 +28,8 @@ async fn as_tenant(State(db): State<Pool<Db>>, Path(tenant): Path<String>) -> St
     format!("{within}|{}", visible(&db).await)
 }
 
-/// Sends a tenant's call and then an anonymous one in a group, and returns their bodies.
-async fn bodies(configure: fn(Pool<Db>) -> Pool<Db>) -> [String; 2] {
+/// Returns an app with one connection, and a row for each of the tenants `a` and `b`.
+async fn app_with_tenants(configure: fn(Pool<Db>) -> Pool<Db>) -> App {
     let mut app = App::new(1, |layer| layer).await;
     let role = format!(
         "tenant_{}",
@@ -58,7 +58,13 @@ async fn bodies(configure: fn(Pool<Db>) -> Pool<Db>) -> [String; 2] {
         )
         .with_state(db.clone())
         .with_batch(BatchLayer::new().transactions(db));
-    let slots = app
+    app
+}
+
+/// Sends a tenant's call and then an anonymous one in a group, and returns their bodies.
+async fn bodies(configure: fn(Pool<Db>) -> Pool<Db>) -> [String; 2] {
+    let slots = app_with_tenants(configure)
+        .await
         .send(
             BatchRequest::json("/batch").atomic(),
             &["as/a", "anonymous"],
@@ -78,11 +84,33 @@ async fn with_a_reset_the_tenant_ends_with_the_handlers_transaction() {
 }
 
 #[tokio::test]
-async fn a_reset_that_fails_rolls_the_group_back() {
-    let mut app = App::new(2, |layer| layer).await;
-    app.db = app.db.reset_with("SET LOCAL ROLE missing");
-    app.set_layer(|layer| layer);
+async fn the_first_call_does_not_see_the_tenant_of_the_connections_last_user() {
+    let app = app_with_tenants(|db| db.reset_with(RESET)).await;
+    // A `before_acquire` hook leaves this on the connection.
+    app.db.execute("SET app.tenant = 'a'").await.unwrap();
 
-    assert_eq!(app.atomic(&["execute/a", "execute/b"]).await, [424, 500]);
-    assert_eq!(app.rows().await, [""; 0]);
+    let slots = app
+        .send(BatchRequest::json("/batch").atomic(), &["anonymous"])
+        .await;
+
+    assert_eq!(slots[0].text().unwrap(), "");
+}
+
+#[tokio::test]
+async fn a_reset_that_fails_rolls_the_group_back() {
+    for (reset, expected) in [
+        ("SET LOCAL ROLE missing", [500, 500]),
+        ("SELECT 1 / (1 - count(*)) FROM items", [424, 500]),
+    ] {
+        let mut app = App::new(2, |layer| layer).await;
+        app.db = app.db.reset_with(reset);
+        app.set_layer(|layer| layer);
+
+        assert_eq!(
+            app.atomic(&["execute/a", "execute/b"]).await,
+            expected,
+            "{reset}"
+        );
+        assert_eq!(app.rows().await, [""; 0], "{reset}");
+    }
 }

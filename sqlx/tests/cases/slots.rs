@@ -92,3 +92,17 @@ async fn after_a_handler_has_ended_the_transaction_no_call_runs_and_no_slot_says
     }
     assert_eq!(app.atomic(&["execute/b"]).await, [201]);
 }
+
+#[tokio::test]
+async fn a_handlers_rollback_erases_no_earlier_call() {
+    let app = App::new(2, |layer| layer).await;
+    for way in WAYS {
+        let slots = app
+            .atomic(&[&format!("{way}/a"), "begin-and-undo/x", "begin/b"])
+            .await;
+
+        assert!(slots.iter().all(|&status| status < 300), "{way}: {slots:?}");
+        assert_eq!(app.rows().await, ["a", "b"], "{way}");
+        app.clear().await;
+    }
+}
