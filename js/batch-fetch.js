@@ -197,6 +197,8 @@ class Batcher {
       !["force-cache", "reload"].includes(request.cache) &&
       !/text\/event-stream/i.test(request.headers.get("accept") ?? "") &&
       !headers.some(([name]) => isListed(PINNED, name) || isListed(OF_CONNECTION, name)) &&
+      // With a method override, a GET may be a write.
+      !(isRead && headers.some(([name]) => /^x-(http-)?method/.test(name))) &&
       // The server would take a backslash and an `n` for a mistyped line end.
       !`${request.url} ${headers}`.includes("\\n") &&
       !this.options.exclude?.(request)
@@ -567,7 +569,8 @@ class Call {
   sendsCookie(setCookie) {
     const name = (/** @type {string} */ cookie) => cookie.split("=", 1)[0].trim();
     const own = this.request.headers.get("cookie")?.split(";") ?? [];
-    return own.some((cookie) => name(cookie) === name(setCookie));
+    // A logout may leave an empty cookie, which is then the same for everybody.
+    return own.some((cookie) => name(cookie) === name(setCookie) && /=./.test(cookie.trim()));
   }
 
   /**

@@ -49,6 +49,11 @@ impl Call {
             .chain(headers.map(|value| value.as_bytes()))
     }
 
+    #[cfg(feature = "tokio")]
+    pub(super) fn may_write(&self) -> bool {
+        crate::model::may_write(self.request.method(), self.request.headers().keys())
+    }
+
     pub(super) fn is_grouped_with(&self, other: &Self) -> bool {
         self.group.is_some() && self.group == other.group
     }

@@ -176,9 +176,6 @@ impl Dispatcher {
     /// Advances a group, starts a call, or polls the calls and hooks that are waiting.
     #[inline]
     fn work_towards_next_slot(&mut self, ends_at: Deadline, cx: &mut Context<'_>) -> Poll<()> {
-        if let Some(window) = &mut self.window {
-            window.release_held_bodies(&mut self.slots);
-        }
         // Encoding a slot that is ready counts as this step's work.
         if self.slots.has_next() {
             return Poll::Ready(());
@@ -399,7 +396,8 @@ impl Dispatcher {
         }
         self.calls.ended(index, &outcome);
         let window = self.window.as_mut();
-        let is_held_back = window.is_some_and(|window| window.call_ended(index, &mut outcome));
+        let is_held_back =
+            window.is_some_and(|window| window.call_ended(index, &mut outcome, &mut self.slots));
         if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
             return groups.record(group, index, outcome);
         }

@@ -6,7 +6,7 @@
 //! In an unordered batch, a long body is also held back while other calls have yet to respond. Parts
 //! cannot interleave, and a body that breaks after its slot has begun ends the whole response.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -53,13 +53,13 @@ pub(super) struct Window {
     read_ahead: ResponseQuota,
     /// The waiting slots whose calls ended with a long body, by index.
     long_bodies: BTreeMap<usize, LongBody>,
+    /// The indexes of the long bodies that are held back, in their order of arrival.
+    held_back: VecDeque<usize>,
     stall_timeout: Option<Timer>,
     yield_counter: YieldCounter,
 }
 
 struct LongBody {
-    /// Whether its slot is not yet among those that can be sent.
-    is_held_back: bool,
     /// How many of its bytes are in the backlog.
     backlog: usize,
     /// Its share of the memory for reading ahead.
@@ -78,6 +78,7 @@ impl Window {
             read_ahead: ResponseQuota::new(responses.limit()),
             responses,
             long_bodies: BTreeMap::new(),
+            held_back: VecDeque::new(),
             stall_timeout: None,
             yield_counter: YieldCounter::default(),
         }
@@ -101,7 +102,12 @@ impl Window {
     }
 
     /// Counts the outcome of a call, and returns whether its slot has to be held back.
-    pub(super) fn call_ended(&mut self, index: usize, outcome: &mut Outcome) -> bool {
+    pub(super) fn call_ended(
+        &mut self,
+        index: usize,
+        outcome: &mut Outcome,
+        slots: &mut Slots,
+    ) -> bool {
         self.ended += 1;
         let size = self.size_in_backlog(outcome);
         self.backlog += size;
@@ -109,18 +115,22 @@ impl Window {
             return false;
         };
         let mut body = LongBody {
-            is_held_back: false,
             backlog: size,
             memory: self.read_ahead.share(),
             on_slot: unread.on_slot.take(),
         };
         // A body that is held back counts as read ahead, so it takes nothing from the other calls.
-        if self.streaming.is_unordered && body.memory.take(size).is_ok() {
-            body.is_held_back = true;
+        let is_held_back = self.streaming.is_unordered && body.memory.take(size).is_ok();
+        if is_held_back {
             body.backlog = 0;
             self.leave_backlog(size);
+            self.held_back.push_back(index);
+        } else {
+            // It has to begin at once, and must not overtake the bodies that came before it.
+            self.held_back
+                .drain(..)
+                .for_each(|index| slots.release(index));
         }
-        let is_held_back = body.is_held_back;
         self.long_bodies.insert(index, body);
         is_held_back
     }
@@ -142,29 +152,20 @@ impl Window {
     }
 
     /// Lets the slots of held bodies be sent, if those are whole or have failed. If no slot is ready
-    /// then, it lets one more go, unless there is a call to wait for and waiting does no harm.
+    /// then, it lets the oldest go, unless there is a call to wait for and waiting does no harm.
     pub(super) fn release_held_bodies(&mut self, slots: &mut Slots) {
-        if !self.streaming.is_unordered {
-            return;
-        }
+        self.held_back.retain(|&index| {
+            let is_unread = slots.get_mut(index).and_then(Outcome::unread_mut).is_some();
+            if !is_unread {
+                slots.release(index);
+            }
+            is_unread
+        });
         let blocks_a_call = self.started < self.calls && !self.has_room(slots);
         let must_begin = self.ended == self.calls || blocks_a_call || self.read_ahead.is_full();
-        let mut first_unread = None;
-        for (&index, body) in &mut self.long_bodies {
-            if !body.is_held_back {
-                continue;
-            }
-            if slots.get_mut(index).and_then(Outcome::unread_mut).is_none() {
-                body.is_held_back = false;
-                slots.release(index);
-            } else {
-                first_unread.get_or_insert((index, body));
-            }
-        }
-        if let Some((index, body)) = first_unread {
-            if must_begin && !slots.has_next() {
-                body.is_held_back = false;
-                slots.release(index);
+        if must_begin && !slots.has_next() {
+            if let Some(oldest) = self.held_back.pop_front() {
+                slots.release(oldest);
             }
         }
     }

@@ -19,7 +19,7 @@ use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Streaming, launcher};
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
-use crate::model::{PanicRelay, Plan, is_write};
+use crate::model::{Draft, PanicRelay, Plan, is_write};
 use crate::request::{ApiRule, Calls, EnvelopeContext, PrepareExtensions, RequestBuilder};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
@@ -170,7 +170,7 @@ impl Envelope<'_> {
             && encoder.pairs_by_id()
             && !plan.dependencies.is_atomic
             && accepts_any_order(&self.head.headers)
-            && !calls.any(|call| is_write(&call.method))
+            && !calls.any(Draft::may_write)
             && plan.calls.ids.are_unique();
         (is_unordered || settings.stream_window.is_some()).then(|| Streaming {
             window: settings.stream_window,

@@ -149,13 +149,15 @@ impl Sender {
         unread: &mut UnreadBody,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Bytes>, CallError>> {
-        let mut is_body_pending = false;
+        let mut has_polled_body = false;
         let data = self.dispatcher.poll_step(cx, |_, _, cx| {
-            let data = unread.poll_data(cx);
-            is_body_pending = data.is_pending();
-            data
+            has_polled_body = true;
+            unread.poll_data(cx)
         });
-        self.dispatcher.poll_in_flight(is_body_pending, cx);
+        // If the batch is yielding, the calls must not take the next slice before the body can.
+        if has_polled_body {
+            self.dispatcher.poll_in_flight(data.is_pending(), cx);
+        }
         data
     }
 

@@ -76,6 +76,10 @@ impl Draft {
         Ok(())
     }
 
+    pub(crate) fn may_write(&self) -> bool {
+        may_write(&self.method, self.headers.iter().map(|(name, _)| name))
+    }
+
     #[inline]
     pub(crate) fn check_head(&self) -> Result<(), HeadError> {
         let sizes = self.headers.iter();
@@ -114,8 +118,16 @@ pub(crate) fn is_write(method: &Method) -> bool {
     !matches!(*method, Method::GET | Method::HEAD)
 }
 
+/// Returns whether a request with this method and these headers may change something.
+pub(crate) fn may_write<'a>(
+    method: &Method,
+    mut headers: impl Iterator<Item = &'a HeaderName>,
+) -> bool {
+    is_write(method) || headers.any(is_method_override)
+}
+
 /// Returns whether some apps take this header's value for the request's method.
-pub(crate) fn is_method_override(name: &HeaderName) -> bool {
+fn is_method_override(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
         "x-http-method" | "x-http-method-override" | "x-method-override"

@@ -11,7 +11,9 @@ mod plan;
 mod transactions;
 
 pub(crate) use dependencies::{Dependencies, GroupPolicy, Order, group_of, run_of};
-pub(crate) use draft::{Draft, is_method_override, is_write};
+#[cfg(all(feature = "client", feature = "tokio"))]
+pub(crate) use draft::may_write;
+pub(crate) use draft::{Draft, is_write};
 pub use hooks::{CallReport, DecodedBatch};
 pub(crate) use hooks::{CheckBatch, CheckCall, Hooks, OnCall};
 pub(crate) use info::BatchInfo;

@@ -12,7 +12,7 @@ use super::headers::InheritedHeaders;
 use super::target::Resolver;
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
-use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_method_override, is_write};
+use crate::model::{BatchInfo, CallInfo, Draft, Ids, TargetRules, is_write};
 
 /// Builds the requests of one batch.
 pub(crate) struct RequestBuilder {
@@ -141,11 +141,7 @@ impl RequestBuilder {
 
 /// Rejects a call that may write, including one with a method override header.
 fn check_read(draft: &Draft) -> Result<(), Refusal> {
-    let overrides = draft
-        .headers
-        .iter()
-        .any(|(name, _)| is_method_override(name));
-    if is_write(&draft.method) || overrides {
+    if draft.may_write() {
         let message = "a batch that is sent with GET can hold only GET and HEAD calls";
         return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, message));
     }

@@ -31,6 +31,8 @@ pub(super) enum Reply {
     Done(Result<Response<Bytes>, Error>),
     /// The request has not run, and has to be sent alone. The text is the reason.
     Alone(Box<Member>, &'static str),
+    /// The server is busy. The request has to be sent alone, and counts as waiting meanwhile.
+    Busy(Box<Member>),
     /// The request has not run, and has to join another batch.
     Again(Box<Member>),
 }
@@ -138,7 +140,9 @@ impl Batch {
 
     fn take(&self, key: usize) -> Option<(Member, oneshot::Sender<Reply>)> {
         let mut state = lock(&self.state);
-        let (member, sender) = state.waiting.remove(&key)?;
+        let (mut member, sender) = state.waiting.remove(&key)?;
+        // A reply must hold no permit, because its caller may not look at it until it has one.
+        member.permit = None;
         state.bytes -= member.size;
         if state.waiting.len() <= 1 {
             state.permit = None;

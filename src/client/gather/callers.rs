@@ -6,7 +6,7 @@ use http::{HeaderValue, Response};
 
 use super::batch::{Batch, Member, Reply};
 use crate::client::error::Error;
-use crate::model::{BATCH_REJECTED, is_write};
+use crate::model::BATCH_REJECTED;
 
 /// An extension on each response whose request has travelled in a batch, and on no other.
 #[derive(Clone, Copy, Debug)]
@@ -53,7 +53,7 @@ impl Callers<'_> {
     /// Has the reads sent alone, and gives the writes the `error`.
     pub(super) fn send_reads_alone(&self, why: &'static str, error: &Error) {
         self.reply_to_all(|member| {
-            if is_write(member.call.request.method()) {
+            if member.call.may_write() {
                 Reply::Done(Err(error.clone()))
             } else {
                 alone(member, why)
@@ -88,9 +88,7 @@ impl Callers<'_> {
     }
 }
 
-/// A request that goes alone does not count against the bound on waiting requests.
-fn alone(mut member: Member, why: &'static str) -> Reply {
-    member.permit = None;
+fn alone(member: Member, why: &'static str) -> Reply {
     Reply::Alone(Box::new(member), why)
 }
 

@@ -34,7 +34,9 @@ impl Credentials {
     fn has_cookie(&self, name: &[u8]) -> bool {
         let lines = self.values(COOKIE);
         let mut cookies = lines.flat_map(|line| line.split(|&byte| byte == b';'));
-        cookies.any(|cookie| cookie_name(cookie) == Some(name))
+        // A logout may leave an empty cookie, which is then the same for everybody.
+        let is_empty = |cookie: &[u8]| cookie.trim_ascii().len() == name.len() + 1;
+        cookies.any(|cookie| cookie_name(cookie) == Some(name) && !is_empty(cookie))
     }
 
     /// Puts the credentials on an envelope, in place of the template's.

@@ -1,6 +1,6 @@
 //! Decides which requests can be calls. A request that a batch would change in any way goes alone.
 
-use http::header::HOST;
+use http::header::{HOST, PROXY_AUTHORIZATION};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
@@ -22,16 +22,21 @@ pub(super) const NO_ENDPOINT: &str = "the server had no batch endpoint a short w
 pub(super) struct Endpoint {
     /// `None` if the template's URI is not valid. No request is for this endpoint then.
     uri: Option<Uri>,
-    /// The headers of the template that a call would inherit.
+    /// The headers that each request gets from the template.
     headers: HeaderMap,
     pub(super) root: ServiceRoot,
 }
 
 impl Endpoint {
     pub(super) fn of(template: &BatchRequest) -> Self {
+        let mut headers = inherited_headers(&template.headers, &Method::POST, &Pinned::default());
+        // A request that goes alone has to pass the same proxy as an envelope.
+        for value in template.headers.get_all(PROXY_AUTHORIZATION) {
+            headers.append(PROXY_AUTHORIZATION, value.clone());
+        }
         Self {
             uri: template.uri.parse().ok(),
-            headers: inherited_headers(&template.headers, &Method::POST, &Pinned::default()),
+            headers,
             root: service_root(&template.uri),
         }
     }

@@ -23,7 +23,6 @@ use crate::client::format::Format;
 use crate::client::receive::receive;
 use crate::client::request::BatchRequest;
 use crate::error::BoxError;
-use crate::model::is_write;
 use crate::runtime::Deadline;
 use crate::wire::list;
 use crate::wire::media::MediaType;
@@ -83,7 +82,7 @@ fn build(lane: &Lane, calls: Vec<Call>) -> BatchRequest {
         continue_after_errors(&mut batch.headers);
     }
     // A session layer on the server saves when the head leaves, which would be too early for a write.
-    let has_writes = calls.iter().any(|call| is_write(call.request.method()));
+    let has_writes = calls.iter().any(Call::may_write);
     if batch.format == Format::Multipart && !has_writes {
         let any_order = HeaderValue::from_static(ACCEPT_ANY_ORDER);
         batch.headers.entry(ACCEPT).or_insert(any_order);
@@ -180,8 +179,8 @@ fn fail(queue: &Queue, callers: &Callers<'_>, error: Error) {
             queue.lower_max_calls(callers.keys.len() / 2);
             callers.reply_to_all(|member| Reply::Again(Box::new(member)));
         }
-        // This is `TooManyBatches`. The requests keep their permits, which spares a busy server.
-        503 => callers.reply_to_all(|member| Reply::Alone(Box::new(member), REJECTED)),
+        // Only `TooManyBatches` gets here, because after any other 503 the calls may have run.
+        503 => callers.reply_to_all(|member| Reply::Busy(Box::new(member))),
         401 | 403 | 413 | 415 => callers.send_all_alone(REJECTED),
         404 | 405 => {
             queue.pause();

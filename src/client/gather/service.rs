@@ -197,16 +197,16 @@ where
                     Reply::Done(response) => {
                         return Ok(response?.map(|body| ResponseBody::whole(Payload::new(body))));
                     }
-                    Reply::Alone(member, why) => {
-                        let Member {
-                            call,
-                            permit: _permit,
-                            ..
-                        } = *member;
-                        let request = call.request.map(GatherBody::whole);
-                        return Box::pin(send_alone(inner, request, why)).await;
+                    Reply::Alone(member, why) => return send_member(inner, *member, why).await,
+                    Reply::Busy(member) => {
+                        let _permit = queue.requests.acquire().await;
+                        return send_member(inner, *member, "the server has too many batches")
+                            .await;
                     }
-                    Reply::Again(member) => place = join(&queue, *member, &inner),
+                    Reply::Again(mut member) => {
+                        member.permit = Arc::clone(&queue.requests).acquire_owned().await.ok();
+                        place = join(&queue, *member, &inner);
+                    }
                 }
             }
         }))
@@ -226,6 +226,19 @@ where
         drop(Task::spawn(send::run(new_batch, service.clone())).detached());
     }
     place
+}
+
+/// Sends a request alone that had joined a batch. The future is boxed, because few requests need it.
+fn send_member<S, B>(
+    service: S,
+    member: Member,
+    why: &'static str,
+) -> Pin<Box<impl Future<Output = Result<Response<ResponseBody<B>>, Error>>>>
+where
+    S: Service<Request<GatherBody>, Response = Response<B>, Error: Into<BoxError>>,
+{
+    let request = member.call.request.map(GatherBody::whole);
+    Box::pin(send_alone(service, request, why))
 }
 
 async fn send_alone<S, B>(

@@ -44,6 +44,7 @@ test("the envelope's cookie reaches only callers who brought a token or that coo
     [{ authorization: "ann" }, {}, true],
     [{ cookie: "lang=en; theme=light" }, {}, true],
     [{ cookie: "lang=theme" }, {}, false],
+    [{ cookie: "theme=" }, {}, false],
     [{}, { authorization: "service" }, false],
     [{}, { cookie: "theme=light" }, false],
     [{}, {}, false],

@@ -396,6 +396,18 @@ async fn a_request_gets_only_the_templates_headers_that_a_call_inherits() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_lone_request_has_the_templates_credentials_for_a_proxy() {
+    let template = BatchRequest::multipart("/batch").header("proxy-authorization", "dummy");
+
+    let response = one(&GatherLayer::new(template).layer(routes()), get("/a")).await;
+
+    assert_eq!(
+        response.unwrap().json()["headers"]["proxy-authorization"],
+        "dummy"
+    );
+}
+
 #[test]
 fn debug_does_not_print_the_templates_credentials() {
     let template = BatchRequest::multipart("http://ann:secret@h/batch?sig=secret");

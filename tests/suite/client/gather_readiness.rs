@@ -118,3 +118,22 @@ async fn a_ready_client_holds_no_permit_of_the_inner_service() {
 
     assert!(results.unwrap().iter().all(Result::is_ok));
 }
+
+#[tokio::test(start_paused = true)]
+async fn requests_that_are_awaited_later_hold_no_place_after_their_batch_was_rejected() {
+    let template = BatchRequest::multipart("/batch").max_calls(4);
+    let layer = GatherLayer::new(template).max_batches(1);
+    let mut client = layer.layer(app(BatchLayer::new().max_calls(2)));
+
+    let submit_and_await = async {
+        let mut responses = Vec::new();
+        for _ in 0..20 {
+            let ready = ServiceExt::<Request>::ready(&mut client).await;
+            responses.push(ready.unwrap().call(get("/a")));
+        }
+        join_all(responses).await
+    };
+    let results = timeout(secs(9), submit_and_await).await;
+
+    assert!(results.unwrap().iter().all(Result::is_ok));
+}

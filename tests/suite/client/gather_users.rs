@@ -279,6 +279,7 @@ async fn a_cookie_whose_owner_is_unknown_is_dropped_with_a_warning() {
             gathering(),
             with_cookie("lang=theme; x-theme=1"),
         ),
+        ("an empty cookie", gathering(), with_cookie("theme=")),
         (
             "the template's token",
             template("authorization", "ann"),

@@ -2,10 +2,14 @@
 
 use std::io::Write;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
+use axum::routing::get;
 use futures_util::future::join_all;
+use futures_util::{FutureExt, StreamExt, stream};
 use tokio::io::AsyncReadExt;
 use tower_http_batch::{BatchLayer, RouterExt};
 
@@ -102,4 +106,32 @@ async fn concurrency_bounds_the_wait_beside_spawned_calls() {
 
     // Tokio polls its sockets at least every 61 tasks.
     assert!(calls <= 61 + 2 * BATCHES, "{calls} calls");
+}
+
+#[tokio::test]
+async fn a_call_that_computes_does_not_starve_the_body_of_an_open_slot() {
+    let is_read = Arc::new(AtomicBool::new(false));
+    let (for_download, rounds) = (Arc::clone(&is_read), Counter::default());
+    let download = async move || {
+        let pieces = stream::iter(0..30).then(move |piece| {
+            for_download.store(piece == 29, SeqCst);
+            wake_and_yield().map(|()| Ok::<_, String>(vec![b'x'; 64 * KIB]))
+        });
+        Body::from_stream(pieces)
+    };
+    let counter = rounds.clone();
+    let compute = async move || {
+        while !is_read.load(SeqCst) && counter.add() < 1000 {
+            std::thread::sleep(Duration::from_micros(600));
+            wake_and_yield().await;
+        }
+    };
+    let app = Router::new()
+        .route("/download", get(download))
+        .route("/compute", get(compute))
+        .with_batch(BatchLayer::new().stream_answers(2));
+
+    gets(app, ["/download", "/compute"]).await;
+
+    assert!(rounds.get() < 300, "{} rounds", rounds.get());
 }

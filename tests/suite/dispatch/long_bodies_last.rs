@@ -28,8 +28,10 @@ fn downloads(layer: BatchLayer) -> Router {
         sleep(secs(1)).await;
         vec![b'y'; kib * KIB]
     };
+    let whole = async |Path(kib): Path<usize>| in_frames(&vec![b'z'; kib * KIB], 4 * KIB);
     routes()
         .route("/{ending}/{kib}/{seconds}", get(download))
+        .route("/whole/{kib}", get(whole))
         .route("/late/{kib}", get(late))
         .with_batch(layer.allow_unordered())
 }
@@ -129,4 +131,22 @@ async fn a_download_begins_once_it_has_filled_the_memory_for_reading_ahead() {
     let slots = beginnings(app, ["/ends/4096/0", "/sleep/60"]).await;
 
     assert_eq!(slots, [(0, 200, 0), (1, 200, 60)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_download_that_does_not_fit_into_memory_overtakes_no_earlier_one() {
+    let app = downloads(BatchLayer::new().max_response_bytes(600 * KIB));
+
+    let slots = beginnings(app, ["/ends/300/0", "/ends/300/0", "/ends/300/35"]).await;
+
+    assert_eq!(slots, [(0, 200, 0), (1, 200, 0), (2, 200, 0)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_download_that_is_ready_goes_before_one_that_stalls() {
+    let paths = ["/ends/300/35", "/whole/300"];
+
+    let slots = beginnings(downloads(BatchLayer::new()), paths).await;
+
+    assert_eq!(slots, [(1, 200, 0), (0, 200, 0)]);
 }

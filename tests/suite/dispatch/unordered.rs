@@ -82,6 +82,22 @@ async fn a_client_that_does_not_ask_gets_the_request_order() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_batch_with_a_call_that_may_write_gets_the_usual_response() {
+    for call in [
+        "POST /a",
+        "OPTIONS /a",
+        "GET /a\r\nX-HTTP-Method-Override: POST",
+    ] {
+        let body = format!("--b\r\nContent-ID: 0\r\n\r\n{call}\r\n--b--");
+        let request = with(post("/batch", MIXED, body), &[("accept", ANY_ORDER)]);
+
+        let response = send(&app(unordered()), request).await;
+
+        assert_eq!(response.headers.get("x-accel-buffering"), None, "{call}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_atomic_batch_gets_the_usual_response() {
     let app = app(unordered().transactions(Store::default()));
 
