@@ -71,12 +71,12 @@ pub(super) fn prepare_extensions(
     envelope: &Uri,
 ) -> Result<Mount, Refusal> {
     assumptions::check()?;
-    if routing::has_masked_capture(extensions) {
+    if routing::nested_captures(extensions)?.is_some_and(|nested| nested.is_masked) {
         let message = "the path gives two values to one capture, so the server has to rename the \
                        endpoint's or the outer router's";
         return Err(Refusal::forbidden(message).with_kind("MaskedCapture"));
     }
-    routing::unroute(extensions);
+    routing::unroute(extensions)?;
     framework::prepare_extensions(extensions, envelope)
 }
 

@@ -40,7 +40,11 @@ async fn hidden_route() -> Response<Body> {
          start from `BatchLayer::empty()` and name other endpoints, or use `into_batch_service`"
     );
     let message = "this path is a batch endpoint, and the request is not a batch";
-    let response = BufferedResponse::json_error(Refusal::new(StatusCode::NOT_FOUND, message));
+    reject(Refusal::new(StatusCode::NOT_FOUND, message))
+}
+
+fn reject(refusal: Refusal) -> Response<Body> {
+    let response = BufferedResponse::json_error(refusal);
     response.into_response().map(response_body)
 }
 
@@ -61,7 +65,11 @@ where
         if routing::has_lost_a_slash(&request) {
             return Router::new().call(request);
         }
-        routing::unroute(request.extensions_mut());
-        self.0.call(request)
+        match routing::unroute(request.extensions_mut()) {
+            Ok(()) => self.0.call(request),
+            Err(refusal) => Router::new()
+                .fallback(async || reject(refusal))
+                .call(request),
+        }
     }
 }

@@ -9,6 +9,7 @@ mod pattern;
 mod probe;
 mod routes;
 mod service;
+mod shared;
 
 pub use ext::RouterExt;
 pub use future::BatchRouterFuture;

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use axum::Router;
+use axum::routing::MethodRouter;
 use http::Method;
 
 use crate::envelope::Endpoints;
@@ -48,11 +50,19 @@ impl Pattern {
         let segment = |own: &str| {
             let other = others.next().filter(|other| !other.is_empty());
             if own.starts_with('{') {
-                fill(other.unwrap_or(ANY), || ANY.to_owned())
+                fill(other.unwrap_or(ANY), |_| ANY.to_owned())
             } else {
                 own.to_owned()
             }
         };
         Vec::from_iter(self.route.split('/').map(segment)).join("/")
     }
+}
+
+/// Adds a route whose `pattern` may look like one in the syntax of axum 0.7.
+pub(super) fn add_route(mut router: Router, pattern: &str, handler: MethodRouter) -> Router {
+    if pattern.contains("/:") || pattern.contains("/*") {
+        router = router.without_v07_checks();
+    }
+    router.route(pattern, handler)
 }

@@ -15,13 +15,11 @@ use crate::framework::routing::respond_now;
 pub(super) struct Probe(Router);
 
 /// The part of a route that would serve a request.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Target {
     Handler,
-    /// The route with this pattern lacks the method, so axum returns 405.
-    Default405 {
-        pattern: String,
-    },
+    /// The route lacks the method, so axum returns 405.
+    Default405,
     /// The route lacks the method, and the app has a fallback of its own for that.
     Custom405,
 }
@@ -43,18 +41,22 @@ impl Probe {
         Self(probe.reset_fallback().with_state(()))
     }
 
-    /// Returns what would serve a request, or `None` if no route matches `path`.
-    pub(super) fn find(&self, method: &Method, path: &str) -> Option<Target> {
+    /// Returns the pattern of the route that matches `path`, and the part of it that would serve the
+    /// request. A nested service has no pattern.
+    pub(super) fn find(&self, method: &Method, path: &str) -> Option<(Option<String>, Target)> {
         let response = respond_now(self.0.clone(), method, path, Default::default())?;
         let Matched(matched) = response.extensions().get()?;
-        Some(if response.status() == StatusCode::METHOD_NOT_ALLOWED {
-            let pattern = matched.as_ref()?.as_str().to_owned();
-            Target::Default405 { pattern }
+        let target = if response.status() == StatusCode::METHOD_NOT_ALLOWED {
+            Target::Default405
         } else if response.headers().contains_key(ALLOW) {
             Target::Custom405
         } else {
             Target::Handler
-        })
+        };
+        Some((
+            matched.as_ref().map(|path| path.as_str().to_owned()),
+            target,
+        ))
     }
 
     pub(super) fn matches(&self, path: &str) -> bool {
@@ -84,16 +86,25 @@ impl Probe {
 
 impl AppRoutes for Probe {
     fn serves(&self, method: &Method, path: &str) -> bool {
-        self.find(method, path) == Some(Target::Handler)
+        matches!(self.find(method, path), Some((_, Target::Handler)))
     }
 }
 
-/// Returns the service, with its layers, to which `router` would hand a request.
-pub(super) fn route_of(router: &Router, method: &Method, path: &str) -> Option<Route> {
-    let report = layer_fn(|route: Route| any(async move || Extension(route)));
-    let probe = router.clone().route_layer(report).reset_fallback();
-    let mut response = respond_now(probe, method, path, Default::default())?;
-    response.extensions_mut().remove()
+/// A clone of a router in which each route responds with the service that it had.
+pub(super) struct RouteFinder(Router);
+
+impl RouteFinder {
+    /// The `router` must have a route.
+    pub(super) fn of(router: &Router) -> Self {
+        let report = layer_fn(|route: Route| any(async move || Extension(route)));
+        Self(router.clone().route_layer(report).reset_fallback())
+    }
+
+    /// Returns the service, with its layers, to which the router would hand a request.
+    pub(super) fn find(&self, method: &Method, path: &str) -> Option<Route> {
+        let mut response = respond_now(self.0.clone(), method, path, Default::default())?;
+        response.extensions_mut().remove()
+    }
 }
 
 /// Each test names something that axum does not promise, and that the probe relies on.
@@ -123,19 +134,26 @@ mod tests {
 
         let target = Probe::of(&app()).find(&Method::POST, "/a/1");
 
-        assert_eq!(target, Some(Target::Default405 { pattern }));
+        assert_eq!(target, Some((Some(pattern), Target::Default405)));
     }
 
     #[test]
     fn axum_adds_allow_only_for_a_method_that_the_route_lacks() {
         let probe = Probe::of(&app().method_not_allowed_fallback(""));
 
-        assert_eq!(probe.find(&Method::GET, "/a/1"), Some(Target::Handler));
-        assert_eq!(probe.find(&Method::POST, "/a/1"), Some(Target::Custom405));
+        assert_eq!(probe.find(&Method::GET, "/a/1").unwrap().1, Target::Handler);
+        assert_eq!(
+            probe.find(&Method::POST, "/a/1").unwrap().1,
+            Target::Custom405
+        );
     }
 
     #[test]
     fn axum_wraps_a_routes_405_service_in_route_layer() {
-        assert!(route_of(&app(), &Method::POST, "/a/1").is_some());
+        assert!(
+            RouteFinder::of(&app())
+                .find(&Method::POST, "/a/1")
+                .is_some()
+        );
     }
 }

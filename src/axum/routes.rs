@@ -7,23 +7,30 @@
 //! - A request that is not a batch goes to the route that axum chose for it, or to the fallback.
 //!   It is never routed to the app's routes a second time, which could choose another route.
 
-use std::collections::BTreeMap;
-
 use axum::Router;
-use axum::routing::{MethodRouter, Route, any_service};
-use tower_layer::{Layer, layer_fn};
+use axum::routing::any_service;
+use tower_layer::Layer;
 
 use super::app::App;
 use super::endpoint::{self, EndpointService};
 use super::fallback::Fallback;
-use super::pattern::Pattern;
-use super::probe::{Probe, Target, route_of};
+use super::pattern::{Pattern, add_route};
+use super::probe::Probe;
+use super::shared;
 use crate::BatchLayer;
 use crate::framework::assumptions;
 use crate::request::PrepareExtensions;
 
 /// Returns `router` with the endpoints of `layer`, whose calls go to a clone of `router`.
 pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
+    add_endpoints_with(router, layer, Probe::patterns)
+}
+
+fn add_endpoints_with(
+    router: Router,
+    layer: BatchLayer,
+    list_routes: fn(&Probe) -> Option<Vec<String>>,
+) -> Router {
     // This logs an unsupported version of axum at start-up. Each batch then gets the same error.
     let _ = assumptions::check();
     let mut app = App::new(router);
@@ -36,10 +43,17 @@ pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
     }
 
     let patterns = Pattern::all(layer.endpoints());
-    let shares_routes = overlaps(&probe, &patterns);
+    let routes = list_routes(&probe).unwrap_or_else(|| {
+        tracing::warn!(
+            "the routes cannot be listed in this version of axum, so a route that matches only some \
+             of a batch endpoint's paths keeps all its requests, and serves no batches"
+        );
+        Vec::new()
+    });
+    let overlaps = shared::overlaps(&probe, &patterns, &routes);
     let mut layer = layer.with_exact_paths();
-    if shares_routes {
-        layer = layer.with_app_routes(probe.clone());
+    if !overlaps.is_empty() {
+        layer = layer.with_app_routes(probe);
     }
     let service = EndpointService {
         batch: layer.layer(app),
@@ -47,8 +61,8 @@ pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
         otherwise: Fallback::of(&router),
     };
 
-    if shares_routes {
-        router = share_routes(router, &probe, &patterns, &service);
+    if !overlaps.is_empty() {
+        router = shared::share_routes(router, &overlaps, &service);
     }
     for pattern in patterns {
         // Endpoints may overlap each other, and one route then serves them all.
@@ -59,59 +73,50 @@ pub(super) fn add_endpoints(router: Router, layer: BatchLayer) -> Router {
     router
 }
 
-/// Returns whether one of the app's routes may match the path of an endpoint.
-fn overlaps(app: &Probe, patterns: &[Pattern]) -> bool {
-    app.patterns().is_none_or(|routes| {
-        let mut samples = patterns.iter().flat_map(|pattern| pattern.samples(&routes));
-        samples.any(|path| app.matches(&path))
-    })
-}
+#[cfg(test)]
+mod tests {
+    use axum::body::Body;
+    use axum::routing::any;
+    use http::{Request, StatusCode};
+    use tower::ServiceExt;
+    use tower::util::MapRequestLayer;
 
-/// Puts `service` in front of all the app's routes, because axum cannot put a layer on only some.
-fn share_routes(
-    mut router: Router,
-    probe: &Probe,
-    patterns: &[Pattern],
-    service: &EndpointService<Fallback>,
-) -> Router {
-    let not_allowed = default_405_services(&router, probe, patterns);
-    if router.has_routes() {
-        let service = service.clone();
-        router = router.route_layer(layer_fn(move |route| service.in_front_of(route)));
-    }
-    // A later `method_not_allowed_fallback` replaces a route's default 405 service, along with the
-    // layers around it. Setting the same service explicitly keeps it, and so keeps the endpoint.
-    for (pattern, route) in not_allowed {
-        let fallback = MethodRouter::new().fallback_service(service.in_front_of(route));
-        router = add_route(router, &pattern, fallback);
-    }
-    router
-}
+    use super::*;
 
-/// Finds the routes whose default 405 service would get an envelope, and returns those services by
-/// their routes' patterns.
-fn default_405_services(
-    app: &Router,
-    probe: &Probe,
-    patterns: &[Pattern],
-) -> BTreeMap<String, Route> {
-    let routes = probe.patterns().unwrap_or_default();
-    let mut services = BTreeMap::new();
-    for pattern in patterns {
-        for path in pattern.samples(&routes) {
-            for method in &pattern.methods {
-                if let Some(Target::Default405 { pattern }) = probe.find(method, &path) {
-                    services.extend(route_of(app, method, &path).map(|route| (pattern, route)));
-                }
-            }
+    #[tokio::test]
+    async fn if_the_routes_cannot_be_listed_only_those_that_cover_an_endpoint_are_shared() {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let subscriber = tracing_subscriber::fmt().with_writer(log.reopen().unwrap());
+        let _default = tracing::subscriber::set_default(subscriber.finish());
+        let add = |app: Router, route| app.route(route, any(StatusCode::ACCEPTED));
+        let app = ["/batch", "/batch/drive/v3", "/{lang}/{page}"]
+            .into_iter()
+            .fold(Router::new(), add);
+        let strip = MapRequestLayer::new(|mut request: Request<Body>| {
+            *request.uri_mut() = request.uri().path().replace("/en", "").parse().unwrap();
+            request
+        });
+
+        let app = add_endpoints_with(app, BatchLayer::new(), |_| None).layer(strip);
+
+        for (path, expected) in [
+            ("/batch", 200),
+            ("/batch/a/b", 200),
+            ("/batch/drive/v3", 202),
+            ("/en/batch", 202),
+        ] {
+            let request = Request::post(path).header("content-type", "multipart/mixed; boundary=b");
+            let request = request.body(Body::from("--b\n\nGET /a\n--b--")).unwrap();
+            assert_eq!(
+                app.clone().oneshot(request).await.unwrap().status(),
+                expected,
+                "{path}"
+            );
         }
+        assert!(
+            std::fs::read_to_string(log.path())
+                .unwrap()
+                .contains("cannot be listed")
+        );
     }
-    services
-}
-
-fn add_route(mut router: Router, pattern: &str, handler: MethodRouter) -> Router {
-    if pattern.contains("/:") || pattern.contains("/*") {
-        router = router.without_v07_checks();
-    }
-    router.route(pattern, handler)
 }

@@ -101,7 +101,9 @@ fn state(app: Router, path: &str) -> Extensions {
 
 /// Returns whether a call to `/items/1`, in an envelope with this state, is routed as expected.
 fn call_has(mut envelope: Extensions, pattern: &str, expected: &[(&str, &str)]) -> bool {
-    unroute(&mut envelope);
+    if unroute(&mut envelope).is_err() {
+        return false;
+    }
     let mut call = route(router().route("/items/{id}", echo()), "/items/1", envelope);
     let captures = captures::read(&mut call).unwrap_or_default();
     let captures = captures.iter().map(|(name, value)| (&**name, &**value));

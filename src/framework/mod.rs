@@ -33,7 +33,7 @@ fn mount(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> 
     if routing::came_through_router(extensions) {
         assumptions::check()?;
     }
-    Ok(routing::mount(extensions, envelope))
+    routing::mount(extensions, envelope)
 }
 
 #[cfg(not(feature = "axum"))]

@@ -15,24 +15,25 @@ use futures_util::FutureExt;
 use http::{Extensions, Method, Request, Response, Uri};
 use tower_service::Service;
 
-use super::captures::{self, fill};
+use super::captures::{self, Nested, fill};
+use crate::error::Refusal;
 use crate::request::Mount;
 use crate::wire::form;
 
 /// Leaves in `extensions` only the routing state that a call would have here if it were sent alone.
-pub(super) fn mount(extensions: &mut Extensions, envelope: &Uri) -> Mount {
+pub(super) fn mount(extensions: &mut Extensions, envelope: &Uri) -> Result<Mount, Refusal> {
     if extensions.get::<MatchedPath>().is_some() {
-        unroute(extensions);
+        unroute(extensions)?;
     }
-    let prefix = stripped(extensions, envelope.path());
+    let prefix = stripped(extensions, envelope.path())?;
     let original_uri = extensions.remove::<OriginalUri>().map(|uri| uri.0);
     let note: fn(&mut Extensions, _) = |extensions, uri| _ = extensions.insert(OriginalUri(uri));
-    Mount {
+    Ok(Mount {
         root_has_slash: None,
         prefix,
         note_original_uri: original_uri.is_some().then_some(note),
         original_uri,
-    }
+    })
 }
 
 /// Returns whether an axum router has handled the request that has these `extensions`.
@@ -71,17 +72,18 @@ pub(super) fn was_routed<B>(request: &Request<B>) -> bool {
 /// Removes the batch route's `MatchedPath` and path parameters, so that calls are routed afresh.
 /// The next router then sees only the captures of the prefix, and its `MatchedPath` starts with the
 /// pattern of the prefix.
-pub(crate) fn unroute(extensions: &mut Extensions) {
+pub(crate) fn unroute(extensions: &mut Extensions) -> Result<(), Refusal> {
     static NO_CAPTURES: LazyLock<Extensions> =
         LazyLock::new(|| state(router().route("/", echo()), "/"));
 
-    let matched = extensions.remove::<MatchedPath>();
     if !pattern(extensions).is_empty() {
-        let path = routed_prefix(extensions) + "/any";
+        let path = routed_prefix(extensions)? + "/any";
         let nesting = router().nest_service(pattern(extensions), echo());
+        extensions.remove::<MatchedPath>();
         extensions.extend(state(nesting, &path));
-        return;
+        return Ok(());
     }
+    let matched = extensions.remove::<MatchedPath>();
     // `nest_service` keeps its pattern in a private extension instead. Only matching a normal route
     // removes that.
     if matched.is_none() {
@@ -91,13 +93,14 @@ pub(crate) fn unroute(extensions: &mut Extensions) {
     if matched.is_none_or(|matched| matched.as_str().contains('{')) {
         extensions.extend(NO_CAPTURES.clone());
     }
+    Ok(())
 }
 
 /// Returns the `MatchedPath` that `nest` gives the route `/`. For every other route, it is the
 /// pattern of the prefix followed by the pattern of the route.
 pub(crate) fn nested_root(extensions: &Extensions) -> Option<MatchedPath> {
     let nested = extensions.get::<NestedPath>()?.as_str();
-    let path = fill(nested, || "any".to_owned());
+    let path = fill(nested, |_| "any".to_owned());
     route(router().route(nested, echo()), &path, Extensions::new()).remove()
 }
 
@@ -107,42 +110,47 @@ fn pattern(extensions: &Extensions) -> &str {
     nested.map_or("", |nested| nested.as_str().trim_end_matches('/'))
 }
 
-/// Returns whether the route has captured a name of the prefix again, with a different value.
-/// Authorization middleware that looks the name up has then seen only one of the two values.
-pub(crate) fn has_masked_capture(extensions: &mut Extensions) -> bool {
-    let in_prefix = captures::count(pattern(extensions));
-    if in_prefix == 0 {
-        return false;
+/// Returns the captures of the prefix that `nest` has stripped. It has none if a value is not UTF-8.
+pub(crate) fn nested_captures(extensions: &mut Extensions) -> Result<Option<Nested>, Refusal> {
+    if !pattern(extensions).contains('{') {
+        return Ok(None);
     }
-    let all = captures::read(extensions).unwrap_or_default();
-    let (outer, own) = all.split_at(in_prefix.min(all.len()));
-    let is_masked =
-        |(name, value): &(String, String)| own.iter().any(|own| own.0 == *name && own.1 != *value);
-    outer.iter().any(is_masked)
+    let Some(all) = captures::read(extensions) else {
+        return Ok(None);
+    };
+    let matched = extensions.get().map(MatchedPath::as_str);
+    match captures::of_nested(pattern(extensions), matched, &all) {
+        Some(nested) => Ok(Some(nested)),
+        None => Err(Refusal::internal(
+            "the captures of the endpoint's prefix cannot be told from those of another route, so \
+             the server has to move `with_batch` to the outermost router",
+        )),
+    }
 }
 
 /// Builds a prefix from which a router captures the same values as it did for this request.
-fn routed_prefix(extensions: &mut Extensions) -> String {
-    let mut values = captures::read(extensions).unwrap_or_default().into_iter();
+fn routed_prefix(extensions: &mut Extensions) -> Result<String, Refusal> {
+    let nested = nested_captures(extensions)?;
+    let mut values = nested.into_iter().flat_map(|nested| nested.of_prefix);
     // A capture that was not valid UTF-8 must be invalid again.
-    let next = || match values.next() {
+    let next = |_: &str| match values.next() {
         Some((_, value)) => form::encode(value.as_bytes()).to_string(),
         None => "%FF".to_owned(),
     };
-    fill(pattern(extensions), next)
+    Ok(fill(pattern(extensions), next))
 }
 
 /// Returns the prefix that the client wrote before the envelope's `path`, if `nest` has stripped
 /// one. A layer may have rewritten the path since, so the prefix is used only to resolve the calls'
 /// targets, and never for captures.
-fn stripped(extensions: &mut Extensions, path: &str) -> String {
+fn stripped(extensions: &mut Extensions, path: &str) -> Result<String, Refusal> {
     if pattern(extensions).is_empty() {
-        return String::new();
+        return Ok(String::new());
     }
     let original = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
     let (original, path) = (original.trim_end_matches('/'), path.trim_end_matches('/'));
     match original.strip_suffix(path) {
-        Some(prefix) => prefix.trim_end_matches('/').to_owned(),
+        Some(prefix) => Ok(prefix.trim_end_matches('/').to_owned()),
         None => routed_prefix(extensions),
     }
 }

@@ -94,6 +94,11 @@ impl RequestBuilder {
             .resolver
             .resolve(draft.target, draft.from_host, parameters)?;
         self.resolver.set(request.uri_mut(), target)?;
+        if !self.context.mount.prefix.is_empty() && request.uri().path().starts_with("//") {
+            // Alone, `nest` would remove one of the slashes after it has routed the request.
+            let message = "its path has a doubled slash after the endpoint's prefix: send it alone";
+            return Err(Refusal::new(StatusCode::NOT_FOUND, message));
+        }
         self.api.check_path(request.uri().path())?;
         let length = draft.body.len();
         *request.headers_mut() = self.headers.merge(draft.headers, &draft.method, length)?;

@@ -1,6 +1,7 @@
 //! The layer on axum and on hyper.
 
 mod captures;
+mod forwarding;
 mod own_routes;
 mod placement;
 mod with_batch;

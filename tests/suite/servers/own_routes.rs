@@ -158,3 +158,31 @@ async fn calls_do_not_reach_what_is_added_after_with_batch() {
         [200, 404, 404, 405]
     );
 }
+
+#[test]
+fn the_routes_that_endpoints_share_are_logged_once() {
+    for (route, expected) in [("/{slug}", 1), ("/items/{id}", 0)] {
+        let logs = Logs::capture();
+
+        let _ = Router::new()
+            .route(route, get(echo))
+            .with_batch(BatchLayer::new());
+
+        assert_eq!(logs.finish().matches(route).count(), expected, "{route}");
+    }
+}
+
+#[test]
+fn start_up_allocates_in_proportion_to_the_number_of_routes() {
+    for prefix in ["/items", "/batch"] {
+        let allocations = |count: usize| {
+            let add = |app: Router, n| app.route(&format!("{prefix}/{n}/{n}"), get(echo));
+            let app = (0..count).fold(Router::new().route("/{*path}", get(echo)), add);
+            allocation_counter::measure(|| _ = app.with_batch(BatchLayer::new())).count_total
+        };
+
+        let (few, many) = (allocations(100), allocations(1000));
+
+        assert!(many < 11 * few, "{prefix}: {few} and {many} allocations");
+    }
+}

@@ -411,6 +411,58 @@ async fn a_doubled_slash_under_nest_reaches_no_other_route() {
 }
 
 #[tokio::test]
+async fn a_call_with_a_doubled_slash_after_the_prefix_is_rejected() {
+    let app = Router::new().nest("/api", app(BatchLayer::new()));
+
+    let calls = ["GET /api//admin", "GET /api/a//b"];
+    let slots = send(&app, batch("/api/batch", calls)).await.parts();
+
+    slots[0].assert_rejected(404, "doubled slash");
+    assert_eq!(slots[0].headers["batch-rejected"], "1");
+    assert_eq!(slots[1].json()["uri"], "/a//b");
+}
+
+#[tokio::test]
+async fn an_endpoint_with_a_prefix_serves_calls_to_a_nested_router() {
+    let layer = BatchLayer::empty().endpoint("/api/batch", Multipart::new());
+    let api = Router::new()
+        .route("/", get(show))
+        .route("/{id}", get(show));
+    let app = Router::new().nest("/api", api).with_batch(layer);
+    for path in ["/api", "/api/7"] {
+        let response = send(&app, batch("/api/batch", [format!("GET {path}")])).await;
+
+        let wanted = send(&app, alone("GET", path)).await;
+        assert_eq!(response.parts()[0].text(), wanted.text(), "{path}");
+    }
+}
+
+#[tokio::test]
+async fn outer_middleware_sees_a_request_for_the_fallback_as_the_endpoints_route() {
+    let traced = from_fn(|request, next| trace("outer", request, next));
+    let app = app(BatchLayer::new()).layer(traced);
+
+    let response = send(&app, alone("GET", "/batch/reports/q3.csv")).await;
+
+    assert_eq!(response.json()["uri"], "/batch/reports/q3.csv");
+    assert_eq!(
+        response.headers["x-passed"],
+        "outer Some(\"/batch/{batch_api}/{batch_version}\")"
+    );
+}
+
+#[tokio::test]
+async fn a_prefix_that_captures_part_of_a_segment_serves_no_batches() {
+    let (app, calls) = counted(BatchLayer::new());
+    let app = Router::new().nest("/v{version}", app);
+
+    let response = send(&app, batch("/v1/batch", ["GET a", "GET b"])).await;
+
+    assert_eq!(response.json()["uri"], "/v1/batch");
+    assert_eq!(calls.get(), 1);
+}
+
+#[tokio::test]
 async fn a_doubled_slash_at_an_endpoints_route_reaches_no_nested_fallback() {
     let layer = BatchLayer::empty().endpoint("/{org}/{team}/batch", Multipart::new());
     let api = Router::new().nest("/admin", Router::new().fallback("secret"));
