@@ -34,7 +34,8 @@ where
                 Box::pin(async move {
                     let mut steps = connection.fetch_many(query);
                     while let Some(step) = steps.next().await {
-                        let _ = sender.send(step?);
+                        // The rest is not read if the handler has given up.
+                        sender.send(step?).map_err(|_| Error::WorkerCrashed)?;
                     }
                     Ok(())
                 })

@@ -131,12 +131,15 @@ where
         if effect == Effect::MayCommit {
             return;
         }
-        match error {
-            None => self.state = State::Usable,
-            Some(error) if self.dialect.may_roll_back_after(error) => {
-                self.state = State::AfterRollbackError;
-            }
-            Some(_) => {}
+        self.state = error.map_or(State::Usable, |error| self.state_after(error));
+    }
+
+    /// Returns the state after a statement that cannot commit has failed with `error`.
+    fn state_after(&self, error: &Error) -> State {
+        if self.dialect.may_roll_back_after(error) {
+            State::AfterRollbackError
+        } else {
+            State::AfterStatement
         }
     }
 
@@ -212,15 +215,19 @@ where
             State::AfterLoan => (MOVE, self.was_deadlock().await),
             State::Uncommitted => (GO_BACK, self.was_deadlock().await),
         };
-        if self.run_on_savepoint(probe).await.is_ok() {
+        let Err(error) = self.run_on_savepoint(probe).await else {
             self.may_have_committed.store(false, SeqCst);
             self.state = State::Usable;
             return Ok(());
-        }
+        };
+        // If a query was read only up to its first row, MySQL's error for it comes with the probe.
+        let is_late_reason = matches!(self.state, State::Usable | State::AfterStatement)
+            && !self.may_have_committed.load(SeqCst)
+            && self.dialect.may_roll_back_after(&error);
         let may_have_committed = match self.run(GO_BACK).await {
             // The savepoint is still there, so the transaction has not ended.
             Ok(()) => false,
-            Err(Error::Database(_)) => !has_reason,
+            Err(Error::Database(_)) => !has_reason && !is_late_reason,
             // The connection is lost, and the database rolls back what was open.
             Err(_) => self.may_have_committed.load(SeqCst),
         };
@@ -239,7 +246,10 @@ where
         let configured = begin.and_then(|begin| Isolation::named_in(begin.as_str()));
         let is_enough = match (configured, self.dialect.isolation_query(level)) {
             (Some(configured), _) => configured >= level,
-            (None, Some(query)) => self.ask(AssertSqlSafe(query)).await?,
+            (None, Some(query)) => {
+                let answer = self.ask(AssertSqlSafe(query)).await;
+                answer.inspect_err(|error| self.state = self.state_after(error))?
+            }
             (None, None) => false,
         };
         if is_enough {

@@ -81,7 +81,7 @@ async fn lose_a_deadlock(call: &str) -> (Vec<u16>, String, Vec<String>) {
     }
     let close_the_circle = async {
         let waiting = "SELECT 1 FROM information_schema.processlist \
-                       WHERE db = database() AND info LIKE 'INSERT%' AND time_ms > 200";
+                       WHERE db = database() AND info RLIKE '^(INSERT|SELECT name)' AND time_ms > 200";
         while app.db.fetch_all(waiting).await.unwrap().is_empty() {
             tokio::time::sleep(millis(20)).await;
         }
@@ -105,6 +105,19 @@ async fn a_deadlock_is_shown_as_the_calls_own_error_and_a_rollback() {
 
         assert_eq!((slots, rows), (vec![424, 500], vec![]), "{call}");
         assert!(error.contains("Deadlock found"), "{call}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn a_deadlock_that_comes_after_a_querys_first_row_is_shown_as_a_rollback() {
+    for (call, expected) in [
+        ("lock-first/x", [424, 409]),
+        ("lock-first-and-begin/x", [500, 500]),
+    ] {
+        let (slots, error, rows) = lose_a_deadlock(call).await;
+
+        assert_eq!((slots, rows), (expected.into(), vec![]), "{call}");
+        assert!(!error.contains("may remain"), "{call}: {error}");
     }
 }
 

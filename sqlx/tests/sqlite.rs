@@ -13,7 +13,8 @@ const HAS_ONE_WRITER: bool = true;
 const PARAMETER: &str = "$1";
 /// Statements that commit the transaction that they run in. The last of them fails.
 const COMMITTING: &[&str] = &["COMMIT", "END; BEGIN", "COMMIT; SELECT * FROM missing"];
-const SLOW: &str = "SELECT 1";
+const SLOW: &str =
+    "WITH RECURSIVE endless(n) AS (SELECT 1 UNION ALL SELECT n FROM endless) SELECT n FROM endless";
 const BEGIN_SERIALIZABLE: &str = "BEGIN IMMEDIATE";
 const BEGIN_READ_COMMITTED: &str = "BEGIN";
 
@@ -49,5 +50,13 @@ async fn a_handler_may_begin_with_begin_immediate() {
     let app = App::new(2, |layer| layer).await;
 
     assert_eq!(app.atomic(&["book/a"]).await, [201]);
+    assert_eq!(app.rows().await, ["a"]);
+}
+
+#[tokio::test]
+async fn a_query_that_its_handler_has_given_up_on_is_not_read_to_its_end() {
+    let app = App::new(1, |layer| layer).await;
+
+    assert_eq!(app.atomic(&["give-up/x", "execute/a"]).await, [201, 201]);
     assert_eq!(app.rows().await, ["a"]);
 }

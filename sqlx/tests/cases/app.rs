@@ -141,6 +141,15 @@ async fn serve(db: Pool<Db>, way: &str, name: String) -> sqlx::Result<Response> 
             let long = stream::iter([Ok("x".repeat(300_000))]);
             return Ok(Body::from_stream(long.chain(late)).into_response());
         }
+        "lock-first" | "lock-first-and-begin" => {
+            // On MySQL, this returns at the first row, and an error for a later one comes later.
+            db.fetch_optional("SELECT name FROM items ORDER BY name FOR UPDATE")
+                .await?;
+            if way == "lock-first" {
+                return Ok(StatusCode::CONFLICT.into_response());
+            }
+            let _ = db.begin_with(crate::BEGIN_READ_COMMITTED).await;
+        }
         "begin-and-undo" => insert(&mut *db.begin().await?, &name).await?,
         "catch" => _ = insert(&db, &name).await,
         "twice" => {
