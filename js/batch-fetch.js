@@ -23,7 +23,7 @@
 const NOTHING_RAN = [401, 403, 404, 405, 413, 415];
 /** How long a server that has no endpoint is not sent another batch. */
 const PAUSE_MS = 60_000;
-/** How long the body of a `Request` may take to read, before the request goes alone. */
+/** How long a `Request`'s body that may be a stream is read, before the request goes alone. */
 const BODY_WAIT_MS = 50;
 const REDIRECTS = [301, 302, 303, 307, 308];
 const STATUSES_WITHOUT_BODY = [204, 205, 304];
@@ -97,7 +97,8 @@ class Batcher {
    */
   #scheduled = [];
   #pausedUntil = 0;
-  #isEndpointRedirected = false;
+  /** Whether the endpoint is known to redirect to another that serves batches. */
+  #hasEndpointMoved = false;
   /** @type {Set<string>} */
   #warnedAbout = new Set();
 
@@ -164,7 +165,7 @@ class Batcher {
         headers.set(name, value);
       }
     });
-    return this.send(input, { ...init, headers });
+    return this.send(input, { ...(input instanceof Request && referrerOf(input)), ...init, headers });
   }
 
   /**
@@ -197,8 +198,6 @@ class Batcher {
       !["force-cache", "reload"].includes(request.cache) &&
       !/text\/event-stream/i.test(request.headers.get("accept") ?? "") &&
       !headers.some(([name]) => isListed(PINNED, name) || isListed(OF_CONNECTION, name)) &&
-      // With a method override, a GET may be a write.
-      !(isRead && headers.some(([name]) => /^x-(http-)?method/.test(name))) &&
       // The server would take a backslash and an `n` for a mistyped line end.
       !`${request.url} ${headers}`.includes("\\n") &&
       !this.options.exclude?.(request)
@@ -224,9 +223,9 @@ class Batcher {
   #enqueue(call) {
     const size = call.size();
     const mustGoAlone = size >= this.maxBytes;
-    // A write that goes alone still keeps its place behind the writes that are queued.
+    // A write to this server that goes alone still keeps its place behind the writes that are queued.
     const hasWriteBefore = () => [...this.#filling.values()].some(({ calls }) => !calls[0].isRead);
-    if (mustGoAlone && (call.isRead || !hasWriteBefore())) {
+    if (mustGoAlone && (call.isRead || !this.#isAtOrigin(call.request.url) || !hasWriteBefore())) {
       return this.#goAlone(call);
     }
     const key = mustGoAlone ? call : call.key();
@@ -293,7 +292,7 @@ class Batcher {
     if (this.options.headers && this.#isAtOrigin(request.url)) {
       call.addDefaults(request.headers, call.defaults ?? (await this.#defaultHeaders()));
     }
-    return call.otherOptions ? this.send(request, call.otherOptions) : this.send(request);
+    return call.otherOptions ? this.send(request, { ...referrerOf(request), ...call.otherOptions }) : this.send(request);
   }
 
   /** @param {Call[]} calls */
@@ -303,8 +302,7 @@ class Batcher {
       return this.#fallBack(calls, "is redirected");
     }
     const cookies = this.#cookiesForCallers(calls, envelope);
-    const type = envelope.headers.get("content-type") ?? "";
-    const boundary = /^multipart\/mixed\s*;.*\bboundary="?([^";]+)/i.exec(type)?.[1];
+    const boundary = boundaryOf(envelope);
     if (!boundary || !envelope.body) {
       return this.#handleRejection(calls, envelope, cookies);
     }
@@ -321,8 +319,8 @@ class Batcher {
    * Returns the envelope's response, or `undefined` if a batch of reads is redirected to a page that
    * cannot be read.
    *
-   * A browser reports a redirect to another site's login page as a network error, after which no
-   * request may be sent again. So reads first find out whether there is a redirect.
+   * A redirect to another site's login page looks like a network error, after which no request may be
+   * sent again. So reads first find out whether there is a redirect.
    *
    * @param {Call[]} calls
    */
@@ -330,17 +328,17 @@ class Batcher {
     const signal = whenAbandoned(calls);
     const send = (/** @type {RequestRedirect} */ redirect) =>
       this.send(createEnvelope(this.plain.url, calls, { redirect, signal }));
-    if (!this.isInBrowser || !calls[0].isRead) {
+    if (!calls[0].isRead || this.#hasEndpointMoved) {
       return send("follow");
     }
-    if (!this.#isEndpointRedirected) {
-      const response = await send("manual");
-      if (response.type !== "opaqueredirect") {
-        return response;
-      }
-      this.#isEndpointRedirected = true;
+    const response = await send("manual");
+    if (boundaryOf(response) || (response.type !== "opaqueredirect" && !REDIRECTS.includes(response.status))) {
+      return response;
     }
-    return send("follow").catch(() => undefined);
+    response.body?.cancel().catch(() => {});
+    const followed = await send("follow").catch(() => undefined);
+    this.#hasEndpointMoved = Boolean(followed && boundaryOf(followed));
+    return followed;
   }
 
   /**
@@ -479,7 +477,9 @@ class Call {
   constructor(input, init) {
     const request = new Request(input, init);
     this.request = request;
-    this.isRead = request.method === "GET" || request.method === "HEAD";
+    // With a method override, a GET may be a write.
+    const hasOverride = [...request.headers.keys()].some((name) => /^x-(http-)?method/.test(name));
+    this.isRead = (request.method === "GET" || request.method === "HEAD") && !hasOverride;
     /** Whether its `Content-Type` is only the one that any string gets. */
     this.hasImpliedType = typeof init?.body === "string" && !headersOf(input, init).has("content-type");
     const others = Object.entries(init ?? {}).filter(([name]) => !STANDARD_OPTIONS.includes(name));
@@ -645,13 +645,25 @@ function headersOf(input, init) {
 }
 
 /**
- * Returns whether a request has a proxy or other settings for its connection.
+ * Returns those of a request's options for its referrer that are set. `fetch` resets them if it is given
+ * any other option.
+ *
+ * @param {Request} request
+ * @returns {RequestInit}
+ */
+function referrerOf({ referrer, referrerPolicy }) {
+  return { ...(referrer !== "about:client" && { referrer }), ...(referrerPolicy && { referrerPolicy }) };
+}
+
+/**
+ * Returns whether a request has a proxy or other settings for its connection, or turns off Bun's
+ * decompression.
  *
  * @param {RequestInfo | URL} input
  * @param {RequestInit} [init]
  */
 function choosesConnection(input, init) {
-  if (CONNECTION_OPTIONS.some((name) => init && Reflect.get(init, name))) {
+  if (CONNECTION_OPTIONS.some((name) => init && Reflect.get(init, name)) || Object(init).decompress === false) {
     return true;
   }
   // A `Request` keeps them under symbols in Deno, and in Node.js before version 24.
@@ -700,21 +712,21 @@ function readBody(request, body, maxBytes) {
  */
 async function readBodyOfRequest(request, maxBytes) {
   const reading = new AbortController();
-  const cancel = schedule(() => reading.abort(), BODY_WAIT_MS);
+  const cancel = schedule(() => reading.abort(), hidesStreams(request.url) ? BODY_WAIT_MS : Infinity);
   /** @type {Uint8Array[]} */
   const chunks = [];
   let size = 0;
   const write = (/** @type {Uint8Array} */ chunk) => {
     size += chunk.length;
     chunks.push(chunk);
-    if (size >= maxBytes) {
+    // A stream in Bun may also have strings.
+    if (size >= maxBytes || !(chunk instanceof Uint8Array)) {
       reading.abort();
     }
   };
   const copy = request.clone();
   try {
-    // This mode rejects a streamed body in most engines, and that is the only way to tell one.
-    const whole = new Request(copy, { method: "POST", mode: "no-cors" });
+    const whole = rejectStream(copy);
     const read = whole.body
       ? whole.body.pipeTo(new WritableStream({ write }), { signal: reading.signal })
       : whole.arrayBuffer().then((buffer) => write(new Uint8Array(buffer)));
@@ -727,6 +739,29 @@ async function readBodyOfRequest(request, maxBytes) {
     return undefined;
   } finally {
     cancel();
+  }
+}
+
+/**
+ * Throws if the body of `request` is a stream. That is the only way to tell one.
+ *
+ * @param {Request} request
+ */
+function rejectStream(request) {
+  return new Request(request, { method: "POST", mode: "no-cors" });
+}
+
+/**
+ * Returns whether this engine can send a stream that `rejectStream` does not notice.
+ *
+ * @param {string} url
+ */
+function hidesStreams(url) {
+  try {
+    const init = { method: "POST", body: new ReadableStream(), duplex: "half" };
+    return Boolean(rejectStream(new Request(url, init)).body);
+  } catch {
+    return false;
   }
 }
 
@@ -787,14 +822,14 @@ function schedule(callback, waitMs) {
   if (isPageHidden()) {
     afterMicrotasks().then(run);
   } else if (needsTimer(waitMs)) {
-    const timer = setTimeout(run, waitMs);
+    const timer = waitMs < Infinity ? setTimeout(run, waitMs) : undefined;
     stop = () => clearTimeout(timer);
   } else {
     // Fake timers do not hold a message back.
     const { port1, port2 } = new MessageChannel();
     port1.onmessage = run;
     port2.postMessage(null);
-    stop = () => port1.close();
+    stop = () => [port1, port2].forEach((port) => port.close());
   }
   return cancel;
 }
@@ -857,6 +892,16 @@ function whenAbandoned(calls) {
   };
   calls.forEach((call) => (call.onSettled = onSettled));
   return controller.signal;
+}
+
+/**
+ * Returns the boundary of a response, if it is multipart.
+ *
+ * @param {Response} response
+ */
+function boundaryOf(response) {
+  const type = response.headers.get("content-type") ?? "";
+  return /^multipart\/mixed\s*;.*\bboundary="?([^";]+)/i.exec(type)?.[1];
 }
 
 /**

@@ -84,7 +84,7 @@ export function rejectedCalls({ api, create }) {
 }
 
 export function gatewaysThatRejectPosts({ api, create }) {
-  const endpoints = ["reject/419", "reject/422", "to-login/here", "to-login/elsewhere"];
+  const endpoints = ["reject/419", "reject/422", "to-login/here", "to-login/elsewhere", "to-login/kept"];
   const clients = endpoints.map((endpoint) => create(`${api}/${endpoint}`));
   return describeAll(clients.flatMap((get) => [get(`${api}/echo/a`), get(`${api}/echo/b`)]));
 }

@@ -60,6 +60,17 @@ for (const engine of Object.keys(ENGINES)) {
   });
 }
 
+test("a stream of strings arrives unchanged, in bun", async () => {
+  const { result } = await run("bun", (batchFetch, { api }) => {
+    const get = batchFetch(`${api}/batch`);
+    const body = () => new ReadableStream({ start: (stream) => (stream.enqueue("tea 12"), stream.close()) });
+    const post = () => get(new Request(`${api}/echo/a`, { method: "POST", body: body(), duplex: "half" }));
+    return Promise.all([post(), post()].map(async (response) => (await response).text()));
+  });
+
+  assert.deepEqual(result, ["tea 12", "tea 12"]);
+});
+
 test("Bun's `proxy` is used", async () => {
   const proxy = await serve((_, response) => response.end("proxied"));
 

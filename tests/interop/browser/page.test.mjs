@@ -7,9 +7,9 @@ import { after, before, test } from "node:test";
 
 import { startAll, takeLog } from "./setup.mjs";
 
-let browser, api, stop;
+let browser, api, second, stop;
 
-before(async () => ({ browser, api, stop } = await startAll()));
+before(async () => ({ browser, api, second, stop } = await startAll()));
 after(() => stop?.());
 
 async function open() {
@@ -120,4 +120,31 @@ test("an endpoint that has moved is followed", async () => {
   });
 
   assert.deepEqual((await takeLog(api)).slice(-3), ["POST /batch", "wrote a", "wrote a"]);
+});
+
+test("`headers` can wait for a write to another origin", { timeout: 20_000 }, async () => {
+  const page = await open();
+
+  const token = await page.evaluate(async (second) => {
+    const get = batchFetch("/batch", { headers: async () => ({ authorization: await refresh }) });
+    const save = get("/echo/save", { method: "POST" });
+    const refresh = get(`${second}/echo/token`, { method: "POST", body: "fresh" }).then((response) => response.text());
+    return (await save).headers.get("x-authorization");
+  }, second);
+
+  assert.equal(token, "fresh");
+});
+
+test("`Request` objects with bodies are batched although the page then computes", async () => {
+  const page = await open();
+
+  await page.evaluate(() => {
+    const get = batchFetch("/batch");
+    const responses = Array.from({ length: 100 }, () => get(new Request("/echo/a", { method: "POST", body: "tea" })));
+    for (const end = Date.now() + 100; Date.now() < end; );
+    return Promise.all(responses);
+  });
+
+  const requests = await takeLog(api);
+  assert.ok(requests.length < 20, `${requests}`);
 });

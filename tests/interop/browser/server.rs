@@ -282,6 +282,7 @@ fn api(log: Log, second_origin: &str) -> Router {
         .nest("/public", app.with_batch(public))
         .route("/no-batches", any(Html("<p>Log in")))
         .route("/to-login/here", any(Redirect::to("/no-batches")))
+        .route("/to-login/kept", any(Redirect::temporary("/no-batches")))
         .route("/to-login/elsewhere", any(Redirect::to(second_origin)))
         .route("/reject/{status}", any(status))
         .layer(SessionManagerLayer::new(MemoryStore::default()).with_secure(false))
