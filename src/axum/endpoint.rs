@@ -72,8 +72,8 @@ pub(super) fn prepare_extensions(
 ) -> Result<Mount, Refusal> {
     assumptions::check()?;
     if routing::nested_captures(extensions)?.is_some_and(|nested| nested.is_masked) {
-        let message = "the path gives two values to one capture, so the server has to rename the \
-                       endpoint's or the outer router's";
+        let message = "the path gives two values to one capture, so the server has to rename one \
+                       of them, or move `with_batch` to the outermost router";
         return Err(Refusal::forbidden(message).with_kind("MaskedCapture"));
     }
     routing::unroute(extensions)?;

@@ -71,10 +71,7 @@ impl Probe {
         let shown = format!("{:?}", self.0);
         let (routes, _) = shown.split_once("fallback_router:")?;
         let (_, paths) = routes.split_once("paths: {")?;
-        let pattern = |quoted: &str| {
-            let (pattern, _) = quoted.rsplit_once('"')?;
-            Some(pattern.replace("\\\"", "\"").replace("\\\\", "\\"))
-        };
+        let pattern = |quoted: &str| unescape(quoted.rsplit_once('"')?.0);
         let patterns: Vec<_> = paths
             .split("): \"")
             .skip(1)
@@ -82,6 +79,24 @@ impl Probe {
             .collect::<Option<_>>()?;
         (patterns.is_empty() != self.0.has_routes()).then_some(patterns)
     }
+}
+
+/// Undoes the escapes in the `Debug` output of a path.
+fn unescape(mut shown: &str) -> Option<String> {
+    let mut text = String::new();
+    while let Some((before, escape)) = shown.split_once('\\') {
+        text += before;
+        if let Some(unicode) = escape.strip_prefix("u{") {
+            let code;
+            (code, shown) = unicode.split_once('}')?;
+            text.push(char::from_u32(u32::from_str_radix(code, 16).ok()?)?);
+        } else {
+            let escaped;
+            (escaped, shown) = escape.split_at_checked(1)?;
+            text += escaped;
+        }
+    }
+    Some(text + shown)
 }
 
 impl AppRoutes for Probe {
@@ -120,12 +135,12 @@ mod tests {
 
     #[test]
     fn axum_lists_a_routers_patterns_in_its_debug_output() {
-        let app = app().route("/\"quoted\"", get(""));
+        let app = app().route("/\"cafe\u{301}\"", get(""));
 
         let mut patterns = Probe::of(&app).patterns().unwrap();
 
         patterns.sort();
-        assert_eq!(patterns, ["/\"quoted\"", "/a/{id}"]);
+        assert_eq!(patterns, ["/\"cafe\u{301}\"", "/a/{id}"]);
     }
 
     #[test]

@@ -50,7 +50,7 @@ fn add_endpoints_with(
         );
         Vec::new()
     });
-    let overlaps = shared::overlaps(&probe, &patterns, &routes);
+    let mut overlaps = shared::overlaps(&probe, &patterns, &routes);
     let mut layer = layer.with_exact_paths();
     if !overlaps.is_empty() {
         layer = layer.with_app_routes(probe);
@@ -62,8 +62,22 @@ fn add_endpoints_with(
     };
 
     if !overlaps.is_empty() {
+        // An endpoint's own route takes precedence over some of the app's routes.
+        let complete = Probe::of(&add_own_routes(router.clone(), &patterns, &service));
+        overlaps.retain(|overlap| overlap.remains_in(&complete));
+    }
+    if !overlaps.is_empty() {
         router = shared::share_routes(router, &overlaps, &service);
     }
+    add_own_routes(router, &patterns, &service)
+}
+
+/// Adds a route for each of the `patterns` that no route covers.
+fn add_own_routes(
+    mut router: Router,
+    patterns: &[Pattern],
+    service: &EndpointService<Fallback>,
+) -> Router {
     for pattern in patterns {
         // Endpoints may overlap each other, and one route then serves them all.
         if !Probe::of(&router).matches(&pattern.widest()) {

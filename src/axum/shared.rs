@@ -33,6 +33,14 @@ pub(super) struct Overlap {
     target: Target,
 }
 
+impl Overlap {
+    /// Returns whether the request still goes to the same route in `router`.
+    pub(super) fn remains_in(&self, router: &Probe) -> bool {
+        let found = router.find(&self.method, &self.path);
+        found.is_some_and(|(route, _)| route == self.route)
+    }
+}
+
 /// Finds where the `patterns` of endpoints overlap the app, whose own patterns are `routes`.
 pub(super) fn overlaps(app: &Probe, patterns: &[Pattern], routes: &[String]) -> Vec<Overlap> {
     let mut overlaps = Vec::new();

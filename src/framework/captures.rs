@@ -62,12 +62,7 @@ pub(crate) struct Nested {
 /// that the request has passed.
 pub(super) fn of_nested(prefix: &str, matched: Option<&str>, all: &[Capture]) -> Option<Nested> {
     let wanted = names(prefix);
-    let by_name = wanted.iter().map(|name| {
-        let mut found = all.iter().filter(|capture| capture.0 == *name);
-        let first = found.next()?;
-        found.all(|other| other == first).then(|| first.clone())
-    });
-    if let Some(of_prefix) = by_name.collect() {
+    if let Some(of_prefix) = by_name(&wanted, all) {
         return Some(Nested {
             of_prefix,
             is_masked: false,
@@ -75,16 +70,14 @@ pub(super) fn of_nested(prefix: &str, matched: Option<&str>, all: &[Capture]) ->
     }
 
     // A name has several values, so only its position can tell.
-    let own = match matched.map(after_forwarding) {
-        None => all,
-        Some(route) if route.starts_with(prefix) => {
-            all.get(all.len().checked_sub(names(route).len())?..)?
-        }
-        Some(_) => return None,
+    let start = match matched {
+        Some(matched) if names(matched).len() != all.len() => return None,
+        Some(matched) => names(before_prefix(prefix, matched)?).len(),
+        None => 0,
     };
-    let (of_prefix, of_route) = own.split_at_checked(wanted.len())?;
+    let (of_prefix, later) = all.get(start..)?.split_at_checked(wanted.len())?;
     let is_masked =
-        |(name, value): &Capture| of_route.iter().any(|own| own.0 == *name && own.1 != *value);
+        |(name, value): &Capture| later.iter().any(|own| own.0 == *name && own.1 != *value);
     let has_names = of_prefix.iter().map(|(name, _)| name).eq(&wanted);
     has_names.then(|| Nested {
         is_masked: of_prefix.iter().any(is_masked),
@@ -92,12 +85,32 @@ pub(super) fn of_nested(prefix: &str, matched: Option<&str>, all: &[Capture]) ->
     })
 }
 
-/// Returns what follows the last forwarding route in `matched`. A wildcard ends its route, so more
-/// can follow it only if the request was forwarded.
-fn after_forwarding(matched: &str) -> &str {
-    let ends = matched
-        .rmatch_indices("{*")
-        .filter_map(|(at, _)| matched[at..].split_once('}'));
-    let mut rests = ends.map(|(_, rest)| rest);
-    rests.find(|rest| !rest.is_empty()).unwrap_or(matched)
+/// Returns the captures that have the `wanted` names, unless another route has captured one of those
+/// names with another value.
+fn by_name(wanted: &[String], all: &[Capture]) -> Option<Vec<Capture>> {
+    let named = || all.iter().filter(|(name, _)| wanted.contains(name));
+    if named().map(|(name, _)| name).eq(wanted) {
+        return Some(named().cloned().collect());
+    }
+    let only_value = |name: &String| {
+        let mut found = all.iter().filter(|capture| capture.0 == *name);
+        let first = found.next()?;
+        found.all(|other| other == first).then(|| first.clone())
+    };
+    wanted.iter().map(only_value).collect()
+}
+
+/// Returns the patterns that come before `prefix` in `matched`, if it can be in only one place.
+///
+/// A prefix starts a route. A wildcard ends its route, so what follows one is the start of the route
+/// that the request was forwarded to.
+fn before_prefix<'a>(prefix: &str, matched: &'a str) -> Option<&'a str> {
+    let wildcards = matched.match_indices("{*");
+    let ends = wildcards.filter_map(|(at, _)| Some(at + matched[at..].find('}')? + 1));
+    // A forwarding route may also be in the middle of the prefix, so its first capture counts.
+    let first = &prefix[..=prefix.find('}')?];
+    let starts = std::iter::once(0).chain(ends);
+    let mut candidates = starts.filter(|&start| matched[start..].starts_with(first));
+    let (before, route) = matched.split_at(candidates.next()?);
+    (candidates.next().is_none() && route.starts_with(prefix)).then_some(before)
 }

@@ -101,14 +101,48 @@ fn with_a_forwarding_route_under_the_prefix_a_batch_has_the_prefixs_tenant_or_is
             let uri = format!("{prefix}{dropped}/batch");
 
             let response = block_on(send(&app, batch(&uri, ["GET items/1"])));
+            let not_a_batch = block_on(send(&app, alone("GET", &format!("{uri}/a/b"))));
 
+            assert_eq!(not_a_batch.text(), "mine");
             if route.contains("{org}") {
-                response.assert_rejected(500, "outermost router");
+                response.assert_rejected(403, "outermost router");
             } else {
                 assert_eq!(response.parts()[0].text(), "mine");
             }
         },
     );
+}
+
+#[tokio::test]
+async fn a_batch_is_rejected_if_the_prefix_may_be_on_either_side_of_a_forwarding_route() {
+    let (forwarder, _) = forwarding("/{*path}", api(&["/{org}"]));
+    let app = Router::new().nest("/{org}", forwarder);
+
+    let response = send(&app, batch("/mine/batch", ["GET items/1"])).await;
+
+    response.assert_rejected(500, "outermost router");
+}
+
+#[tokio::test]
+async fn a_prefix_may_use_one_name_twice() {
+    let tenant = Router::new().fallback_service(api(&[]));
+    let app = Router::new().nest("/orgs/{org}/teams/{org}", tenant);
+
+    let response = send(&app, batch("/orgs/a/teams/b/batch", ["GET items/1"])).await;
+
+    assert_eq!(response.parts()[0].text(), "b");
+}
+
+#[tokio::test]
+async fn a_route_that_loses_every_common_path_to_the_endpoint_serves_no_batches() {
+    let app = Router::new()
+        .route("/{lang}/docs/{*rest}", any(StatusCode::ACCEPTED))
+        .with_batch(BatchLayer::new())
+        .route_layer(MapRequestLayer::new(|request| without_segments(2, request)));
+
+    let response = send(&app, batch("/en/docs/batch", ["GET /admin"])).await;
+
+    assert_eq!(response.status, 202);
 }
 
 #[tokio::test]
