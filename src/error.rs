@@ -1,10 +1,11 @@
 //! The errors with which the layer rejects a batch or a call.
 
 use std::borrow::Cow;
+use std::error::Error;
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
 /// A rejection: an error response that the layer sends instead of the service's, for a whole batch
 /// or in one slot.
@@ -174,6 +175,13 @@ impl Refusal {
         Self::of(StatusCode::INTERNAL_SERVER_ERROR, "InternalError", message)
     }
 
+    /// Adds a sentence to the message.
+    #[cfg(feature = "json")]
+    pub(crate) fn with_hint(mut self, hint: &str) -> Self {
+        self.0.message = format!("{}. {hint}", self.0.message);
+        self
+    }
+
     /// Adds to the message that the service had already responded with `status`.
     pub(crate) fn after_response(mut self, status: StatusCode) -> Self {
         let (code, cause) = (status.as_u16(), &self.0.message);
@@ -198,6 +206,20 @@ impl Refusal {
         self.0.call = Some(index);
         self
     }
+}
+
+/// Returns the text of `error` and of its sources, for a log. The first alone may not name the cause.
+#[cold]
+pub(crate) fn with_sources(error: &(dyn Error + 'static)) -> String {
+    let mut text = error.to_string();
+    for source in std::iter::successors(error.source(), |&source| source.source()) {
+        // Some errors repeat the text of their source.
+        let cause = source.to_string();
+        if !text.ends_with(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
 }
 
 /// Returns the reason phrase of `status` as one word.

@@ -62,17 +62,21 @@ impl Call {
 /// Returns why a request cannot be a call in any format, if it cannot.
 #[cfg(any(feature = "axum", feature = "tokio"))]
 pub(super) fn reason_against_call(request: &http::request::Parts) -> Option<&'static str> {
-    use http::header::{ACCEPT, UPGRADE};
+    use http::header::{ACCEPT, CONNECTION, UPGRADE};
 
     use crate::request::is_for_next_hop;
-    use crate::wire::{list, media::MediaType, uri::dot_segments};
+    use crate::wire::{head::named_by_connection, list, media::MediaType, uri::dot_segments};
 
     let accepted = request.headers.get_all(ACCEPT).iter();
     let mut accepted = accepted.flat_map(|value| list(value.as_bytes()));
+    let connection = request.headers.get_all(CONNECTION).iter();
+    let mut of_connection = connection.flat_map(named_by_connection);
     if request.method == http::Method::CONNECT || request.headers.contains_key(UPGRADE) {
         Some("a call has no connection to upgrade")
     } else if request.headers.keys().any(is_for_next_hop) {
         Some("a call loses `Expect` and `Proxy-Authorization`")
+    } else if of_connection.any(|name| request.headers.contains_key(name)) {
+        Some("a call loses the headers that `Connection` names")
     } else if accepted.any(|range| MediaType::new(range).is("text/event-stream")) {
         Some("it accepts an event stream, which a slot cannot hold")
     } else if dot_segments(request.uri.path().as_bytes()) > 0 {

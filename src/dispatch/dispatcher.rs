@@ -143,7 +143,7 @@ impl Dispatcher {
                 if let Some(window) = &mut self.window {
                     window.slot_opens(index, &mut outcome);
                 }
-                outcome.mark_if_rejected();
+                outcome.finish_headers();
                 return Poll::Ready(Some((index, outcome)));
             }
         }

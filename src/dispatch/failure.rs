@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use http::StatusCode;
 
-use crate::error::Refusal;
+use crate::error::{Refusal, with_sources};
 use crate::model::{CallError, Outcome};
 
 /// How far a call had come.
@@ -21,7 +21,9 @@ pub(super) enum Stage {
 #[cold]
 pub(super) fn outcome(index: usize, error: CallError, stage: Stage, is_write: bool) -> Outcome {
     match &error {
-        CallError::Error(error) => tracing::error!(index, %error, "a call failed"),
+        CallError::Error(error) => {
+            tracing::error!(index, error = %with_sources(&**error), "a call failed")
+        }
         CallError::Panic => tracing::error!(index, "a call panicked"),
         _ => {}
     }

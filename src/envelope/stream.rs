@@ -19,7 +19,7 @@ use tracing::Instrument;
 
 use crate::body::{Payload, ResponseBody};
 use crate::dispatch::{Dispatcher, Streaming};
-use crate::error::BoxError;
+use crate::error::{BoxError, with_sources};
 use crate::format::{Encode, EncodeBody, Reply, Slot};
 use crate::model::{CallError, Outcome, UnreadBody};
 use crate::runtime::Task;
@@ -53,7 +53,7 @@ pub(super) fn encode<B>(
             .unwrap_or_else(|| Err("its task panicked".into()))
             .err();
         if let Some(error) = &error {
-            tracing::error!(%error, "a streamed batch broke off");
+            tracing::error!(error = %with_sources(&**error), "a streamed batch broke off");
         }
         std::future::ready(error.map(Err))
     });

@@ -11,9 +11,17 @@ use crate::error::{Refusal, quote};
 use crate::model::Draft;
 use crate::wire::base64::BodyEncoding;
 use crate::wire::head::{share, trim};
-use crate::wire::json::{children, read_headers, string, word};
+use crate::wire::json::{Lookalike, Meaning, children, read_headers, string, word};
 
 const NOT_TEXT: &str = "must be a string of valid Unicode";
+
+/// Which of the fields that have lookalikes a call has.
+#[derive(Clone, Copy)]
+pub(crate) struct PresentFields {
+    pub(super) body: bool,
+    pub(super) headers: bool,
+    pub(super) group: bool,
+}
 
 /// Reads one call. A field of the wrong JSON type rejects the batch. Text that is not a valid HTTP
 /// request rejects only the call.
@@ -71,7 +79,7 @@ impl<'a> CallReader<'a> {
     #[inline]
     pub(crate) fn target(&mut self, field: &str, json: Option<&'a str>) -> Result<(), Refusal> {
         let json = json.ok_or_else(|| self.bad(field, "is missing"))?;
-        self.draft.target = self.bytes(self.text(field, json)?);
+        self.draft.target = self.bytes(self.word(field, json)?);
         Ok(())
     }
 
@@ -102,7 +110,7 @@ impl<'a> CallReader<'a> {
 
     /// Sets a header from a field of its own. It replaces any header of that name in `headers`.
     pub(crate) fn header_field(&mut self, name: HeaderName, json: &'a str) -> Result<(), Refusal> {
-        let value = self.text(name.as_str(), json)?;
+        let value = self.word(name.as_str(), json)?;
         self.draft.headers.retain(|(other, _)| *other != name);
         self.header(name.as_str(), value);
         Ok(())
@@ -122,6 +130,33 @@ impl<'a> CallReader<'a> {
         };
         json.map(|json| BodyEncoding::named(json).ok_or_else(|| unknown(json)))
             .transpose()
+    }
+
+    /// Fails if one of the call's `lookalikes` would be lost, because the call lacks the right field.
+    /// The target must have been read.
+    #[inline]
+    pub(crate) fn check_lookalikes(
+        &self,
+        lookalikes: &[Lookalike],
+        present: PresentFields,
+    ) -> Result<(), Refusal> {
+        for lookalike in lookalikes {
+            let has_query = self.draft.target.contains(&b'?');
+            let remedy = match lookalike.meaning {
+                Meaning::Body if !present.body => "use `body`",
+                Meaning::Headers if !present.headers => "use `headers`",
+                Meaning::Parameters if !present.body && !has_query => {
+                    "put the parameters in the URL or in `body`"
+                }
+                Meaning::Transaction if !present.group => {
+                    "for all or nothing, put `atomic` beside the array of calls"
+                }
+                _ => continue,
+            };
+            let problem = format!("is not a field of a call, and would be lost: {remedy}");
+            return Err(self.bad(lookalike.name, &problem));
+        }
+        Ok(())
     }
 
     /// Sets a body that was written as a JSON string, and so is UTF-8.

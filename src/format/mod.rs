@@ -18,6 +18,8 @@ mod json_call;
 mod multipart;
 #[cfg(feature = "odata")]
 mod odata;
+#[cfg(feature = "json")]
+mod other_format;
 
 #[cfg(feature = "amazon")]
 pub use amazon::{Query, Soap};

@@ -10,7 +10,7 @@ use hyper::body::Incoming;
 use super::incoming::incoming;
 use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::SendBody;
-use crate::error::Refusal;
+use crate::error::{Refusal, with_sources};
 use crate::model::BufferedResponse;
 
 /// Gives the hyper service an `Incoming` in place of a body that the layer has already read.
@@ -44,6 +44,7 @@ where
             let (body, mut feed) = match incoming(body).await {
                 Ok(opened) => opened,
                 Err(error) => {
+                    let error = with_sources(&error);
                     tracing::error!(%error, "a body could not be handed to the hyper service");
                     let refusal = Refusal::internal("the server failed while serving it");
                     return Ok(BufferedResponse::json_error(refusal).into_response());

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use http_body::Body;
 use http_body_util::combinators::UnsyncBoxBody;
@@ -13,6 +13,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use crate::body::{Payload, ResponseBody};
 use crate::error::{BoxError, Refusal};
 use crate::runtime::CallClock;
+use crate::wire::head::named_by_connection;
 use crate::wire::{Writer, media};
 
 /// Marks a slot whose call the layer has kept from its handler. A client may safely send such a
@@ -122,14 +123,25 @@ impl Outcome {
         !matches!(self, Self::Responded(response) if response.status.as_u16() < 400)
     }
 
-    /// Puts [`BATCH_REJECTED`] on the layer's own 403 and 404, and removes it from anything else.
+    /// Puts [`BATCH_REJECTED`] on the layer's own 403 and 404. Removes it from the service's response,
+    /// along with the headers that apply only to a connection.
     #[inline]
-    pub(crate) fn mark_if_rejected(&mut self) {
+    pub(crate) fn finish_headers(&mut self) {
         match self {
-            // Responses have few headers, so comparing them costs less than hashing the name.
-            Self::Responded(response) => {
-                if response.headers.keys().any(|name| name == BATCH_REJECTED) {
-                    response.headers.remove(BATCH_REJECTED);
+            // Responses have few headers, so comparing them costs less than hashing the names.
+            Self::Responded(BufferedResponse { headers, .. }) => {
+                if headers
+                    .keys()
+                    .any(|name| name == BATCH_REJECTED || name == CONNECTION)
+                {
+                    let named = headers
+                        .get_all(CONNECTION)
+                        .iter()
+                        .flat_map(named_by_connection);
+                    let names: Vec<_> = named.chain([CONNECTION, BATCH_REJECTED]).collect();
+                    for name in names {
+                        headers.remove(name);
+                    }
                 }
             }
             Self::Refused(refusal) if matches!(refusal.status().as_u16(), 403 | 404) => {

@@ -12,7 +12,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use super::RequestSettings;
 use super::pinned::Pinned;
 use crate::model::is_write;
-use crate::wire::head::{HeadError, is_hop_by_hop};
+use crate::wire::head::{HeadError, is_hop_by_hop, named_by_connection};
 use crate::wire::list;
 use crate::wire::media::MediaType;
 use crate::wire::preferences::{CONTINUE_ON_ERROR, accepts_any_order, preference};
@@ -45,7 +45,11 @@ impl InheritedHeaders {
         if own.is_empty() && !sized {
             return Ok(headers);
         }
-        own.retain(|(name, _)| {
+        let mut of_connection = Vec::new();
+        own.retain(|(name, value)| {
+            if name == CONNECTION {
+                of_connection.extend(named_by_connection(value));
+            }
             sized |= name == CONTENT_LENGTH;
             name != CONTENT_LENGTH && !is_never_sent(name) && !self.settings.pinned.contains(name)
         });
@@ -58,6 +62,7 @@ impl InheritedHeaders {
         for (name, value) in own.into_iter().chain(length) {
             headers.try_append(name, value).map_err(too_many)?;
         }
+        self.remove(&mut headers, &of_connection);
         Ok(headers)
     }
 
@@ -80,8 +85,7 @@ pub(crate) fn inherited_headers(
     let of_connection: HashSet<HeaderName> = envelope
         .get_all(CONNECTION)
         .iter()
-        .flat_map(|value| list(value.as_bytes()))
-        .filter_map(|name| HeaderName::from_bytes(name).ok())
+        .flat_map(named_by_connection)
         .collect();
     let mut headers = HeaderMap::new();
     for (name, value) in envelope {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, header};
 
-use super::{Writer, split_once};
+use super::{Writer, list, split_once};
 use crate::error::{Refusal, quote};
 
 pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
@@ -257,6 +257,11 @@ pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
             | "transfer-encoding"
             | "upgrade"
     )
+}
+
+/// Returns the headers that a value of `Connection` names, which also apply to that connection only.
+pub(crate) fn named_by_connection(value: &HeaderValue) -> impl Iterator<Item = HeaderName> {
+    list(value.as_bytes()).filter_map(|name| HeaderName::from_bytes(name).ok())
 }
 
 /// Returns whether a header describes how a message is framed, which the batch format decides.

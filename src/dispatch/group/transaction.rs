@@ -12,7 +12,7 @@ use tracing::Instrument;
 
 use crate::dispatch::launch::Launched;
 use crate::dispatch::running::Progress;
-use crate::error::{BoxError, Refusal};
+use crate::error::{BoxError, Refusal, with_sources};
 use crate::model::{AnyTransaction, AnyTransactions, Handle, Outcome};
 use crate::runtime::Task;
 
@@ -96,7 +96,7 @@ async fn attempt<T>(step: &str, work: impl Future<Output = Result<T, BoxError>>)
         Ok(Err(error)) => error,
         Err(_) => "it panicked".into(),
     };
-    tracing::error!(step, %error, "a transaction hook failed");
+    tracing::error!(step, error = %with_sources(&*error), "a transaction hook failed");
     None
 }
 

@@ -6,7 +6,7 @@ use super::encode::Encoder;
 use super::fields::EnvelopeFields;
 use super::{Rules, decode, sniff, token};
 use crate::error::Refusal;
-use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
+use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head, other_format};
 use crate::model::{Limits, Plan, Root};
 use crate::wire::form;
 use crate::wire::media::{FORM, FORM_DATA, JSON};
@@ -104,8 +104,11 @@ impl Codec for Json {
     fn decode<'a>(&'a self, head: Head<'a>, body: Bytes, limits: Limits) -> Decoding<'a> {
         Box::pin(async move {
             let mut plan = Plan::new(limits);
-            let mut envelope = EnvelopeFields::read(head, &body, &plan.budget).await?;
-            let omitted = decode::decode(&mut envelope, self.rules, &mut plan).await?;
+            let explain = |refusal| other_format::explain(refusal, &body, false);
+            let read = EnvelopeFields::read(head, &body, &plan.budget).await;
+            let mut envelope = read.map_err(explain)?;
+            let decoded = decode::decode(&mut envelope, self.rules, &mut plan).await;
+            let omitted = decoded.map_err(explain)?;
             if self.require_token && !envelope.has_token() {
                 let message = "the batch needs a top-level `access_token`";
                 return Err(Refusal::malformed_batch(message).with_kind("MissingAccessToken"));
@@ -116,7 +119,7 @@ impl Codec for Json {
             if envelope.has_credentials() {
                 token::keep_own(&mut plan.calls.list).await;
             }
-            plan.dependencies.is_atomic = envelope.options.is_atomic;
+            plan.dependencies.is_atomic = envelope.options.atomic.is_on()?;
             plan.targets.root = self.root.clone();
             plan.targets.versions = true;
             plan.targets.query = Some(envelope.inherited_query());

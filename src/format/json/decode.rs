@@ -10,11 +10,11 @@ use super::links::{CallLinks, Omitted, link};
 use super::repair::repair;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::format::json_call::CallReader;
+use crate::format::json_call::{CallReader, PresentFields};
 use crate::model::{Drafts, Plan};
 use crate::runtime::YieldCounter;
 use crate::wire::base64::{BodyEncoding, decode_base64};
-use crate::wire::json::{Fields, ListError, is_valid, quote_hint, read_list};
+use crate::wire::json::{Fields, ListError, Lookalike, is_valid, quote_hint, read_list};
 use crate::wire::media::{BINARY, FORM, JSON};
 use crate::wire::reference::may_hold_reference;
 use crate::wire::text;
@@ -120,14 +120,15 @@ impl<'a, 'c> Reader<'a, 'c> {
         };
         let mut options = Options::default();
         let option = |key: &str, json| options.take_member(key, json);
-        if !read_list(json, "batch", FIELDS, |fields| reader.call(fields), option)? {
+        let call = |fields, lookalikes: &_| reader.call(fields, lookalikes);
+        if !read_list(json, "batch", FIELDS, call, option)? {
             return Err(ListError::Refused(no_batch()));
         }
         Ok((reader.links, options))
     }
 
     #[inline]
-    fn call(&mut self, fields: Fields<'a, 13>) -> Result<(), Refusal> {
+    fn call(&mut self, fields: Fields<'a, 13>, lookalikes: &[Lookalike]) -> Result<(), Refusal> {
         let [
             method,
             url,
@@ -152,6 +153,12 @@ impl<'a, 'c> Reader<'a, 'c> {
             return Err(call.bad("atomic", ONLY_WHOLE));
         }
         call.target("relative_url", url)?;
+        let present = PresentFields {
+            body: body.is_some(),
+            headers: headers.is_some(),
+            group: atomic.is_some(),
+        };
+        call.check_lookalikes(lookalikes, present)?;
         if let Some(json) = method {
             call.method(json)?;
         }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::token::CREDENTIALS;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
-use crate::format::flags::{self, ATOMIC};
+use crate::format::flags::{self, ATOMIC, Atomic};
 use crate::model::ExpansionBudget;
 use crate::runtime::YieldCounter;
 use crate::wire::head::share;
@@ -41,7 +41,7 @@ pub(super) struct Options {
     credentials: [Option<Bytes>; 3],
     include_headers: Option<Bytes>,
     /// Whether the query, the form or the JSON object asks for an atomic batch.
-    pub(super) is_atomic: bool,
+    pub(super) atomic: Atomic,
 }
 
 /// The uploads, by the name of their form field.
@@ -91,7 +91,12 @@ impl EnvelopeFields {
         } else if is_form(media, body) {
             let mut yield_counter = YieldCounter::default();
             for pair in form::pairs(trimmed) {
-                envelope.take_pair(pair, media)?;
+                if !envelope.take_pair(pair, media)? {
+                    envelope
+                        .options
+                        .atomic
+                        .take_other(&pair.name(), &pair.value())?;
+                }
                 yield_counter.spend(64 + pair.0.len()).await;
             }
         } else if !trimmed.trim_ascii_start().is_empty() {
@@ -155,6 +160,12 @@ impl EnvelopeFields {
                 media
             };
             if !self.take(&name, media, || content.clone())? {
+                if MediaType::new(&head.disposition)
+                    .parameter("filename")
+                    .is_none()
+                {
+                    self.options.atomic.take_other(&name, &content)?;
+                }
                 budget.spend(UPLOAD_OVERHEAD, "uploads")?;
                 let files = self.uploads.entry(name);
                 files.or_insert_with(|| Vec::with_capacity(1)).push(Upload {
@@ -192,7 +203,7 @@ impl EnvelopeFields {
                 ));
             }
         } else if is_spelling(name, ATOMIC) {
-            self.options.is_atomic |= flags::is_on(ATOMIC, &value())?;
+            self.options.atomic.set(&value())?;
         } else if let Some(option) = self.options.named(name) {
             *option = Some(value());
         } else {
@@ -205,7 +216,7 @@ impl EnvelopeFields {
 impl Options {
     /// Takes a member of the JSON object that holds the batch.
     pub(super) fn take_member(&mut self, key: &str, json: &str) -> Result<(), Refusal> {
-        self.is_atomic |= flags::is_atomic_member(key, json)?;
+        self.atomic.take_member(key, json)?;
         let Some(option) = self.named(key.as_bytes()).filter(|_| json != "null") else {
             return Ok(());
         };
@@ -221,7 +232,7 @@ impl Options {
 
     /// Overwrites these options with those that `other` has.
     pub(super) fn extend(&mut self, other: Self) {
-        self.is_atomic |= other.is_atomic;
+        self.atomic.extend(other.atomic);
         self.include_headers = other.include_headers.or(self.include_headers.take());
         for (own, other) in self.credentials.iter_mut().zip(other.credentials) {
             *own = other.or(own.take());

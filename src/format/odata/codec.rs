@@ -10,7 +10,7 @@ use super::rules::{AfterError, ErrorShape, Rules, Selector};
 use super::{json, multipart, protocol};
 use crate::error::Refusal;
 use crate::format::http_part::may_hold_calls;
-use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head};
+use crate::format::{Claim, Codec, Decoded, Decoding, Format, Head, other_format};
 use crate::model::{BufferedResponse, GroupPolicy, Limits, Plan, Root, Transactions};
 use crate::wire::entity::ServiceRoot;
 use crate::wire::json::first_item_has;
@@ -244,7 +244,8 @@ impl Codec for OData {
             let mut reply = if head.media_type().is(MIXED) {
                 multipart::decode(head, &body, self.rules, root, &mut plan).await?
             } else {
-                json::decode(head, &body, self.rules, root, &mut plan).await?
+                let decoded = json::decode(head, &body, self.rules, root, &mut plan).await;
+                decoded.map_err(|refusal| other_format::explain(refusal, &body, true))?
             };
             protocol::put_version(self.rules, head.headers, reply.headers_mut());
             Ok(Decoded { plan, reply })

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::lookalike::Lookalike;
 use super::walk::{Key, is_spelling, stop_on};
 use crate::error::{Refusal, curly_quote_hint};
 
@@ -35,14 +36,14 @@ pub(crate) type Fields<'a, const N: usize> = [Option<&'a str>; N];
 
 /// Reads an array of objects in one pass. The array may also be under `key` in an object.
 ///
-/// `visit` gets the `fields` of each object, and can stop the reading by returning an error.
-/// `other` gets the remaining members of the outer object. Names match in any
+/// `visit` gets the `fields` and the lookalikes of each object, and can stop the reading by returning
+/// an error. `other` gets the remaining members of the outer object. Names match in any
 /// [spelling](is_spelling). Returns whether the array was found.
 pub(crate) fn read_list<'a, const N: usize>(
     json: &'a str,
     key: &str,
     fields: [&str; N],
-    mut visit: impl FnMut(Fields<'a, N>) -> Result<(), Refusal>,
+    mut visit: impl FnMut(Fields<'a, N>, &[Lookalike]) -> Result<(), Refusal>,
     mut other: impl FnMut(&str, &'a str) -> Result<(), Refusal>,
 ) -> Result<bool, ListError> {
     let mut list = List {
@@ -68,7 +69,7 @@ pub(crate) fn read_list<'a, const N: usize>(
 struct List<'l, 'de, const N: usize> {
     key: &'l str,
     fields: [&'l str; N],
-    visit: &'l mut dyn FnMut(Fields<'de, N>) -> Result<(), Refusal>,
+    visit: &'l mut dyn FnMut(Fields<'de, N>, &[Lookalike]) -> Result<(), Refusal>,
     other: &'l mut dyn FnMut(&str, &'de str) -> Result<(), Refusal>,
     found: bool,
     stop: Option<Refusal>,
@@ -151,19 +152,27 @@ impl<'de, const N: usize> Visitor<'de> for Object<&mut List<'_, 'de, N>> {
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
         let Object(list, number) = self;
         let mut values = [None; N];
+        let mut lookalikes = Vec::new();
         while let Some((Key(key), value)) = members.next_entry::<_, &RawValue>()? {
             let mut fields = list.fields.iter();
             let field = fields.clone().position(|&field| field == key);
             let field = field.or_else(|| fields.position(|field| is_spelling(&*key, field)));
-            if let Some(field) = field.filter(|_| value.get() != "null") {
-                if values[field].replace(value.get()).is_some() {
+            let value = value.get();
+            match field {
+                Some(_) if value == "null" => {}
+                Some(field) if values[field].is_none() => values[field] = Some(value),
+                Some(field) => {
                     return Err(de::Error::custom(format_args!(
                         "call {number} has `{}` twice",
                         list.fields[field]
                     )));
                 }
+                None => {
+                    let lookalike = Lookalike::of(key.as_bytes(), value.as_bytes());
+                    lookalikes.extend(lookalike.filter(|new| !lookalikes.contains(new)));
+                }
             }
         }
-        stop_on(&mut list.stop, (list.visit)(values))
+        stop_on(&mut list.stop, (list.visit)(values, &lookalikes))
     }
 }

@@ -7,6 +7,8 @@ mod escape;
 mod headers;
 #[cfg(feature = "json")]
 mod list;
+#[cfg(feature = "json")]
+mod lookalike;
 #[cfg(feature = "odata")]
 pub(crate) mod odata;
 #[cfg(feature = "json")]
@@ -20,6 +22,7 @@ mod write;
 pub(crate) use self::{
     headers::read_headers,
     list::{Fields, ListError, quote_hint, read_list},
+    lookalike::{Lookalike, Meaning},
     sniff::{Lexer, first_item_has},
     walk::{children, is_spelling, is_valid, string, word},
     write::{

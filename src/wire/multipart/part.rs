@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
+use http::header::TRANSFER_ENCODING;
 use http::{HeaderName, HeaderValue};
 
 use super::{request_line, typos};
-use crate::wire::head::{Fields, HeadError, header, is_hop_by_hop, share, trim};
+use crate::wire::head::{Fields, HeadError, header, share, trim};
 
 /// The bytes between two delimiters.
 #[derive(Clone, Copy, Debug)]
@@ -31,7 +32,7 @@ pub(crate) struct PartHead<'a> {
 impl PartHead<'_> {
     /// Adds to a call's `headers` those that its client has put in the part's head instead.
     ///
-    /// MIME's own headers, hop-by-hop ones, malformed ones and those whose name the call sets itself
+    /// MIME's own headers, those for the part's transfer and those whose name the call sets itself
     /// are left out. `source` is the buffer that the head was read from.
     #[inline]
     pub(crate) fn add_call_headers(
@@ -41,20 +42,30 @@ impl PartHead<'_> {
     ) -> Result<(), HeadError> {
         let own = headers.len();
         for (name, value) in &self.others {
-            let Ok((name, shared)) = header(name, share(source, value.clone())) else {
-                continue;
-            };
-            let is_for_mime = name.as_str().starts_with("content-") || name == "mime-version";
-            if is_for_mime
-                || is_hop_by_hop(&name)
-                || headers[..own].iter().any(|(set, _)| *set == name)
-            {
+            let (name, shared) = header(name, share(source, value.clone()))?;
+            let is_for_mime = name.as_str().starts_with("content-")
+                || name == "mime-version"
+                || name == TRANSFER_ENCODING;
+            if is_for_mime || headers[..own].iter().any(|(set, _)| *set == name) {
                 continue;
             }
             if typos::has_typed_line_end(value) {
                 return Err(HeadError::syntax(value, typos::TYPED_LINE_END));
             }
             headers.push((name, shared));
+        }
+        Ok(())
+    }
+
+    /// Fails if the head of a change set has a condition or a credential, which its calls do not get.
+    #[cfg(feature = "odata")]
+    pub(crate) fn check_for_change_set(&self) -> Result<(), HeadError> {
+        for &(written, _) in &self.others {
+            let (name, _) = header(written, Bytes::new())?;
+            if name.as_str().starts_with("if-") || name == http::header::AUTHORIZATION {
+                let problem = "would be lost in its head: put that header in each call";
+                return Err(HeadError::syntax(written, problem));
+            }
         }
         Ok(())
     }

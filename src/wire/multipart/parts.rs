@@ -230,7 +230,9 @@ impl<'a> Parts<'a> {
                 }));
             }
         }
-        if typos::is_misspelled(line, &self.delimiter) {
+        if typos::is_misspelled(line, &self.delimiter)
+            || typos::hides_bare_call(line, &self.delimiter)
+        {
             return Err(self.typo(
                 start,
                 "must be spelled just so, on a line that ends in CRLF or LF",
@@ -260,6 +262,16 @@ impl<'a> Parts<'a> {
         if let Some((at, line)) = typos::find_long_dash(self.input, self.boundary()) {
             let cause = "starts with a long dash, which a word processor has made of `--`";
             return Some(self.at_line(at, &format!("{} {cause}", quote(line))));
+        }
+        if let Some((at, line)) = typos::find_wrong_dashes(self.input, &self.delimiter) {
+            let count = typos::leading_dashes(line);
+            let dashes = if count == 1 { "dash" } else { "dashes" };
+            let (line, delimiter) = (quote(line), quote(&self.delimiter));
+            let cause = format!(
+                "{line} starts with {count} {dashes}, but the delimiter is {delimiter}: exactly two \
+                 dashes, and then the `boundary` of the Content-Type"
+            );
+            return Some(self.at_line(at, &cause));
         }
         let at = [br"\r\n".as_slice(), br"\n"].iter().find_map(|typed| {
             let find = |needle: [&[u8]; 2]| memchr::memmem::find(self.input, &needle.concat());
@@ -315,6 +327,7 @@ impl<'a> Parts<'a> {
         let cause = match self.input {
             [] => "it is empty",
             [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => "it is UTF-16, so save it as UTF-8",
+            [b'[' | b'{', ..] => "it is JSON, which needs the Content-Type `application/json`",
             input if input.contains(&b'\n') => "check the `boundary` in Content-Type",
             input if input.contains(&b'\r') => {
                 "its lines end in CR alone, and must end in CRLF or LF"

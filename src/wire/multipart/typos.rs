@@ -52,6 +52,44 @@ pub(super) fn is_misspelled(text: &[u8], delimiter: &[u8]) -> bool {
     part_follows(rest) || starts_typed_part(rest)
 }
 
+/// If the first line of `text` is `delimiter` but for the number of its leading dashes, returns the
+/// text after the boundary.
+fn with_wrong_dashes<'a>(text: &'a [u8], delimiter: &[u8]) -> Option<&'a [u8]> {
+    let (found, wanted) = (leading_dashes(text), leading_dashes(delimiter));
+    let rest = text[found..].strip_prefix(&delimiter[wanted..])?;
+    let end = rest.strip_prefix(b"--").unwrap_or(rest);
+    let next = end.iter().find(|byte| !matches!(byte, b' ' | b'\t'));
+    let ends_line = matches!(next, None | Some(b'\r' | b'\n'));
+    let is_wrong = found > 0 && found != wanted && wanted < delimiter.len();
+    (is_wrong && ends_line).then_some(rest)
+}
+
+pub(super) fn leading_dashes(text: &[u8]) -> usize {
+    text.iter().take_while(|&&byte| byte == b'-').count()
+}
+
+/// Returns whether `text` starts with a delimiter that has the wrong number of dashes, and a call
+/// without part headers follows it. Before headers, it may be the delimiter of a nested body, and
+/// [`find_part`] tells the two apart.
+pub(super) fn hides_bare_call(text: &[u8], delimiter: &[u8]) -> bool {
+    with_wrong_dashes(text, delimiter).is_some_and(|rest| {
+        let near = rest[..rest.len().min(NEAR)].trim_ascii_start();
+        lines(near)
+            .next()
+            .is_some_and(|(_, line)| is_request_line(line.trim_ascii()))
+    })
+}
+
+/// Returns a line that would be a delimiter with the right number of dashes, and its offset.
+pub(super) fn find_wrong_dashes<'a>(text: &'a [u8], delimiter: &[u8]) -> Option<(usize, &'a [u8])> {
+    lines(text)
+        .map(|(at, line)| (at, line.trim_ascii_end()))
+        .find(|&(at, line)| {
+            with_wrong_dashes(&text[at..], delimiter)
+                .is_some_and(|rest| line.ends_with(b"--") || part_follows(rest))
+        })
+}
+
 pub(super) const TYPED_LINE_END: &str =
     r"has `\r\n` sent as four characters, or `\n` as two, where a real line end must be";
 

@@ -4,6 +4,7 @@ use axum::Extension;
 use serde_json::json;
 use tower_http_batch::{BatchLayer, CallInfo, RouterExt};
 
+use crate::support::formats::{WITH_HEADS, every_format};
 use crate::support::*;
 
 #[tokio::test]
@@ -141,4 +142,39 @@ async fn a_pinned_prefix_pins_every_name_that_starts_so() {
         response.parts()[0].json()["headers"],
         json!({"host": "api.test", "x-user-id": "7", "x-users": "own"})
     );
+}
+
+#[tokio::test]
+async fn headers_that_a_calls_connection_header_names_are_removed_unless_they_are_pinned() {
+    let own = [
+        ("Connection", "x-own, X-Inherited, x-real-ip"),
+        ("X-Own", "1"),
+        ("X-Kept", "1"),
+    ];
+    for &format in WITH_HEADS {
+        let envelope = format.post(format.write(&[("/a", &own)]));
+        let envelope = with(envelope, &[("x-inherited", "1"), ("x-real-ip", "10.0.0.1")]);
+
+        let seen = format.slots(&send(&app(every_format()), envelope).await)[0].json();
+
+        let has = ["connection", "x-own", "x-inherited", "x-kept", "x-real-ip"]
+            .map(|name| seen["headers"].get(name).is_some());
+        assert_eq!(has, [false, false, false, true, true], "{format:?}");
+    }
+}
+
+#[tokio::test]
+async fn headers_that_a_responses_connection_header_names_are_removed() {
+    let headers = [("connection", "X-Hop"), ("x-hop", "1"), ("x-kept", "1")];
+    for (mode, layer) in modes(every_format()) {
+        let app = axum::Router::new().fallback(async move || (headers, "tea"));
+        let app = tower_http_batch::RouterExt::with_batch(app, layer);
+        for &format in WITH_HEADS {
+            let response = send(&app, format.post(format.calls(1))).await;
+
+            let text = response.text().to_lowercase();
+            assert!(text.contains("x-kept"), "{mode} {format:?}");
+            assert!(!text.contains("x-hop"), "{mode} {format:?}");
+        }
+    }
 }

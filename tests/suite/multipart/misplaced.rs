@@ -39,14 +39,49 @@ async fn the_calls_own_header_wins_over_the_parts() {
 }
 
 #[tokio::test]
-async fn mime_hop_by_hop_pinned_and_malformed_headers_stay_out_of_the_call() {
+async fn mime_hop_by_hop_and_pinned_headers_stay_out_of_the_call() {
     let head = "MIME-Version: 1.0\r\nContent-Length: 99\r\nContent-Language: de\r\n\
-                Transfer-Encoding: gzip\r\nX-Real-IP: 10.0.0.1\r\nbad name: 1\r\n";
+                Transfer-Encoding: gzip\r\nX-Real-IP: 10.0.0.1\r\nConnection: X-A\r\nX-A: 1\r\n";
     for (format, slot) in slots(head, "GET /a").await {
         let expected = serde_json::json!({"authorization": "envelope", "host": "api.test"});
 
         assert_eq!(slot.json()["headers"], expected, "{format:?}");
     }
+}
+
+#[tokio::test]
+async fn a_malformed_header_in_the_parts_head_rejects_the_call() {
+    for (head, cause) in [
+        (
+            "\u{a0}If-None-Match: *\r\n",
+            "line 3, in the part at byte 5",
+        ),
+        ("If Match: 1\r\n", "`If Match` is not a header name"),
+        ("If-Match: 1\u{1}\r\n", "control character"),
+    ] {
+        for (_, slot) in slots(head, "PUT /a").await {
+            slot.assert_rejected(400, cause);
+        }
+    }
+}
+
+#[cfg(feature = "odata")]
+#[tokio::test]
+async fn a_condition_or_a_credential_in_a_change_sets_head_rejects_the_batch() {
+    let (app, ran) = counted(every_format());
+    for (line, cause) in [
+        ("if-none-match: *", "`if-none-match` would be lost"),
+        ("Authorization: other", "`Authorization` would be lost"),
+        ("\u{a0}If-Match: 1", "is not a header name"),
+    ] {
+        let head = format!("boundary=c\r\n{line}\r\n");
+        let body = change_set(&["PUT /a"]).replace("boundary=c\r\n", &head);
+
+        let response = send(&app, Format::ODataMultipart.post(body)).await;
+
+        response.assert_rejected(400, cause);
+    }
+    assert_eq!(ran.get(), 0);
 }
 
 #[tokio::test]

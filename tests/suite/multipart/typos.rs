@@ -31,6 +31,34 @@ const POST: &str =
 const GET: &str = "Content-Type: application/http\n\nGET /g HTTP/1.1\n";
 
 #[tokio::test]
+async fn a_delimiter_with_the_wrong_number_of_dashes_is_named() {
+    for (body, cause) in [
+        (
+            format!("----b \n{POST}\n--b--"),
+            "line 1: `----b` starts with 4 dashes",
+        ),
+        (
+            format!("-b\n{POST}\n-b--"),
+            "line 1: `-b` starts with 1 dash,",
+        ),
+        (
+            format!("--b\n{POST}\n---b\n{GET}\n--b--"),
+            "line 8: `---b` starts with 3 dashes",
+        ),
+        (
+            format!("--b\n{POST}\n---b\n\nDELETE /a\n--b--"),
+            "line 8: `---b` starts with 3 dashes",
+        ),
+        (
+            format!("--b\n{POST}\n----b--"),
+            "line 8: `----b--` starts with 4 dashes",
+        ),
+    ] {
+        assert_batch_is_rejected(&body, cause).await;
+    }
+}
+
+#[tokio::test]
 async fn a_delimiter_that_would_lose_a_call_rejects_the_batch_and_names_its_line() {
     for (body, cause) in [
         (

@@ -7,8 +7,8 @@ use http::header::CONTENT_TYPE;
 use super::encode::Encoder;
 use crate::body::Payload;
 use crate::error::Refusal;
-use crate::format::flags::is_atomic_member;
-use crate::format::json_call::CallReader;
+use crate::format::flags::Atomic;
+use crate::format::json_call::{CallReader, PresentFields};
 use crate::format::odata::links::{DependsOn, Naming, link};
 use crate::format::odata::rules::Rules;
 use crate::format::{Head, Reply};
@@ -16,12 +16,12 @@ use crate::model::{Order, Plan};
 use crate::wire::base64::{BodyEncoding, decode_base64};
 use crate::wire::entity::ServiceRoot;
 use crate::wire::json::odata::{ENCODING, decode_sdk_base64};
-use crate::wire::json::{Fields, ListError, quote_hint, read_list, string};
+use crate::wire::json::{Fields, ListError, Lookalike, quote_hint, read_list, string};
 use crate::wire::media::JSON;
 use crate::wire::preferences::Continuation;
 use crate::wire::text;
 
-const FIELDS: [&str; 10] = [
+const FIELDS: [&str; 11] = [
     "id",
     "method",
     "url",
@@ -29,6 +29,7 @@ const FIELDS: [&str; 10] = [
     "body",
     "dependsOn",
     "atomicityGroup",
+    "atomic",
     "if",
     ENCODING,
     "body_encoding",
@@ -50,16 +51,13 @@ pub(in crate::format::odata) async fn decode(
         depends_on: Vec::new(),
     };
     let json = text::as_str(&source)?;
-    let mut is_atomic = false;
-    let option = |key: &str, json| {
-        is_atomic |= is_atomic_member(key, json)?;
-        Ok(())
-    };
+    let mut atomic = Atomic::default();
+    let option = |key: &str, json| atomic.take_member(key, json);
     match read_list(
         json,
         "requests",
         FIELDS,
-        |fields| reader.call(fields),
+        |fields, lookalikes| reader.call(fields, lookalikes),
         option,
     ) {
         Ok(true) => {}
@@ -85,7 +83,7 @@ pub(in crate::format::odata) async fn decode(
         group_names: &group_names,
     };
     link(plan, naming, &depends_on, rules, root).await?;
-    plan.dependencies.is_atomic = is_atomic;
+    plan.dependencies.is_atomic = atomic.is_on()?;
     let stops = rules.stops(Continuation::of(head.headers).as_ref(), false);
     if stops {
         plan.dependencies.order = Order::UntilError;
@@ -109,7 +107,7 @@ struct Reader<'a, 'p> {
 
 impl<'a> Reader<'a, '_> {
     #[inline]
-    fn call(&mut self, fields: Fields<'a, 10>) -> Result<(), Refusal> {
+    fn call(&mut self, fields: Fields<'a, 11>, lookalikes: &[Lookalike]) -> Result<(), Refusal> {
         let [
             id,
             method,
@@ -118,6 +116,7 @@ impl<'a> Reader<'a, '_> {
             body,
             depends_on,
             group,
+            atomic,
             condition,
             annotation,
             encoding,
@@ -127,9 +126,18 @@ impl<'a> Reader<'a, '_> {
         if condition.is_some() {
             return Err(call.bad("if", "is not supported"));
         }
+        if group.is_none() && atomic.is_some_and(|json| json != "false") {
+            return Err(call.bad("atomic", "is not supported in a call: use `atomicityGroup`"));
+        }
         let id = id.map(|json| call.word("id", json)).transpose()?;
         call.method(method.ok_or_else(|| call.bad("method", "is missing"))?)?;
         call.target("url", url)?;
+        let present = PresentFields {
+            body: body.is_some(),
+            headers: headers.is_some(),
+            group: group.is_some(),
+        };
+        call.check_lookalikes(lookalikes, present)?;
         if let Some(json) = headers {
             call.headers(json)?;
         }

@@ -71,6 +71,7 @@ fn read_parts<'a>(
             };
             parts.check_part(part)?;
             let sets = sets.as_mut().ok_or_else(|| bad("cannot hold another"))?;
+            let content = head.check_for_change_set().and(content);
             let content = content.map_err(|error| bad(&format!("cannot be read: {error}")))?;
             read_parts(
                 reader,
