@@ -38,7 +38,7 @@ macro_rules! pages {
 }
 
 pages!(
-    glossary, axum, hyper, layers, security, sessions, calls, limits, streaming, errors, caching, logs,
+    glossary, axum, hyper, gateway, layers, security, sessions, calls, limits, streaming, errors, caching, logs,
     deploying, clients, browser, multipart, json, odata, amazon, custom, testing, gather, performance;
     with sqlx: transactions, shared_work
 );

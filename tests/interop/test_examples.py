@@ -7,7 +7,7 @@ from servers import start
 
 class Examples(unittest.TestCase):
     def test_the_printed_curl_lines_work(self):
-        for example, expected in [("axum_server", "teapot"), ("hyper_server", "Hello from /b"), ("catalogue", "Teapot"), ("production", "teapot")]:
+        for example, expected in [("axum_server", "teapot"), ("hyper_server", "Hello from /b"), ("catalogue", "Teapot"), ("production", "teapot"), ("gateway", "order 1")]:
             self.assertIn(expected, subprocess.run(start(example), shell=True, capture_output=True, text=True).stdout)
 
     def test_the_odata_example_keeps_only_the_first_group(self):

@@ -66,10 +66,13 @@ pub(crate) fn read_list<'a, const N: usize>(
     }
 }
 
+type VisitCall<'l, 'de, const N: usize> =
+    dyn FnMut(Fields<'de, N>, &[Lookalike]) -> Result<(), Refusal> + 'l;
+
 struct List<'l, 'de, const N: usize> {
     key: &'l str,
     fields: [&'l str; N],
-    visit: &'l mut dyn FnMut(Fields<'de, N>, &[Lookalike]) -> Result<(), Refusal>,
+    visit: &'l mut VisitCall<'l, 'de, N>,
     other: &'l mut dyn FnMut(&str, &'de str) -> Result<(), Refusal>,
     found: bool,
     stop: Option<Refusal>,

@@ -45,6 +45,38 @@ async fn a_rate_limiter_inside_counts_each_call_by_its_peer() {
     assert_eq!(response.parts()[0].text(), "127.0.0.1");
 }
 
+#[tokio::test]
+async fn calls_evade_a_rate_limiter_unless_the_header_of_its_key_is_pinned() {
+    use tower_governor::{GovernorError, GovernorLayer, governor, key_extractor::KeyExtractor};
+
+    #[derive(Clone)]
+    struct ApiKey;
+
+    impl KeyExtractor for ApiKey {
+        type Key = Option<http::HeaderValue>;
+
+        fn extract<T>(&self, request: &http::Request<T>) -> Result<Self::Key, GovernorError> {
+            Ok(request.headers().get("x-key").cloned())
+        }
+    }
+
+    for (case, layer, expected) in [
+        ("not pinned", BatchLayer::new(), [200, 200]),
+        ("pinned", BatchLayer::new().pin_header("x-key"), [200, 429]),
+    ] {
+        let mut quota = governor::GovernorConfigBuilder::default().key_extractor(ApiKey);
+        let quota = quota.per_second(3600).burst_size(1).finish().unwrap();
+        let app = routes().layer(GovernorLayer::new(quota)).with_batch(layer);
+        let calls = ["GET /a\r\nX-Key: 1", "GET /a\r\nX-Key: 2"];
+
+        let rejected = send(&app, post("/batch", MIXED, "not a batch")).await;
+        let response = send(&app, batch("/batch", calls)).await;
+
+        assert_eq!(rejected.status, 400, "{case}");
+        assert_eq!(response.statuses(), expected, "{case}");
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_concurrency_limit_of_one_holds_and_does_not_deadlock() {
     let on_router = routes()

@@ -2,6 +2,8 @@
 
 mod captures;
 mod forwarding;
+#[cfg(feature = "odata")]
+mod gateway;
 mod own_routes;
 mod placement;
 mod with_batch;
