@@ -9,7 +9,7 @@ use http::Request;
 
 use super::DispatchSettings;
 use super::gate::Gate;
-use super::group::{Groups, Step};
+use super::group::{EndedGroup, Groups, Scope, Step};
 use super::launch::{Job, Launched, Launcher};
 use super::quota::ResponseQuota;
 use super::reader::BodyMode;
@@ -51,10 +51,10 @@ impl Dispatcher {
         max_response_bytes: usize,
     ) -> Result<Self, Refusal> {
         // An atomic batch runs as one group, whose order takes over from the dependencies.
-        let mut turns = Vec::new();
+        let mut run_order = Vec::new();
         if dependencies.is_atomic && calls.len() > 0 {
             let parents = std::mem::take(&mut dependencies.parents);
-            turns = atomic_order(calls.len(), parents, &dependencies.groups)?;
+            run_order = atomic_order(calls.len(), parents, &dependencies.groups)?;
             dependencies.order = Order::Any;
             dependencies.groups.clear();
             dependencies.groups.push(0..calls.len());
@@ -70,7 +70,7 @@ impl Dispatcher {
         Ok(Self {
             running: Running::default(),
             groups: has_groups
-                .then(|| Box::new(Groups::new(groups, turns, group_policy, deadline))),
+                .then(|| Box::new(Groups::new(groups, run_order, group_policy, deadline))),
             schedule: Schedule::new(calls.len(), order, parents)?,
             gate: Gate::new(settings, calls.builder().batch().format),
             calls,
@@ -129,7 +129,7 @@ impl Dispatcher {
         let in_atomic = self
             .groups
             .as_ref()
-            .and_then(|groups| groups.turn_of(index));
+            .and_then(|groups| groups.atomic_position(index));
         let first = self.group_of(index).map_or(index, |group| group.start);
         in_atomic.unwrap_or_else(|| self.schedule.rank(first))
     }
@@ -173,7 +173,7 @@ impl Dispatcher {
         self.poll_running(ends_at, cx)
     }
 
-    /// Advances a group, starts a call, or polls the calls and hooks that are waiting.
+    /// Advances a group, starts a call, or polls the calls that are waiting.
     #[inline]
     fn work_towards_next_slot(&mut self, ends_at: Deadline, cx: &mut Context<'_>) -> Poll<()> {
         // Encoding a slot that is ready counts as this step's work.
@@ -181,29 +181,26 @@ impl Dispatcher {
             return Poll::Ready(());
         }
         // An open group goes first. Otherwise it could starve while it holds a database lock.
-        if let Some(step) = self.groups.as_mut().and_then(|groups| groups.next_step()) {
-            match step {
-                Step::Run(index) => self.start(index, None, cx),
-                Step::Settle {
-                    first,
-                    outcomes,
-                    verdict,
-                } => self.settle_group(first, outcomes, verdict),
-            }
-        } else if !self.start_next(cx) && self.poll_running(ends_at, cx).is_pending() {
-            if let Some(window) = &mut self.window {
-                window.read_ahead(&mut self.slots, cx);
-                window.release_held_bodies(&mut self.slots);
-            }
-            if self.slots.has_next() {
-                return Poll::Ready(());
-            }
-            return self
-                .groups
-                .as_mut()
-                .map_or(Poll::Pending, |groups| groups.poll_hooks(cx));
+        match self.groups.as_mut().map(|groups| groups.poll_next(cx)) {
+            Some(Poll::Ready(Step::Run(index))) => self.start(index, None, cx),
+            Some(Poll::Ready(Step::End(group))) => self.end_group(group),
+            _ if self.start_next(cx) || self.poll_running(ends_at, cx).is_ready() => {}
+            _ => return self.poll_long_bodies(cx),
         }
         Poll::Ready(())
+    }
+
+    /// Reads ahead in long bodies while all calls wait. That may make a slot ready.
+    fn poll_long_bodies(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if let Some(window) = &mut self.window {
+            window.read_ahead(&mut self.slots, cx);
+            window.release_held_bodies(&mut self.slots);
+        }
+        if self.slots.has_next() {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
     }
 
     /// Starts the next call or group, and returns whether there was one that could start.
@@ -264,13 +261,15 @@ impl Dispatcher {
         let is_late = self.deadline.has_passed();
         let mut refused = None;
         if cause.is_none() && !is_late && groups.has_transactions() {
-            cause = group.clone().find(|&call| {
-                refused = gate.check_early(calls, call).err();
-                refused.is_some()
-            });
+            for call in group.clone() {
+                if let Err(outcome) = gate.check_early(calls, call) {
+                    (cause, refused) = (Some(call), Some(outcome));
+                    break;
+                }
+            }
         }
         if cause.is_none() && !is_late {
-            return groups.begin(group, calls.builder().envelope());
+            return groups.start(group, calls.builder().envelope());
         }
         let outcomes = group.clone().map(|call| {
             if let Some(refusal) = calls.refusal(call) {
@@ -284,12 +283,16 @@ impl Dispatcher {
         });
         let outcomes = outcomes.collect();
         let cause = cause.unwrap_or(group.start);
-        self.settle_group(group.start, outcomes, Verdict::Error { cause });
+        self.end_group(EndedGroup {
+            first: group.start,
+            outcomes,
+            verdict: Verdict::Error { cause },
+        });
     }
 
-    fn settle_group(&mut self, first: usize, outcomes: Vec<Outcome>, verdict: Verdict) {
-        self.schedule.end(first, verdict);
-        for (index, outcome) in (first..).zip(outcomes) {
+    fn end_group(&mut self, group: EndedGroup) {
+        self.schedule.end(group.first, group.verdict);
+        for (index, outcome) in (group.first..).zip(group.outcomes) {
             self.gate.discard(&mut self.calls, index, &outcome);
             self.slots.insert(index, outcome);
         }
@@ -332,8 +335,10 @@ impl Dispatcher {
         let of_group = self
             .groups
             .as_ref()
-            .and_then(|groups| groups.deadline(index));
-        let deadline = of_group.unwrap_or(self.deadline);
+            .and_then(|groups| groups.running(index));
+        let is_in_group = of_group.is_some();
+        let deadline = of_group.map_or(self.deadline, |call| call.deadline);
+        let transaction = of_group.and_then(|call| call.transaction.clone());
         if deadline.has_passed() {
             return self.skip(index, Outcome::timed_out_before_start(index));
         }
@@ -352,15 +357,13 @@ impl Dispatcher {
         };
         // Whether a parent or a group's call succeeded is known only at the end of its body.
         let body_mode = match &self.window {
-            Some(window) if of_group.is_none() && !self.schedule.is_parent(index) => {
-                window.body_mode()
-            }
+            Some(window) if !is_in_group && !self.schedule.is_parent(index) => window.body_mode(),
             _ => BodyMode::Whole,
         };
         let job = Job {
             index,
             record,
-            spawn: self.settings.spawn && of_group.is_none(),
+            spawn: self.settings.spawn && !is_in_group,
             time: TimeLimit {
                 fixed: deadline,
                 own: Deadline::after(self.settings.call_timeout),
@@ -368,7 +371,7 @@ impl Dispatcher {
             body_mode,
             quota: &self.quota,
         };
-        let launched = match self.groups.as_ref().and_then(|groups| groups.scope(index)) {
+        let launched = match transaction.map(Scope) {
             None => (self.launch)(request, job, cx),
             Some(scope) => scope.launch(index, || (self.launch)(request, job, cx)),
         };
@@ -398,8 +401,8 @@ impl Dispatcher {
         let window = self.window.as_mut();
         let is_held_back =
             window.is_some_and(|window| window.call_ended(index, &mut outcome, &mut self.slots));
-        if let (Some(group), Some(groups)) = (self.group_of(index), &mut self.groups) {
-            return groups.record(group, index, outcome);
+        if let (Some(_), Some(groups)) = (self.group_of(index), &mut self.groups) {
+            return groups.call_ended(index, outcome);
         }
         self.schedule.end(index, Verdict::of(index, &outcome));
         self.slots.hold_back(index, outcome);

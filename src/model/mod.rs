@@ -30,4 +30,4 @@ pub(crate) use plan::Drafts;
 pub(crate) use plan::{ExpansionBudget, Filling, Limits, Plan, References, Root, TargetRules};
 #[cfg(feature = "tokio")]
 pub use transactions::Transactions;
-pub(crate) use transactions::{AnyTransaction, AnyTransactions, Handle};
+pub(crate) use transactions::{AnyTransaction, AnyTransactions};

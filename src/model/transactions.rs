@@ -106,20 +106,15 @@ pub(crate) trait AnyTransactions: Send + Sync {
     fn begin(
         self: Arc<Self>,
         envelope: Arc<Parts>,
-    ) -> BoxFuture<'static, Result<Box<dyn AnyTransaction>, BoxError>>;
+    ) -> BoxFuture<'static, Result<Arc<dyn AnyTransaction>, BoxError>>;
 }
 
 /// An open transaction of any type.
 pub(crate) trait AnyTransaction: Send + Sync {
-    fn handle(&self) -> Arc<dyn Handle>;
-
     fn commit(&self) -> BoxFuture<'_, Result<(), BoxError>>;
 
-    fn rollback(self: Box<Self>) -> BoxFuture<'static, Result<(), BoxError>>;
-}
+    fn rollback(self: Arc<Self>) -> BoxFuture<'static, Result<(), BoxError>>;
 
-/// The part of a transaction that the group's calls need.
-pub(crate) trait Handle: Send + Sync {
     fn add_to(&self, extensions: &mut Extensions);
 
     fn scope(&self, poll: &mut dyn FnMut());
@@ -139,11 +134,11 @@ impl<T: Transactions> AnyTransactions for T {
     fn begin(
         self: Arc<Self>,
         envelope: Arc<Parts>,
-    ) -> BoxFuture<'static, Result<Box<dyn AnyTransaction>, BoxError>> {
+    ) -> BoxFuture<'static, Result<Arc<dyn AnyTransaction>, BoxError>> {
         Box::pin(async move {
             let began = Transactions::begin(&*self, &envelope).await;
             let handle = began.map_err(Into::into)?;
-            Ok(Box::new(Open { hook: self, handle }) as Box<dyn AnyTransaction>)
+            Ok(Arc::new(Open { hook: self, handle }) as Arc<dyn AnyTransaction>)
         })
     }
 }
@@ -154,25 +149,17 @@ struct Open<T: Transactions> {
 }
 
 impl<T: Transactions> AnyTransaction for Open<T> {
-    fn handle(&self) -> Arc<dyn Handle> {
-        Arc::new(Self {
-            hook: Arc::clone(&self.hook),
-            handle: self.handle.clone(),
-        })
-    }
-
     fn commit(&self) -> BoxFuture<'_, Result<(), BoxError>> {
         let handle = self.handle.clone();
         Box::pin(async { self.hook.commit(handle).await.map_err(Into::into) })
     }
 
-    fn rollback(self: Box<Self>) -> BoxFuture<'static, Result<(), BoxError>> {
-        let Self { hook, handle } = *self;
+    fn rollback(self: Arc<Self>) -> BoxFuture<'static, Result<(), BoxError>> {
+        // This drops the layer's own handle, so that the hook gets the last one.
+        let (hook, handle) = (Arc::clone(&self.hook), self.handle.clone());
         Box::pin(async move { hook.rollback(handle).await.map_err(Into::into) })
     }
-}
 
-impl<T: Transactions> Handle for Open<T> {
     fn add_to(&self, extensions: &mut Extensions) {
         extensions.insert(self.handle.clone());
     }

@@ -5,7 +5,7 @@ use http::StatusCode;
 use crate::error::Refusal;
 use crate::model::Outcome;
 
-/// A call of a group that has ended.
+/// A call of a group that has its outcome.
 pub(super) struct FinishedCall {
     pub(super) call: usize,
     pub(super) outcome: Outcome,

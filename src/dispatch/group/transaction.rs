@@ -13,7 +13,7 @@ use tracing::Instrument;
 use crate::dispatch::launch::Launched;
 use crate::dispatch::running::Progress;
 use crate::error::{BoxError, Refusal, with_sources};
-use crate::model::{AnyTransaction, AnyTransactions, Handle, Outcome};
+use crate::model::{AnyTransaction, AnyTransactions, Outcome};
 use crate::runtime::Task;
 
 const UNKNOWN: &str = "the group failed and so did its rollback: its changes may remain";
@@ -21,17 +21,16 @@ const UNKNOWN: &str = "the group failed and so did its rollback: its changes may
 /// An open transaction. Dropping it rolls it back.
 pub(super) struct Transaction {
     /// The handle that the group's calls get.
-    pub(super) handle: Arc<dyn Handle>,
+    pub(super) handle: Arc<dyn AnyTransaction>,
     commit: oneshot::Sender<()>,
     task: Task<Result<(), &'static str>>,
 }
 
 impl Transaction {
-    /// Begins a transaction. Returns `None` if the hook fails.
     pub(super) async fn begin(
         hook: Arc<dyn AnyTransactions>,
         envelope: Arc<Parts>,
-    ) -> Option<Self> {
+    ) -> Result<Self, Refusal> {
         let (began, handle) = oneshot::channel();
         let (commit, decision) = oneshot::channel();
         let life = async move {
@@ -39,12 +38,13 @@ impl Transaction {
                 return Ok(());
             };
             // If the batch is dropped, `commit` is dropped with it, and that causes a rollback.
-            drop(began.send(transaction.handle()));
+            drop(began.send(Arc::clone(&transaction)));
             conclude(transaction, decision.await.is_ok()).await
         };
         let task = Task::spawn(life.in_current_span()).detached();
-        Some(Self {
-            handle: handle.await.ok()?,
+        let not_begun = |_| Refusal::internal("the group's transaction could not begin");
+        Ok(Self {
+            handle: handle.await.map_err(not_begun)?,
             commit,
             task,
         })
@@ -56,10 +56,11 @@ impl Transaction {
         catch_unwind(AssertUnwindSafe(|| self.handle.took_part())).unwrap_or(true)
     }
 
-    /// Returns a future that tells whether the transaction is still usable after a call.
-    pub(super) fn is_usable(&self) -> impl Future<Output = bool> + use<> {
-        let handle = Arc::clone(&self.handle);
-        async move { attempt("after_call", handle.after_call()).await.is_some() }
+    /// Returns whether the transaction is still usable after a call.
+    pub(super) async fn is_usable(&self) -> bool {
+        attempt("after_call", self.handle.after_call())
+            .await
+            .is_some()
     }
 
     /// Commits or rolls back. If that fails, the error says what is known about the work.
@@ -75,7 +76,7 @@ impl Transaction {
     }
 }
 
-async fn conclude(transaction: Box<dyn AnyTransaction>, commits: bool) -> Result<(), &'static str> {
+async fn conclude(transaction: Arc<dyn AnyTransaction>, commits: bool) -> Result<(), &'static str> {
     if commits && attempt("commit", transaction.commit()).await.is_some() {
         return Ok(());
     }
@@ -100,7 +101,8 @@ async fn attempt<T>(step: &str, work: impl Future<Output = Result<T, BoxError>>)
     None
 }
 
-pub(in crate::dispatch) struct Scope(pub(super) Arc<dyn Handle>);
+/// The scope in which the calls of a transaction are polled.
+pub(in crate::dispatch) struct Scope(pub(in crate::dispatch) Arc<dyn AnyTransaction>);
 
 impl Scope {
     /// Runs `launch`, and each later poll of the call, within the transaction's scope. A panic in
