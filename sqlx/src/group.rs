@@ -1,6 +1,6 @@
-//! How the queries of a group's calls take turns with its one connection.
+//! Lets the queries of a group's calls use its one connection, one at a time.
 //!
-//! Each turn is taken in a task of its own. A handler may leave one query unpolled while it awaits
+//! Each query runs in a task of its own. A handler may leave one query unpolled while it awaits
 //! another, as in a buffered stream, and the first would otherwise keep the connection for ever.
 
 use std::any::Any;
@@ -51,7 +51,7 @@ struct Shared<DB: Database> {
     may_have_committed: Arc<AtomicBool>,
 }
 
-type Turn<DB> = OwnedMappedMutexGuard<Option<Open<DB>>, Open<DB>>;
+type Locked<DB> = OwnedMappedMutexGuard<Option<Open<DB>>, Open<DB>>;
 
 impl<DB: Database> Group<DB> {
     pub(crate) fn new(pool: sqlx::Pool<DB>, open: Open<DB>) -> Self {
@@ -131,7 +131,7 @@ impl<DB: Database> Group<DB>
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
-    /// Runs one statement when its turn comes. Dropping the future cancels it only until then,
+    /// Runs one statement once the connection is free. Dropping the future cancels it only until then,
     /// because sqlx cannot use a MySQL connection again whose `PREPARE` was cancelled.
     pub(crate) async fn run<T, F>(self, effect: Effect, statement: F) -> Result<T>
     where
@@ -142,13 +142,13 @@ where
         let (caller, _is_waiting) = oneshot::channel::<()>();
         let group = self.clone();
         self.in_task(async move {
-            let mut turn = group.turn().await?;
+            let mut locked = group.lock_connection().await?;
             if caller.is_closed() {
                 return Err(Error::WorkerCrashed);
             }
-            turn.before_statement(effect);
-            let result = statement(&mut turn.transaction).await;
-            turn.after_statement(effect, result.as_ref().err());
+            locked.before_statement(effect);
+            let result = statement(&mut locked.transaction).await;
+            locked.after_statement(effect, result.as_ref().err());
             result
         })
         .await
@@ -159,9 +159,9 @@ where
         self.0.is_used.store(true, SeqCst);
         let group = self.clone();
         self.in_task(async move {
-            let mut turn = group.turn().await?;
-            turn.before_loan();
-            Ok(Loan::new(turn, group))
+            let mut locked = group.lock_connection().await?;
+            locked.before_loan();
+            Ok(Loan::new(locked, group))
         })
         .await
     }
@@ -172,9 +172,9 @@ where
         self.0.is_used.store(true, SeqCst);
         let group = self.clone();
         self.in_task(async move {
-            let mut turn = group.turn().await?;
-            turn.before_transaction(level).await?;
-            Ok(Loan::new(turn, group))
+            let mut locked = group.lock_connection().await?;
+            locked.before_transaction(level).await?;
+            Ok(Loan::new(locked, group))
         })
         .await
     }
@@ -182,7 +182,7 @@ where
     /// Waits for the call's last statement, and makes the transaction ready for the next call.
     pub(crate) async fn after_call(&self) -> Result<()> {
         let group = self.clone();
-        self.in_task(async move { group.turn().await?.reset().await })
+        self.in_task(async move { group.lock_connection().await?.reset().await })
             .await
     }
 
@@ -219,11 +219,11 @@ where
         }
     }
 
-    async fn turn(&self) -> Result<Turn<DB>> {
+    async fn lock_connection(&self) -> Result<Locked<DB>> {
         let open = self.lock().await?;
-        let mut turn = OwnedMutexGuard::try_map(open, Option::as_mut).map_err(|_| gone())?;
-        turn.recover().await?;
-        Ok(turn)
+        let mut locked = OwnedMutexGuard::try_map(open, Option::as_mut).map_err(|_| gone())?;
+        locked.recover().await?;
+        Ok(locked)
     }
 }
 
@@ -241,7 +241,7 @@ impl<DB: Database> fmt::Debug for Group<DB> {
 
 /// A group's transaction while a handler holds it.
 pub(crate) struct Loan<DB: Database> {
-    turn: Turn<DB>,
+    locked: Locked<DB>,
     group: Group<DB>,
 }
 
@@ -249,9 +249,9 @@ impl<DB: Database> Loan<DB>
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
-    fn new(turn: Turn<DB>, group: Group<DB>) -> Self {
+    fn new(locked: Locked<DB>, group: Group<DB>) -> Self {
         group.0.lent_since.send_replace(Some(Instant::now()));
-        Self { turn, group }
+        Self { locked, group }
     }
 
     /// Keeps the work since the savepoint.
@@ -273,13 +273,13 @@ impl<DB: Database> Deref for Loan<DB> {
     type Target = Open<DB>;
 
     fn deref(&self) -> &Open<DB> {
-        &self.turn
+        &self.locked
     }
 }
 
 impl<DB: Database> DerefMut for Loan<DB> {
     fn deref_mut(&mut self) -> &mut Open<DB> {
-        &mut self.turn
+        &mut self.locked
     }
 }
 

@@ -6,7 +6,7 @@ use http::{Request, Response};
 use crate::error::Refusal;
 
 #[derive(Clone, Debug)]
-pub(super) struct Call {
+pub(super) struct OutgoingCall {
     pub(super) request: Request<Bytes>,
     /// The request's URI, or a relative target that `Uri` cannot hold.
     pub(super) target: String,
@@ -16,7 +16,7 @@ pub(super) struct Call {
     pub(super) group: Option<String>,
 }
 
-impl Call {
+impl OutgoingCall {
     pub(super) fn new(request: Request<Bytes>) -> Self {
         let target = request.uri().to_string();
         Self::with_target(request, target)

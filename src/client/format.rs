@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
 
-use super::call::{Call, Slot};
+use super::call::{OutgoingCall, Slot};
 use super::error::Error;
 #[cfg(feature = "json")]
 use super::json;
@@ -55,7 +55,7 @@ impl Format {
 
     /// Returns whether the handler gets the headers and the body of `call` exactly as they are.
     #[cfg(any(feature = "axum", feature = "tokio"))]
-    pub(super) fn keeps(self, call: &Call) -> bool {
+    pub(super) fn keeps(self, call: &OutgoingCall) -> bool {
         let headers = call.request.headers();
         match self {
             // The server would trim whitespace around a header value.
@@ -78,7 +78,7 @@ impl Format {
     /// Returns the envelope's body, and adds the matching `Content-Type` to its `headers`.
     pub(super) fn write(
         self,
-        calls: &[Call],
+        calls: &[OutgoingCall],
         ids: &[String],
         headers: &mut HeaderMap,
     ) -> Result<Bytes, Error> {
@@ -136,7 +136,7 @@ impl Format {
 
 /// Returns whether the server would take text in the call's head for a mistyped `\r\n`.
 #[cfg(any(feature = "axum", feature = "tokio"))]
-fn has_typed_line_end(call: &Call) -> bool {
+fn has_typed_line_end(call: &OutgoingCall) -> bool {
     let values = call.request.headers().values().map(HeaderValue::as_bytes);
     let mut texts = values.chain([call.target.as_bytes()]);
     texts.any(|text| text.contains(&b'\\') && crate::wire::multipart::has_typed_line_end(text))

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use memchr::memmem;
 
-use super::call::Call;
+use super::call::OutgoingCall;
 use super::format::Abilities;
 use crate::wire::entity::{Reference, ServiceRoot, binds, in_header, xml_links};
 use crate::wire::media::MediaType;
@@ -12,7 +12,7 @@ use crate::wire::split_once;
 use crate::wire::uri::{directory_len, split_origin, split_target};
 
 /// Returns the id of each call. A call without one gets a number that no id or group has.
-pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
+pub(super) fn wire_ids(calls: &[OutgoingCall]) -> Vec<String> {
     let names = calls
         .iter()
         .flat_map(|call| call.id.iter().chain(&call.group));
@@ -29,7 +29,7 @@ pub(super) fn wire_ids(calls: &[Call]) -> Vec<String> {
 /// Checks that the format can express the calls' relations. Returns, for each call, the index of
 /// the first call that has to be in the same batch.
 pub(super) fn check(
-    calls: &[Call],
+    calls: &[OutgoingCall],
     can: &Abilities,
     root: &ServiceRoot,
 ) -> Result<Vec<usize>, String> {
@@ -110,7 +110,7 @@ pub(super) fn lengths(firsts: &[usize], max: usize) -> Result<Vec<usize>, String
     Ok(lengths)
 }
 
-fn indexes(calls: &[Call]) -> Result<HashMap<&[u8], usize>, String> {
+fn indexes(calls: &[OutgoingCall]) -> Result<HashMap<&[u8], usize>, String> {
     let mut indexes = HashMap::new();
     for (index, call) in calls.iter().enumerate() {
         let Some(id) = &call.id else { continue };
@@ -127,7 +127,7 @@ fn indexes(calls: &[Call]) -> Result<HashMap<&[u8], usize>, String> {
 }
 
 /// Returns the ids in each `{result=id:$.path}`.
-fn value_references(call: &Call) -> impl Iterator<Item = &[u8]> {
+fn value_references(call: &OutgoingCall) -> impl Iterator<Item = &[u8]> {
     const START: &str = "{result=";
     call.texts().flat_map(|text| {
         let references = memmem::find_iter(text, START).map(|at| &text[at + START.len()..]);
@@ -137,7 +137,7 @@ fn value_references(call: &Call) -> impl Iterator<Item = &[u8]> {
 
 /// Returns each id that may refer to another call's entity, and whether it is written as a bare
 /// `$id`, which can mean nothing else. This uses the same readers as the server.
-pub(super) fn entity_references(call: &Call, root: &ServiceRoot) -> Vec<(Vec<u8>, bool)> {
+pub(super) fn entity_references(call: &OutgoingCall, root: &ServiceRoot) -> Vec<(Vec<u8>, bool)> {
     let (target, body) = (call.target.as_bytes(), &call.request.body()[..]);
     let owned = |Reference { id, is_bare, .. }: Reference<'_>| (id.to_vec(), is_bare);
     let mut found = Vec::from_iter(root.in_target(target).map(owned));

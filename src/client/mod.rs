@@ -30,6 +30,7 @@ mod pairing;
 mod receive;
 mod request;
 mod response;
+mod response_ext;
 #[cfg(feature = "axum")]
 mod through;
 
@@ -40,6 +41,7 @@ pub use error::Error;
 #[cfg(feature = "tokio")]
 pub use gather::{Gather, GatherBody, GatherFuture, GatherLayer, Gathered, Targets};
 pub use request::BatchRequest;
-pub use response::{AnswerExt, BatchResponse};
+pub use response::BatchResponse;
+pub use response_ext::AnswerExt;
 #[cfg(feature = "axum")]
 pub use through::through_batches;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderValue, Response};
 
-use super::call::{Call, Slot};
+use super::call::{OutgoingCall, Slot};
 use super::error::Error;
 use crate::error::Refusal;
 use crate::wire::Writer;
@@ -34,7 +34,7 @@ impl Style {
         wraps_ids: false,
     };
 
-    fn put_call(self, out: &mut Writer, boundary: &mut Boundary, call: &Call, id: &str) {
+    fn put_call(self, out: &mut Writer, boundary: &mut Boundary, call: &OutgoingCall, id: &str) {
         let wrapped = self.wraps_ids.then(|| ["<", id, ">"].concat());
         boundary.open_part(out);
         put_part_head(
@@ -92,13 +92,13 @@ impl Style {
 
 /// Returns the envelope's `Content-Type` and body. A group becomes a change set.
 pub(super) fn write(
-    calls: &[Call],
+    calls: &[OutgoingCall],
     ids: &[String],
     style: Style,
 ) -> Result<(HeaderValue, Bytes), Error> {
     let random = |prefix| Boundary::random(prefix).map_err(|refusal| Error::new(refusal.message()));
     let (mut boundary, mut out, mut ids) = (random("batch_")?, Writer::default(), ids.iter());
-    for run in calls.chunk_by(Call::is_grouped_with) {
+    for run in calls.chunk_by(OutgoingCall::is_grouped_with) {
         let mut set = run[0]
             .group
             .as_ref()

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Response};
 use memchr::memmem;
 
-use super::call::{Call, Slot};
+use super::call::{OutgoingCall, Slot};
 use super::error::Error;
 use super::format::Format;
 use crate::error::Refusal;
@@ -17,7 +17,7 @@ use crate::wire::{decimal, split_once};
 pub(super) struct Sent<'a> {
     pub(super) format: Format,
     pub(super) headers: &'a HeaderMap,
-    pub(super) calls: &'a [Call],
+    pub(super) calls: &'a [OutgoingCall],
     pub(super) ids: Vec<String>,
 }
 

@@ -9,7 +9,7 @@ use http_body::Body;
 use http_body_util::Full;
 use tower_service::Service;
 
-use super::call::Call;
+use super::call::OutgoingCall;
 use super::content::Content;
 use super::error::Error;
 use super::format::Format;
@@ -47,7 +47,7 @@ pub struct BatchRequest {
     pub(super) format: Format,
     pub(super) uri: String,
     pub(super) headers: HeaderMap,
-    pub(super) calls: Vec<Call>,
+    pub(super) calls: Vec<OutgoingCall>,
     pub(super) max_calls: usize,
     mistake: Option<String>,
 }
@@ -96,7 +96,7 @@ impl BatchRequest {
         if add_header(&mut self.headers, name, value) {
             self
         } else {
-            self.mistaken("a header of the envelope is not valid".into())
+            self.with_mistake("a header of the envelope is not valid".into())
         }
     }
 
@@ -138,12 +138,12 @@ impl BatchRequest {
     fn add<B: Content>(mut self, request: Request<B>) -> Self {
         match B::buffer(request) {
             Ok(request) => {
-                self.calls.push(Call::new(request));
+                self.calls.push(OutgoingCall::new(request));
                 self
             }
             Err(error) => {
                 let number = self.calls.len() + 1;
-                self.mistaken(format!("call {number}: its body {error}"))
+                self.with_mistake(format!("call {number}: its body {error}"))
             }
         }
     }
@@ -171,7 +171,7 @@ impl BatchRequest {
         if is_added {
             batch
         } else {
-            batch.mistaken("a header of a call is not valid".into())
+            batch.with_mistake("a header of a call is not valid".into())
         }
     }
 
@@ -215,7 +215,7 @@ impl BatchRequest {
 
     fn add_plain(self, method: Method, target: &str, body: impl Content) -> Self {
         if target.contains('#') {
-            return self.mistaken(format!(
+            return self.with_mistake(format!(
                 "{target:?} would be cut short at its `#`: write `%23`"
             ));
         }
@@ -226,15 +226,15 @@ impl BatchRequest {
         match Uri::try_from(target) {
             Ok(uri) => *request.uri_mut() = uri,
             Err(_) if is_relative() => {}
-            Err(error) => return self.mistaken(format!("{target:?} is not a URI: {error}")),
+            Err(error) => return self.with_mistake(format!("{target:?} is not a URI: {error}")),
         }
         self.call(request)
             .change_last("call", |call| call.target = target.to_owned())
     }
 
-    fn change_last(mut self, method: &str, change: impl FnOnce(&mut Call)) -> Self {
+    fn change_last(mut self, method: &str, change: impl FnOnce(&mut OutgoingCall)) -> Self {
         let Some(call) = self.calls.last_mut() else {
-            return self.mistaken(format!(
+            return self.with_mistake(format!(
                 "`{method}` speaks of the last call, and there is none yet"
             ));
         };
@@ -242,7 +242,7 @@ impl BatchRequest {
         self
     }
 
-    fn mistaken(mut self, mistake: String) -> Self {
+    fn with_mistake(mut self, mistake: String) -> Self {
         self.mistake.get_or_insert(mistake);
         self
     }
@@ -252,7 +252,7 @@ impl BatchRequest {
     pub fn max_calls(mut self, calls: usize) -> Self {
         self.max_calls = calls.max(1);
         if calls == 0 {
-            self.mistaken("`max_calls` must be at least 1".into())
+            self.with_mistake("`max_calls` must be at least 1".into())
         } else {
             self
         }
@@ -268,7 +268,7 @@ impl BatchRequest {
         let lengths = match firsts.and_then(|firsts| links::lengths(&firsts, self.max_calls)) {
             Ok(lengths) if lengths.len() > 1 => lengths,
             Ok(_) => return vec![self],
-            Err(mistake) => return vec![self.mistaken(mistake)],
+            Err(mistake) => return vec![self.with_mistake(mistake)],
         };
         let mut calls = std::mem::take(&mut self.calls).into_iter();
         let batch = |length| Self {

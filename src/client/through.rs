@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderName, Uri};
 use http_body_util::BodyExt;
 use tower_service::Service;
 
-use super::call::{Call, reason_against_call};
+use super::call::{OutgoingCall, reason_against_call};
 use super::links::service_root;
 use super::request::BatchRequest;
 use crate::error::BoxError;
@@ -76,7 +76,7 @@ async fn send(
     // envelope's.
     head.extensions.remove::<OriginalUri>();
     let target = target(&head.uri, &batch);
-    let call = Call::with_target(
+    let call = OutgoingCall::with_target(
         http::Request::from_parts(head.clone(), body.to_bytes()),
         target,
     );

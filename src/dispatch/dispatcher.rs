@@ -105,7 +105,7 @@ impl Dispatcher {
     /// Takes one `step` of the batch's work, unless the batch has to yield first. This is the only
     /// place where the dispatcher yields. The step is told when the time slice ends.
     #[inline]
-    pub(crate) fn poll_step<T>(
+    pub(crate) fn poll_work<T>(
         &mut self,
         cx: &mut Context<'_>,
         step: impl FnOnce(&mut Self, Deadline, &mut Context<'_>) -> Poll<T>,
@@ -138,7 +138,7 @@ impl Dispatcher {
     #[inline]
     pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Outcome)>> {
         while self.slots.sent() < self.calls.len() {
-            ready!(self.poll_step(cx, Self::work_towards_next_slot));
+            ready!(self.poll_work(cx, Self::work_towards_next_slot));
             if let Some((index, mut outcome)) = self.slots.pop() {
                 if let Some(window) = &mut self.window {
                     window.slot_opens(index, &mut outcome);
@@ -155,7 +155,7 @@ impl Dispatcher {
     ///
     /// `is_slot_waiting` says that the open slot is waiting for its own body, and not for the client.
     pub(crate) fn poll_in_flight(&mut self, is_slot_waiting: bool, cx: &mut Context<'_>) {
-        while self.poll_step(cx, Self::work_beside_open_slot).is_ready() {}
+        while self.poll_work(cx, Self::work_beside_open_slot).is_ready() {}
         match &mut self.window {
             Some(window) if is_slot_waiting => window.read_ahead(&mut self.slots, cx),
             Some(window) => window.park(&mut self.slots, cx),

@@ -6,6 +6,7 @@ use tracing::Level;
 
 use crate::model::{CheckCall, Hooks, OnCall};
 
+mod bounds;
 mod dispatcher;
 mod exchange;
 mod failure;
@@ -20,8 +21,8 @@ mod schedule;
 mod slots;
 mod window;
 
+pub(crate) use bounds::{Inner, SendBody};
 pub(crate) use dispatcher::Dispatcher;
-pub(crate) use exchange::{Inner, SendBody};
 pub(crate) use launch::{Launcher, launcher};
 pub(crate) use window::Streaming;
 

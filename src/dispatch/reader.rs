@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body::Body;
 use http_body_util::combinators::UnsyncBoxBody;
 
-use super::exchange::SendBody;
+use super::bounds::SendBody;
 use super::failure::Stage;
 use super::quota::ResponseQuota;
 use crate::body::{Payload, poll_bytes};
@@ -176,7 +176,7 @@ impl Reader {
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Bytes>, CallError>> {
         while !body.is_end_stream() {
-            ready!(self.yield_counter.poll_step(cx));
+            ready!(self.yield_counter.poll_before_frame(cx));
             let Some(frame) = ready!(poll_bytes(body.as_mut(), cx)) else {
                 break;
             };

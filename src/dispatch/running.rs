@@ -19,7 +19,7 @@ pub(crate) enum Progress {
     Ended(usize, Outcome),
 }
 
-type Call = BoxFuture<'static, Progress>;
+type WaitingCall = BoxFuture<'static, Progress>;
 
 /// The end of the current time slice, shared with the calls that are polled within it.
 type SliceEnd = Arc<Mutex<Deadline>>;
@@ -36,7 +36,7 @@ impl Running {
         self.calls.as_ref().map_or(0, |(calls, _)| calls.len())
     }
 
-    pub(super) fn push(&mut self, call: Call) {
+    pub(super) fn push(&mut self, call: WaitingCall) {
         let (calls, slice_end) = self.calls.get_or_insert_default();
         calls.push(Interruptible {
             call: Some(call),
@@ -72,12 +72,12 @@ impl Running {
 ///
 /// `FuturesUnordered` goes on polling until a future is ready, so this is the way to stop it.
 struct Interruptible {
-    call: Option<Call>,
+    call: Option<WaitingCall>,
     slice_end: SliceEnd,
 }
 
 impl Future for Interruptible {
-    type Output = Result<Progress, Call>;
+    type Output = Result<Progress, WaitingCall>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(mut call) = self.call.take() else {

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use crate::error::Refusal;
-use crate::model::{Order, Outcome, run_of};
+use crate::model::{Order, Outcome, group_or_call};
 
 #[derive(Debug)]
 pub(super) struct Schedule {
@@ -228,10 +228,66 @@ pub(super) fn atomic_order(
 ) -> Result<Vec<usize>, Refusal> {
     parents.resize_with(calls, Vec::new);
     for parent in parents.iter_mut().flatten() {
-        *parent = run_of(groups, *parent).end - 1;
+        *parent = group_or_call(groups, *parent).end - 1;
     }
     for call in groups.iter().flat_map(|group| group.clone().skip(1)) {
         parents[call].push(call - 1);
     }
     parents_first(&parents)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Takes every call that may start, each with the call that keeps it from running.
+    fn take_all(schedule: &mut Schedule) -> Vec<(usize, Option<usize>)> {
+        std::iter::from_fn(|| Some((schedule.peek()?, schedule.take()))).collect()
+    }
+
+    #[test]
+    fn a_call_starts_once_all_its_parents_have_ended() {
+        let mut schedule = Schedule::new(3, Order::Any, vec![vec![1, 2]]).unwrap();
+        assert_eq!(take_all(&mut schedule).len(), 2);
+
+        schedule.end(1, Verdict::Success);
+        assert_eq!(take_all(&mut schedule), []);
+
+        schedule.end(2, Verdict::Success);
+        assert_eq!(take_all(&mut schedule), [(0, None)]);
+    }
+
+    #[test]
+    fn a_redirect_skips_a_child_but_does_not_stop_the_batch() {
+        let mut schedule = Schedule::new(3, Order::UntilError, vec![vec![], vec![0]]).unwrap();
+        schedule.take();
+
+        schedule.end(0, Verdict::Redirect);
+
+        assert_eq!(take_all(&mut schedule), [(1, Some(0)), (2, None)]);
+    }
+
+    #[test]
+    fn an_error_stops_a_batch_that_runs_until_one() {
+        let mut schedule = Schedule::new(3, Order::UntilError, Vec::new()).unwrap();
+        schedule.take();
+
+        schedule.end(0, Verdict::Error { cause: 0 });
+
+        assert_eq!(take_all(&mut schedule), [(1, Some(0)), (2, Some(0))]);
+    }
+
+    #[test]
+    fn a_cycle_is_rejected() {
+        let refusal = Schedule::new(2, Order::Any, vec![vec![1], vec![0]]).unwrap_err();
+
+        assert_eq!(refusal.kind(), "BadDependency");
+    }
+
+    #[test]
+    fn an_atomic_batch_runs_a_whole_group_before_the_call_that_waits_for_it() {
+        let order = atomic_order(5, vec![vec![1]], &[1..3, 3..5]).unwrap();
+
+        assert_eq!(order, [1, 2, 0, 3, 4]);
+    }
 }

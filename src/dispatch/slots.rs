@@ -88,3 +88,48 @@ impl Slots {
         Some((self.first - 1, outcome))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pop_all(slots: &mut Slots) -> Vec<usize> {
+        std::iter::from_fn(|| Some(slots.pop()?.0)).collect()
+    }
+
+    #[test]
+    fn a_slot_waits_for_those_before_it() {
+        let mut slots = Slots::default();
+
+        slots.insert(1, Outcome::failed(1));
+        assert!(!slots.has_next());
+
+        slots.insert(0, Outcome::failed(0));
+        assert_eq!(pop_all(&mut slots), [0, 1]);
+    }
+
+    #[test]
+    fn a_slot_that_has_been_sent_is_gone() {
+        let mut slots = Slots::default();
+        slots.insert(0, Outcome::failed(0));
+        slots.insert(2, Outcome::failed(2));
+
+        assert_eq!(pop_all(&mut slots), [0]);
+
+        assert_eq!(slots.sent(), 1);
+        assert!(slots.get_mut(0).is_none() && slots.get_mut(2).is_some());
+    }
+
+    #[test]
+    fn unordered_slots_come_in_the_order_of_their_release() {
+        let mut slots = Slots::unordered();
+
+        slots.hold_back(0, Outcome::failed(0));
+        slots.insert(2, Outcome::failed(2));
+        slots.insert(1, Outcome::failed(1));
+        assert_eq!(pop_all(&mut slots), [2, 1]);
+
+        slots.release(0);
+        assert_eq!(pop_all(&mut slots), [0]);
+    }
+}

@@ -248,7 +248,7 @@ fn poll_body(
         if memory.is_full() {
             break;
         }
-        ready!(yield_counter.poll_step(cx));
+        ready!(yield_counter.poll_before_frame(cx));
         match ready!(unread.poll_data(cx))? {
             Some(data) => {
                 memory.add(PIECE_OVERHEAD + data.len());

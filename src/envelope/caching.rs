@@ -52,15 +52,15 @@ impl Caching {
             self.restrictions.insert("no-store");
         }
         let stated = self.read_directives(headers);
-        match stated.shortest.filter(|_| stated.is_for_browsers) {
-            Some(lifetime) => {
+        match stated.shortest {
+            Some(lifetime) if stated.is_for_browsers => {
                 let age = headers.get(AGE).and_then(|age| decimal(age.as_bytes()));
                 let left = lifetime.saturating_sub(age.unwrap_or(0));
                 self.max_age = Some(self.max_age.map_or(left, |other| other.min(left)));
             }
             // `max-age` would give browsers that lifetime too, and no directive would lift it for
             // CDNs.
-            None if stated.shortest.is_some() => {
+            Some(_) => {
                 self.restrictions.insert("no-cache");
                 self.lacks_age = true;
             }

@@ -24,13 +24,13 @@ impl Cookies {
     }
 
     /// Takes the cookies out of the `response` of a call to `path`.
-    pub(super) fn take(&mut self, response: &mut HeaderMap, turn: usize, path: &str) {
+    pub(super) fn take(&mut self, response: &mut HeaderMap, run_order: usize, path: &str) {
         let is_elsewhere = directory(path) != directory(&self.envelope);
         for cookie in response.get_all(SET_COOKIE) {
             let needs_path = is_elsewhere && !has_path(cookie.as_bytes());
             let moved = needs_path.then(|| with_path(cookie, directory(path)));
             self.taken
-                .push((turn, moved.flatten().unwrap_or_else(|| cookie.clone())));
+                .push((run_order, moved.flatten().unwrap_or_else(|| cookie.clone())));
         }
         response.remove(SET_COOKIE);
     }
@@ -38,7 +38,7 @@ impl Cookies {
     /// Writes the cookies in the order in which their calls ran, because a browser keeps the last
     /// of a name.
     pub(super) fn write(mut self, response: &mut HeaderMap) {
-        self.taken.sort_by_key(|(turn, _)| *turn);
+        self.taken.sort_by_key(|(run_order, _)| *run_order);
         for (_, cookie) in self.taken {
             response.append(SET_COOKIE, cookie);
         }

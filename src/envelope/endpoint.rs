@@ -132,7 +132,7 @@ impl Endpoints {
                 continue;
             }
             let claim = match endpoint.codec().claim(head) {
-                Claim::Batch if self.is_apps(head) => Claim::DependsOnBody,
+                Claim::Batch if self.app_serves(head) => Claim::DependsOnBody,
                 claim => claim,
             };
             match claim {
@@ -144,10 +144,11 @@ impl Endpoints {
                 Claim::WrongMediaType => unsupported = Some(Match { index, claim }),
             }
         }
-        unsupported.filter(|_| !shared && !self.is_apps(head))
+        let unsupported = unsupported?;
+        (!shared && !self.app_serves(head)).then_some(unsupported)
     }
 
-    fn is_apps(&self, head: Head<'_>) -> bool {
+    fn app_serves(&self, head: Head<'_>) -> bool {
         let routes = self.app_routes.as_ref();
         routes.is_some_and(|routes| routes.serves(head.method, head.uri.path()))
     }

@@ -116,7 +116,7 @@ impl<B: SendBody> EnvelopeBody<B> {
     fn poll_all(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while self.refusal.is_none() && self.buffer.len() <= self.buffer.limit {
             let Some(body) = &mut self.unread else { break };
-            ready!(self.yield_counter.poll_step(cx));
+            ready!(self.yield_counter.poll_before_frame(cx));
             match ready!(poll_bytes(body.as_mut(), cx)) {
                 None => self.unread = None,
                 Some(Err(error)) => self.refusal = Some(broken(error.into(), self.buffer.len())),

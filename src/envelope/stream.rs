@@ -150,7 +150,7 @@ impl Sender {
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Bytes>, CallError>> {
         let mut has_polled_body = false;
-        let data = self.dispatcher.poll_step(cx, |_, _, cx| {
+        let data = self.dispatcher.poll_work(cx, |_, _, cx| {
             has_polled_body = true;
             unread.poll_data(cx)
         });

@@ -23,7 +23,7 @@ pub(super) fn match_charset(draft: &mut Draft) {
     if encoding.is_some() && body.is_ascii() {
         return;
     }
-    if let Some(text) = std::str::from_utf8(&body).ok().filter(|_| media.is(FORM)) {
+    if let (Ok(text), true) = (std::str::from_utf8(&body), media.is(FORM)) {
         let (bytes, used, has_lost) = encoding.unwrap_or(UTF_8).encode(text);
         if used != UTF_8 && !has_lost {
             draft.body = Payload::new(bytes.into_owned().into());

@@ -28,7 +28,7 @@ pub(crate) struct LayerUses {
     made: AtomicUsize,
     alive: AtomicUsize,
     /// Whether more services have been alive at once than a fallback needs.
-    is_crowded: AtomicBool,
+    is_on_many_routes: AtomicBool,
     is_reported: AtomicBool,
 }
 
@@ -41,7 +41,7 @@ impl LayerUses {
         }
         // This is recorded now, because the router may be gone when a request arrives.
         if self.alive.fetch_add(1, Relaxed) >= FOR_A_FALLBACK {
-            self.is_crowded.store(true, Relaxed);
+            self.is_on_many_routes.store(true, Relaxed);
         }
         Some(Arc::new(MisuseCheck {
             number: self.made.fetch_add(1, Relaxed) + 1,
@@ -66,7 +66,7 @@ impl MisuseCheck {
         if self.all.is_reported.load(Relaxed) {
             return;
         }
-        let is_wrong = if self.all.is_crowded.load(Relaxed) {
+        let is_wrong = if self.all.is_on_many_routes.load(Relaxed) {
             true
         } else if is_at_endpoint() {
             // A layer on the route of its own endpoint may be intended.

@@ -53,7 +53,7 @@ where
             let response = feed
                 .beside(service.call(Request::from_parts(head, body)))
                 .await?;
-            feed.go_on();
+            feed.finish_in_background();
             Ok(response.map(ResponseBody::original))
         })
     }

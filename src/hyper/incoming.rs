@@ -41,7 +41,7 @@ pub(super) async fn incoming(body: RequestBody<Incoming>) -> hyper::Result<(Inco
 impl Feed {
     /// Keeps driving the connection after the handler has responded, until the body ends or is
     /// dropped.
-    pub(super) fn go_on(self) {
+    pub(super) fn finish_in_background(self) {
         if let Some(connection) = self.0 {
             spawn_detached(connection.map(drop));
         }

@@ -66,8 +66,10 @@ impl Dependencies {
                 "the batch is atomic, and this server has no transactions to roll it back";
             return Err(Refusal::of(not_atomic, "AtomicNotSupported", message));
         }
-        let several = self.groups.iter().find(|group| group.len() > 1);
-        let Some(group) = several.filter(|_| !policy.without_rollback) else {
+        if policy.without_rollback {
+            return Ok(());
+        }
+        let Some(group) = self.groups.iter().find(|group| group.len() > 1) else {
             return Ok(());
         };
         let message = "it starts a group of several calls, and this server has no transactions \
@@ -100,6 +102,6 @@ pub(crate) fn group_of(groups: &[Range<usize>], call: usize) -> Option<Range<usi
 }
 
 /// Returns the range of the group that `call` is in, or of the call alone if it is in no group.
-pub(crate) fn run_of(groups: &[Range<usize>], call: usize) -> Range<usize> {
+pub(crate) fn group_or_call(groups: &[Range<usize>], call: usize) -> Range<usize> {
     group_of(groups, call).unwrap_or(call..call + 1)
 }

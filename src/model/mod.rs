@@ -10,7 +10,7 @@ mod panics;
 mod plan;
 mod transactions;
 
-pub(crate) use dependencies::{Dependencies, GroupPolicy, Order, group_of, run_of};
+pub(crate) use dependencies::{Dependencies, GroupPolicy, Order, group_of, group_or_call};
 #[cfg(all(feature = "client", feature = "tokio"))]
 pub(crate) use draft::may_write;
 pub(crate) use draft::{Draft, is_write};

@@ -188,7 +188,7 @@ pub(crate) trait References: Send {
 
     /// Returns whether an incomplete call already has a method and a target that `check_batch` can
     /// be shown.
-    fn has_outlines(&self) -> bool {
+    fn can_build_before_filling(&self) -> bool {
         true
     }
 

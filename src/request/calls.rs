@@ -115,7 +115,7 @@ impl Calls {
                     if self
                         .pending
                         .as_ref()
-                        .is_some_and(|pending| !pending.references.has_outlines())
+                        .is_some_and(|pending| !pending.references.can_build_before_filling())
                     {
                         continue;
                     }
@@ -191,7 +191,7 @@ impl Calls {
         Ok(())
     }
 
-    /// Takes back a request that was built ahead of its turn.
+    /// Takes back a request that was built before the call could start.
     pub(crate) fn put_back(&mut self, index: usize, request: Request<Payload>) {
         self.states[index] = State::Built(Box::new(request));
     }

@@ -58,7 +58,8 @@ impl Hosts {
 }
 
 fn parse(authority: &[u8]) -> Option<Authority> {
-    Authority::try_from(authority)
-        .ok()
-        .filter(|_| !authority.contains(&b'@'))
+    if authority.contains(&b'@') {
+        return None;
+    }
+    Authority::try_from(authority).ok()
 }

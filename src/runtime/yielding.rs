@@ -3,10 +3,10 @@
 use std::task::{Context, Poll, ready};
 
 /// The amount of work between two yields, in bytes read or written.
-const TURN: usize = 1 << 20;
+const WORK_BETWEEN_YIELDS: usize = 1 << 20;
 
-/// The cost of a step of unknown size, such as a frame.
-const STEP: usize = TURN / 128;
+/// The work that a body's frame counts as, whatever its size.
+const FRAME: usize = WORK_BETWEEN_YIELDS / 128;
 
 /// Makes a loop whose steps are always ready yield to the executor now and then.
 #[derive(Debug, Default)]
@@ -23,8 +23,8 @@ impl YieldCounter {
 
     /// Yields if enough work has been done since the last yield.
     #[inline]
-    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.work < TURN {
+    fn poll_yield(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.work < WORK_BETWEEN_YIELDS {
             return Poll::Ready(());
         }
         self.work = 0;
@@ -32,11 +32,11 @@ impl YieldCounter {
         Poll::Pending
     }
 
-    /// Counts a step, after yielding if that is due.
+    /// Counts a frame, after yielding if that is due.
     #[inline]
-    pub(crate) fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        ready!(self.poll_turn(cx));
-        self.count(STEP);
+    pub(crate) fn poll_before_frame(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.poll_yield(cx));
+        self.count(FRAME);
         Poll::Ready(())
     }
 
@@ -45,6 +45,6 @@ impl YieldCounter {
     #[inline]
     pub(crate) fn spend(&mut self, bytes: usize) -> impl Future<Output = ()> {
         self.count(bytes);
-        std::future::poll_fn(|cx| self.poll_turn(cx))
+        std::future::poll_fn(|cx| self.poll_yield(cx))
     }
 }

@@ -51,3 +51,20 @@ pub(crate) fn dechunk(mut input: &[u8]) -> Result<Bytes, HeadError> {
         };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chunks_are_joined_without_their_extensions() {
+        let body = dechunk(b"3;name=value\r\ntea\r\n3\r\npot\r\n0\r\n\r\n");
+
+        assert_eq!(body.unwrap(), "teapot");
+    }
+
+    #[test]
+    fn a_chunk_that_is_cut_off_is_an_error() {
+        assert!(dechunk(b"9\r\ntea").is_err());
+    }
+}

@@ -296,3 +296,34 @@ fn capitalize(name: &mut [u8]) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folded_value_is_joined() {
+        let mut fields = Fields::new(b"A: one\r\n two \r\n");
+
+        let (name, value) = fields.next().unwrap().unwrap();
+
+        assert_eq!((name, &*value), (&b"A"[..], &b"one two"[..]));
+    }
+
+    #[test]
+    fn a_line_of_whitespace_ends_the_head() {
+        let mut fields = Fields::new(b"A: 1\n \t\nB: 2");
+
+        assert!(fields.next().unwrap().is_some());
+        assert!(fields.next().unwrap().is_none());
+
+        assert_eq!(fields.rest(), b"B: 2");
+    }
+
+    #[test]
+    fn an_indented_header_is_not_taken_for_a_folded_value() {
+        let mut fields = Fields::new(b"A: 1\n If-Match: 2\n");
+
+        assert!(matches!(fields.next(), Err(HeadError::Syntax(_))));
+    }
+}

@@ -16,6 +16,8 @@ pub(crate) const BINARY: &str = "application/octet-stream";
 pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
 pub(crate) const FORM_DATA: &str = "multipart/form-data";
 pub(crate) const JSON: &str = "application/json";
+#[cfg(feature = "amazon")]
+pub(crate) const XML: &str = "text/xml; charset=utf-8";
 pub(crate) const MIXED: &str = "multipart/mixed";
 
 /// A `Content-Type` value, or any other value of the form `value; name=parameter`.
@@ -115,5 +117,25 @@ fn unquote(mut rest: &[u8]) -> Option<(Cow<'_, [u8]>, &[u8])> {
         }
         unescaped.push(*rest.get(at + 1)?);
         rest = &rest[at + 2..];
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_type_and_its_parameters_names_are_case_insensitive() {
+        let media = MediaType::new(b"Multipart/Mixed; Boundary=Ab");
+
+        assert!(media.is(MIXED));
+        assert_eq!(*media.parameter("boundary").unwrap(), *b"Ab");
+    }
+
+    #[test]
+    fn a_quoted_value_may_look_like_another_parameter() {
+        let media = MediaType::new(br#"text/plain; a="; b=1"; b=2"#);
+
+        assert_eq!(*media.parameter("b").unwrap(), *b"2");
     }
 }

@@ -22,8 +22,8 @@ pub(super) fn to_utf8_within(
     media: MediaType<'_>,
     room: usize,
 ) -> Result<Bytes, Refusal> {
-    let is_marked = Encoding::for_bom(text).is_some();
-    let Some(label) = charset(media).filter(|_| !is_marked) else {
+    // A byte-order mark wins over the declared charset.
+    let (Some(label), None) = (charset(media), Encoding::for_bom(text)) else {
         return from_unicode(text);
     };
     match Encoding::for_label_no_replacement(&label) {

@@ -126,3 +126,24 @@ pub(crate) fn remove_dot_segments(path: &[u8]) -> Vec<u8> {
     }
     kept.join(&b'/')
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dot_segments_are_resolved_even_if_they_are_escaped() {
+        assert_eq!(remove_dot_segments(b"/a/b/%2E%2e/./c"), b"/a/c");
+    }
+
+    #[test]
+    fn dot_segments_cannot_leave_the_root() {
+        assert_eq!(remove_dot_segments(b"/../../a"), b"/a");
+    }
+
+    #[test]
+    fn a_url_within_a_path_is_not_an_origin() {
+        assert_eq!(split_origin(b"http://host/a").0, b"http://host");
+        assert_eq!(split_origin(b"/to/http://host/a").0, b"");
+    }
+}

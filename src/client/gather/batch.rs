@@ -11,13 +11,13 @@ use http::Response;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 
 use super::credentials::Credentials;
-use crate::client::call::Call;
+use crate::client::call::OutgoingCall;
 use crate::client::error::Error;
 use crate::runtime::lock;
 
 /// A request that can be gathered.
 pub(super) struct Member {
-    pub(super) call: Call,
+    pub(super) call: OutgoingCall,
     /// About how many bytes the call takes in a batch.
     pub(super) size: usize,
     /// The credentials that the caller has brought itself, without those of the template.
@@ -104,7 +104,7 @@ impl Batch {
     }
 
     /// Lets no more requests join, and returns the key and the call of each that is waiting.
-    pub(super) fn close(&self) -> (Vec<usize>, Vec<Call>) {
+    pub(super) fn close(&self) -> (Vec<usize>, Vec<OutgoingCall>) {
         let mut state = lock(&self.state);
         state.is_closed = true;
         let waiting = state.waiting.iter();

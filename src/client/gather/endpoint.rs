@@ -4,7 +4,7 @@ use http::header::{HOST, PROXY_AUTHORIZATION};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
-use crate::client::call::{Call, reason_against_call};
+use crate::client::call::{OutgoingCall, reason_against_call};
 use crate::client::format::Format;
 use crate::client::links::{entity_references, service_root};
 use crate::client::request::BatchRequest;
@@ -106,7 +106,7 @@ pub(super) fn head_size(request: &Parts) -> usize {
 
 /// Returns whether `format` brings `call` to the handler unchanged. Above all, none of its text may
 /// be read as a reference to another caller's response.
-pub(super) fn carries(format: Format, root: &ServiceRoot, call: &Call) -> bool {
+pub(super) fn carries(format: Format, root: &ServiceRoot, call: &OutgoingCall) -> bool {
     let can = format.abilities();
     if can.entity_references && !entity_references(call, root).is_empty() {
         return false;

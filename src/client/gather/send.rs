@@ -17,7 +17,7 @@ use super::callers::Callers;
 use super::credentials::{Credentials, belongs_to_all};
 use super::endpoint::NO_ENDPOINT;
 use super::queue::{Lane, NewBatch, Queue};
-use crate::client::call::Call;
+use crate::client::call::OutgoingCall;
 use crate::client::error::{Error, has_error_type};
 use crate::client::format::Format;
 use crate::client::receive::receive;
@@ -75,14 +75,14 @@ where
     }
 }
 
-fn build(lane: &Lane, calls: Vec<Call>) -> BatchRequest {
+fn build(lane: &Lane, calls: Vec<OutgoingCall>) -> BatchRequest {
     let mut batch = lane.queue.settings.template.clone();
     lane.credentials.put_on(&mut batch.headers);
     if batch.format.is_odata() {
         continue_after_errors(&mut batch.headers);
     }
     // A session layer on the server saves when the head leaves, which would be too early for a write.
-    let has_writes = calls.iter().any(Call::may_write);
+    let has_writes = calls.iter().any(OutgoingCall::may_write);
     if batch.format == Format::Multipart && !has_writes {
         let any_order = HeaderValue::from_static(ACCEPT_ANY_ORDER);
         batch.headers.entry(ACCEPT).or_insert(any_order);

@@ -20,7 +20,7 @@ use super::endpoint::{NO_ENDPOINT, carries, head_size};
 use super::queue::Queue;
 use super::send;
 use crate::body::{Payload, ResponseBody};
-use crate::client::call::Call;
+use crate::client::call::OutgoingCall;
 use crate::client::error::Error;
 use crate::error::BoxError;
 use crate::runtime::Task;
@@ -106,7 +106,7 @@ impl<S> Gather<S> {
             }
         };
         let size = head_size + body.len();
-        let call = Call::with_target(Request::from_parts(head, body), target);
+        let call = OutgoingCall::with_target(Request::from_parts(head, body), target);
         if !carries(settings.template.format, &endpoint.root, &call) {
             let why = "the format cannot carry it unchanged";
             return Ok(Route::Alone(call.request.map(GatherBody::whole), why));

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{Response, StatusCode};
 
-use crate::client::call::Call;
+use crate::client::call::OutgoingCall;
 use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::Writer;
@@ -21,7 +21,7 @@ pub(super) fn as_text<'a>(index: usize, what: &str, bytes: &'a [u8]) -> Result<&
 }
 
 /// Starts a call's object with its method and URL.
-pub(super) fn open(out: &mut Writer, index: usize, call: &Call, url: &str) {
+pub(super) fn open(out: &mut Writer, index: usize, call: &OutgoingCall, url: &str) {
     out.put(if index == 0 { "{" } else { ",{" });
     let method = call.request.method();
     out.put(r#""method":"#).json_string(method.as_str());
@@ -32,7 +32,7 @@ pub(super) fn open(out: &mut Writer, index: usize, call: &Call, url: &str) {
 }
 
 /// Writes the `field` that lists the ids which the call waits for, if there are any.
-pub(super) fn put_parents(out: &mut Writer, call: &Call, field: &str) {
+pub(super) fn put_parents(out: &mut Writer, call: &OutgoingCall, field: &str) {
     let Some((first, others)) = call.after.split_first() else {
         return;
     };

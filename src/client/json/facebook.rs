@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 use super::common::{as_text, bad_base64, body_encoding, members, open, put_parents, response};
-use crate::client::call::{Call, Slot};
+use crate::client::call::{OutgoingCall, Slot};
 use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::base64::{BodyEncoding, decode_base64};
@@ -13,7 +13,10 @@ use crate::wire::isolation::is_isolation;
 use crate::wire::json::{children, string};
 use crate::wire::{Writer, text};
 
-pub(in crate::client) fn write(calls: &[Call], envelope: &HeaderMap) -> Result<Bytes, Error> {
+pub(in crate::client) fn write(
+    calls: &[OutgoingCall],
+    envelope: &HeaderMap,
+) -> Result<Bytes, Error> {
     let mut out = Writer::default();
     out.put(r#"{"include_headers":true,"#);
     if envelope.keys().any(is_isolation) {

@@ -8,7 +8,7 @@ use super::common::{
     as_text, bad_base64, body_encoding, keeps_head, members, members_or_null, not_null, open,
     put_parents, response,
 };
-use crate::client::call::{Call, Slot};
+use crate::client::call::{OutgoingCall, Slot};
 use crate::client::error::Error;
 use crate::error::Refusal;
 use crate::wire::base64::{Alphabet, BodyEncoding, decode_base64};
@@ -17,7 +17,7 @@ use crate::wire::json::{children, is_valid, put_header_object, string, try_put_i
 use crate::wire::media::{BINARY, MediaType};
 use crate::wire::{Writer, text};
 
-pub(in crate::client) fn write(calls: &[Call], ids: &[String]) -> Result<Bytes, Error> {
+pub(in crate::client) fn write(calls: &[OutgoingCall], ids: &[String]) -> Result<Bytes, Error> {
     let mut out = Writer::default();
     out.put(r#"{"requests":["#);
     for (index, (call, id)) in calls.iter().zip(ids).enumerate() {
@@ -107,7 +107,12 @@ fn read_response(
     let encoding = body_encoding(index, not_null(encoding))?;
     let is_inline = encoding.is_none() && (media.is_json() || media.is_absent());
     let is_text = encoding.map_or(media.is_text(), |encoding| encoding == BodyEncoding::Text);
-    let body = match body.and_then(string).filter(|_| !is_inline) {
+    let text = if is_inline {
+        None
+    } else {
+        body.and_then(string)
+    };
+    let body = match text {
         None => source.slice_ref(body.unwrap_or_default().as_bytes()),
         Some(text) if is_text => text.into_owned().into(),
         Some(text) => decode_base64(&text).ok_or_else(|| bad_base64(index))?,

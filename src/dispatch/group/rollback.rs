@@ -25,10 +25,10 @@ pub(super) enum Cause {
 
 /// Replaces each outcome that reports work which has been rolled back.
 pub(super) fn show_undone(calls: &mut [FinishedCall], cause: Cause) {
-    let failed = calls
-        .last()
-        .map(|finished| finished.call)
-        .filter(|_| cause == Cause::Call);
+    let failed = match calls.last() {
+        Some(last) if cause == Cause::Call => Some(last.call),
+        _ => None,
+    };
     let (status, cause) = match cause {
         Cause::Deadline => (StatusCode::GATEWAY_TIMEOUT, "the deadline passed"),
         Cause::Call | Cause::Transaction => (StatusCode::FAILED_DEPENDENCY, "its group failed"),

@@ -36,7 +36,10 @@ impl<'a> Root<'a> {
     /// Returns a SOAP envelope's Body and the element in it, if it holds exactly one.
     pub(super) fn in_body(envelope: &'a Element<'a>) -> Option<(&'a Element<'a>, Self)> {
         let body = envelope.child("Body")?;
-        let element = body.children.first().filter(|_| body.child_count == 1)?;
+        if body.child_count != 1 {
+            return None;
+        }
+        let element = body.children.first()?;
         let outer = body.scope(&envelope.scope(&Scope::new()));
         Some((body, Self { element, outer }))
     }

@@ -5,10 +5,10 @@ use http::StatusCode;
 
 use super::document::{DECLARATION, Root, SOAP_END, SOAP_START, open, put_body};
 use super::encode::Outline;
-use super::options::XML;
 use crate::error::Refusal;
 use crate::model::BufferedResponse;
 use crate::wire::Writer;
+use crate::wire::media::XML;
 use crate::wire::xml::{Scope, missing, put_text};
 
 /// Returns the response to a query batch that is rejected as a whole.

@@ -5,7 +5,6 @@ use http::{StatusCode, response};
 use super::document::{DECLARATION, Root, SOAP_END, open, open_soap, put_body};
 use super::encode::{Outline, PREFACE};
 use super::errors::{Failure, is_must_understand, put_refusal};
-use super::options::Operation;
 use super::transcode::{TranscodeBudget, TranscodedResponse};
 use crate::error::Refusal;
 use crate::format::{Encode, Finishing, Slot};
@@ -13,6 +12,16 @@ use crate::model::Outcome;
 use crate::runtime::YieldCounter;
 use crate::wire::Writer;
 use crate::wire::xml::{Scope, missing};
+
+/// Adjacent calls whose responses are merged under one root.
+#[derive(Debug)]
+pub(super) struct Operation {
+    /// A valid XML name.
+    pub(super) name: String,
+    pub(super) calls: usize,
+    /// The escaped namespace for the root, if no call's response provides a root.
+    pub(super) namespace: String,
+}
 
 /// Buffers all responses until the end, because the root comes from the first successful one.
 pub(super) struct Encoder {
@@ -22,19 +31,18 @@ pub(super) struct Encoder {
     room: TranscodeBudget,
 }
 
-struct Call<'a> {
+struct CallResult<'a> {
     result: &'a Result<TranscodedResponse, Refusal>,
     outline: Option<Outline<'a>>,
 }
 
-impl Call<'_> {
+impl CallResult<'_> {
     /// Returns the outline and the root of a successful response.
     fn data(&self) -> Option<(&Outline<'_>, Root<'_>)> {
-        let succeeded = self
-            .result
-            .as_ref()
-            .is_ok_and(|held| held.status.is_success());
-        let outline = self.outline.as_ref().filter(|_| succeeded)?;
+        if !self.result.as_ref().ok()?.status.is_success() {
+            return None;
+        }
+        let outline = self.outline.as_ref()?;
         Some((outline, outline.root()?))
     }
 }
@@ -49,7 +57,7 @@ impl Encoder {
         }
     }
 
-    async fn outline(&self) -> Vec<Call<'_>> {
+    async fn outline(&self) -> Vec<CallResult<'_>> {
         let (mut calls, mut yield_counter) = (
             Vec::with_capacity(self.results.len()),
             YieldCounter::default(),
@@ -60,7 +68,7 @@ impl Encoder {
                 Some(body) => Outline::read(body, self.is_soap).await,
                 None => None,
             };
-            calls.push(Call { result, outline });
+            calls.push(CallResult { result, outline });
             yield_counter
                 .spend(body.map_or(0, |body| 16 * body.len()))
                 .await;
@@ -68,7 +76,12 @@ impl Encoder {
         calls
     }
 
-    async fn put_soap(&self, head: &mut response::Parts, out: &mut Writer, calls: &[Call<'_>]) {
+    async fn put_soap(
+        &self,
+        head: &mut response::Parts,
+        out: &mut Writer,
+        calls: &[CallResult<'_>],
+    ) {
         let outlines = || calls.iter().filter_map(|call| call.outline.as_ref());
         let documents: Vec<_> = outlines().map(|outline| &outline.document).collect();
         let scope = open_soap(out, &documents).await;
@@ -99,11 +112,14 @@ impl Encoder {
         out.put(SOAP_END);
     }
 
-    async fn put_operations(&self, out: &mut Writer, calls: &[Call<'_>], outer: &Scope<'_>) {
+    async fn put_operations(&self, out: &mut Writer, calls: &[CallResult<'_>], outer: &Scope<'_>) {
         let [first, _, ..] = &self.operations[..] else {
             return self.put_each_operation(out, calls, outer).await;
         };
-        let root = calls.iter().find_map(Call::data).map(|(_, root)| root);
+        let root = calls
+            .iter()
+            .find_map(CallResult::data)
+            .map(|(_, root)| root);
         let own = root.map(|root| root.element.namespace(&root.inner()));
         let scope = open(
             out,
@@ -118,7 +134,7 @@ impl Encoder {
     async fn put_each_operation(
         &self,
         out: &mut Writer,
-        mut calls: &[Call<'_>],
+        mut calls: &[CallResult<'_>],
         scope: &Scope<'_>,
     ) {
         for operation in &self.operations {
@@ -158,10 +174,10 @@ impl Encode for Encoder {
 async fn put_operation<'a>(
     out: &mut Writer,
     operation: &'a Operation,
-    calls: &'a [Call<'_>],
+    calls: &'a [CallResult<'_>],
     outer: &Scope<'a>,
 ) {
-    let first = calls.iter().find_map(Call::data);
+    let first = calls.iter().find_map(CallResult::data);
     let (name, namespace, scope) = match &first {
         Some((_, root)) => {
             root.element.open(out, &missing(&root.outer, outer));
@@ -192,16 +208,14 @@ async fn put_operation<'a>(
     for call in calls {
         let before = out.len();
         match (call.data(), call.result) {
-            (Some((outline, root)), _) => {
-                match outline.moved(&root, &scope).filter(|_| merges(&root)) {
-                    Some(moved) => {
-                        outline
-                            .copy_children(out, root.element, &moved, |name| name != PREFACE)
-                            .await
-                    }
-                    None => outline.copy_root(out, &root, &scope),
+            (Some((outline, root)), _) => match outline.moved(&root, &scope) {
+                Some(moved) if merges(&root) => {
+                    outline
+                        .copy_children(out, root.element, &moved, |name| name != PREFACE)
+                        .await
                 }
-            }
+                _ => outline.copy_root(out, &root, &scope),
+            },
             (None, Ok(held)) if held.status.is_success() => {
                 open(out, "Text", namespace, &scope);
                 put_body(out, &held.body);

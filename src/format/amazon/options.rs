@@ -3,11 +3,12 @@
 use bytes::Bytes;
 use http::HeaderValue;
 
-use super::merge;
+use super::merge::{self, Operation};
 use crate::error::{Refusal, quote};
 use crate::format::encode::reply;
 use crate::format::{Head, Reply, json};
 use crate::model::Limits;
+use crate::wire::media::XML;
 
 /// What the presets of both formats set.
 #[derive(Clone, Copy, Debug)]
@@ -60,18 +61,7 @@ impl Options {
     }
 }
 
-pub(super) const XML: &str = "text/xml; charset=utf-8";
 pub(super) const SHARED: &str = "shared parameters";
-
-/// A run of calls whose responses are merged under one root.
-#[derive(Debug)]
-pub(super) struct Operation {
-    /// A valid XML name.
-    pub(super) name: String,
-    pub(super) calls: usize,
-    /// The escaped namespace for the root, if no call's response provides a root.
-    pub(super) namespace: String,
-}
 
 /// Returns a target on the envelope's own path.
 pub(super) fn own_path(head: Head<'_>, query: &[u8]) -> Bytes {

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use http::Method;
 use http::header::CONTENT_TYPE;
 
-use super::options::{Operation, Options, SHARED, own_path};
+use super::merge::Operation;
+use super::options::{Options, SHARED, own_path};
 use super::sorted::{MAX_PARAMETERS, Parameter, Place, Sorted, indexed};
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
@@ -138,7 +139,11 @@ fn call(
         }
     }
     body.shrink_to_fit();
-    let media = head.headers.get(CONTENT_TYPE).filter(|_| has_form(head));
+    let media = if has_form(head) {
+        head.headers.get(CONTENT_TYPE)
+    } else {
+        None
+    };
     Ok(Draft {
         method: head.method.clone(),
         target: own_path(head, &query),

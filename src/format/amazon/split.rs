@@ -7,12 +7,14 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::document::Root;
-use super::options::{Operation, Options, SHARED, XML, own_path};
+use super::merge::Operation;
+use super::options::{Options, SHARED, own_path};
 use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
 use crate::model::{Draft, Drafts, ExpansionBudget, Plan};
 use crate::runtime::YieldCounter;
+use crate::wire::media::XML;
 use crate::wire::xml::{Element, Scope, missing};
 use crate::wire::{Writer, text, xml};
 
@@ -168,7 +170,7 @@ impl<'a> Template<'a> {
                 _ => core.push(child),
             }
         }
-        let Some(&first) = requests.first().filter(|_| sources.len() <= 1) else {
+        let (Some(&first), 0..=1) = (requests.first(), sources.len()) else {
             let message = "an operation needs a Request, and can have one Shared";
             return Err(Refusal::malformed_batch(message));
         };

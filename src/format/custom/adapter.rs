@@ -8,8 +8,9 @@ use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{Method, Response, response};
 use mime::Mime;
 
+use super::guarded;
 use super::list::CallList;
-use super::traits::{CustomFormat, guarded};
+use super::traits::CustomFormat;
 use crate::body::{Payload, compact};
 use crate::error::Refusal;
 use crate::format::{

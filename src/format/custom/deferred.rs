@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::Response;
 
 use super::call::{Deferred, size};
-use super::traits::guarded;
+use super::guarded;
 use crate::error::{Refusal, quote};
 use crate::model::{BufferedResponse, Draft, ExpansionBudget, Filling, References};
 use crate::wire::uri::{dot_segments, split_target};
@@ -41,10 +41,10 @@ impl DeferredCalls {
         let make = make.into_inner().unwrap_or_else(PoisonError::into_inner);
         let made = guarded(FAILED, || make(&responses))?;
         // The schedule is fixed by now, and ignoring a new group or parent would hide the mistake.
-        let is_tied_anew = made.deferred.is_some()
+        let changes_the_schedule = made.deferred.is_some()
             || made.group.is_some_and(|own| Some(own) != group)
             || made.parents.iter().any(|parent| !sources.contains(parent));
-        if is_tied_anew {
+        if changes_the_schedule {
             tracing::error!("a deferred call has made one with a group or parents of its own");
             return Err(Refusal::internal(FAILED));
         }
@@ -59,7 +59,7 @@ impl References for DeferredCalls {
         self.calls.contains_key(&call)
     }
 
-    fn has_outlines(&self) -> bool {
+    fn can_build_before_filling(&self) -> bool {
         false
     }
 

@@ -7,7 +7,7 @@ use super::call::{Call, size};
 use super::deferred::DeferredCalls;
 use crate::error::{Refusal, quote};
 use crate::format::Head;
-use crate::model::{Limits, Order, Plan, Root, run_of};
+use crate::model::{Limits, Order, Plan, Root, group_or_call};
 
 /// The list to which a [`CustomFormat`](super::CustomFormat) adds the calls of one batch, in
 /// request order.
@@ -134,7 +134,7 @@ impl CallList {
         let groups = self.plan.dependencies.groups.clone();
         let mut waits = BTreeSet::new();
         for (call, parents) in self.parents.iter().enumerate() {
-            let own = run_of(&groups, call);
+            let own = group_or_call(&groups, call);
             for &parent in parents {
                 if parent >= self.parents.len() {
                     let message = format!("it depends on the index {parent}, which no call has");
@@ -143,7 +143,7 @@ impl CallList {
                 // A wait for an earlier call of the same group is implied. One for a later call is
                 // a cycle.
                 if !(own.start..call).contains(&parent) {
-                    waits.insert(run_of(&groups, parent).start);
+                    waits.insert(group_or_call(&groups, parent).start);
                 }
             }
             if own.end == call + 1 && !waits.is_empty() {

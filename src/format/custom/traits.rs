@@ -1,7 +1,5 @@
 //! The trait that the user implements.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use bytes::Bytes;
 use http::{Method, Response};
 use mime::Mime;
@@ -110,12 +108,4 @@ pub trait CustomFormat: Send + Sync + 'static {
     fn name(&self) -> &'static str {
         "custom"
     }
-}
-
-/// Runs the user's code, and turns a panic into a 500 with this `message`.
-pub(super) fn guarded<T>(message: &str, work: impl FnOnce() -> T) -> Result<T, Refusal> {
-    catch_unwind(AssertUnwindSafe(work)).map_err(|_| {
-        tracing::error!("a custom format panicked");
-        Refusal::internal(message)
-    })
 }

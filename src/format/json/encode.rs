@@ -195,8 +195,11 @@ impl EncodeBody for LongBody {
 /// Returns enough of the start of a body to tell text from other bytes.
 fn first_bytes(body: &Payload) -> Vec<u8> {
     const ENOUGH: usize = 512 * 1024;
-    let (mut start, mut pieces) = (Vec::new(), body.clone().into_pieces());
-    while let Some(piece) = pieces.next().filter(|_| start.len() < ENOUGH) {
+    let mut start = Vec::new();
+    for piece in body.clone().into_pieces() {
+        if start.len() == ENOUGH {
+            break;
+        }
         start.extend_from_slice(&piece[..piece.len().min(ENOUGH - start.len())]);
     }
     start

@@ -217,7 +217,10 @@ impl Options {
     /// Takes a member of the JSON object that holds the batch.
     pub(super) fn take_member(&mut self, key: &str, json: &str) -> Result<(), Refusal> {
         self.atomic.take_member(key, json)?;
-        let Some(option) = self.named(key.as_bytes()).filter(|_| json != "null") else {
+        if json == "null" {
+            return Ok(());
+        }
+        let Some(option) = self.named(key.as_bytes()) else {
             return Ok(());
         };
         let value = string(json).unwrap_or(json.into()).into_owned();

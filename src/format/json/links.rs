@@ -80,10 +80,10 @@ pub(super) async fn link(
             })?;
             yield_counter.spend(work).await;
         }
-        let draft = plan.calls.list[index]
-            .as_ref()
-            .ok()
-            .filter(|_| links.may_refer);
+        let draft = match &plan.calls.list[index] {
+            Ok(draft) if links.may_refer => Some(draft),
+            _ => None,
+        };
         let texts = draft.map(|draft| match names.0.is_empty() {
             // If no call has a name, text like a reference is the user's own. Only in a path is it
             // more likely to show a forgotten name.

@@ -27,7 +27,7 @@ pub(super) fn repair(text: &[u8]) -> (Vec<u8>, usize) {
         }
         lexer = lexer.step(byte);
     }
-    if let Some(comma) = comma.filter(|_| depth == 0) {
+    if let (Some(comma), 0) = (comma, depth) {
         repaired[comma] = b' ';
     }
     if braceless && text.trim_ascii_start().starts_with(b"[") {

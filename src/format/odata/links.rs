@@ -10,7 +10,7 @@ use super::references::IdReferences;
 use super::rules::Rules;
 use crate::error::{Refusal, quote};
 use crate::format::json_call::each_name;
-use crate::model::{Ids, Plan, group_of, run_of};
+use crate::model::{Ids, Plan, group_of, group_or_call};
 use crate::runtime::YieldCounter;
 use crate::wire::entity::{ServiceRoot, binds, in_header, xml_links};
 
@@ -89,7 +89,7 @@ pub(super) async fn link(
             }
         }
         // A group waits as a whole, so the parents of all its calls are collected first.
-        let group = run_of(&groups, call);
+        let group = group_or_call(&groups, call);
         if group.end == call + 1 && !linker.parents.is_empty() {
             plan.dependencies
                 .set_parents(group.start, std::mem::take(&mut linker.parents));
@@ -154,7 +154,7 @@ impl<'a> Linker<'a> {
             return Ok(());
         };
         let set = group_of(sets, call);
-        let calls = run_of(sets, call);
+        let calls = group_or_call(sets, call);
         if calls.start != call {
             return Ok(());
         }
@@ -195,7 +195,7 @@ impl<'a> Linker<'a> {
         if self.repeated.contains(&parent) {
             return bad("is used twice as an id");
         }
-        let first = |call| run_of(self.groups, call).start;
+        let first = |call| group_or_call(self.groups, call).start;
         let is_same_group = first(call) == first(parent);
         if parent >= call && (is_same_group || !self.rules.forward_dependencies) {
             return bad("does not come before it");

@@ -69,7 +69,10 @@ impl Stop {
     }
 
     pub(super) fn put_status(&self, rules: Rules, envelope: &mut Parts) {
-        if let Some(status) = self.status.filter(|_| rules.status_of_error) {
+        if !rules.status_of_error {
+            return;
+        }
+        if let Some(status) = self.status {
             // A redirect fails a change set too, but it must not become the envelope's status.
             envelope.status = status.max(StatusCode::BAD_REQUEST);
         }

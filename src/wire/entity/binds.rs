@@ -84,7 +84,10 @@ pub(crate) fn xml_links(body: &[u8]) -> impl Iterator<Item = &[u8]> {
         let text = body[tag_end + 1..].trim_ascii_start();
         let text = text.strip_prefix(b"<![CDATA[").unwrap_or(text);
         let is_uri = !name.starts_with(b"/") && (name == b"uri" || name.ends_with(b":uri"));
-        let end = memchr2(b'<', b']', text).filter(|_| is_uri)?;
+        if !is_uri {
+            return None;
+        }
+        let end = memchr2(b'<', b']', text)?;
         Some(text[..end].trim_ascii())
     });
     let attributes = after("href=").chain(after(" id=")).filter_map(|rest| {

@@ -122,3 +122,27 @@ fn is_common(method: &Method) -> bool {
 fn is_blank(byte: &u8) -> bool {
     matches!(byte, b' ' | b'\t')
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_may_contain_spaces() {
+        let (method, target) = parse(b"GET /a?b eq 1 HTTP/1.1").unwrap();
+
+        assert_eq!((method, target), (Method::GET, &b"/a?b eq 1"[..]));
+    }
+
+    #[test]
+    fn only_a_common_method_may_leave_out_the_version() {
+        assert_eq!(parse(b"delete /a").unwrap().0, Method::DELETE);
+        assert!(parse(b"PURGE /a HTTP/1.1").is_ok());
+        assert!(parse(b"Dear /a").is_err());
+    }
+
+    #[test]
+    fn a_mistyped_version_does_not_become_part_of_the_target() {
+        assert!(parse(b"GET /a HTTPS/1.1").is_err());
+    }
+}

@@ -112,11 +112,11 @@ pub(crate) fn has_typed_line_end(line: &[u8]) -> bool {
     let mut is_quoted = false;
     (0..line.len()).any(|at| {
         is_quoted ^= line[at] == b'"' && !line[..at].ends_with(b"\\");
-        let rest = after_typed_line_end(&line[at..]).filter(|_| !is_quoted);
-        rest.is_some_and(|rest| {
-            let ends_here = rest.is_empty() && line[at..].starts_with(br"\r");
-            ends_here || after_typed_line_end(rest).is_some() || header_name(rest).is_some()
-        })
+        !is_quoted
+            && after_typed_line_end(&line[at..]).is_some_and(|rest| {
+                let ends_here = rest.is_empty() && line[at..].starts_with(br"\r");
+                ends_here || after_typed_line_end(rest).is_some() || header_name(rest).is_some()
+            })
     })
 }
 

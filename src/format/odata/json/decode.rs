@@ -204,7 +204,7 @@ impl<'a> Reader<'a, '_> {
             return Ok(());
         }
         let may_be_base64 = self.rules.sdk_base64 && !is_marked_as_text;
-        let text = string(json).filter(|_| may_be_base64);
+        let text = if may_be_base64 { string(json) } else { None };
         if let Some(bytes) = text.and_then(|text| decode_sdk_base64(&text, media)) {
             call.draft.body = Payload::new(bytes);
         } else if is_json && !is_marked_as_text {
