@@ -363,7 +363,7 @@ class Batcher {
     const text = await body.slice(0, 500).text();
     if (status === 400 && text.includes('"TooManyCalls"')) {
       this.maxCalls = Math.min(this.maxCalls, Math.floor(calls.length / 2));
-      this.#warnOnce("calls", "the server takes fewer calls than `maxCalls`, so batches are made smaller");
+      this.#warnOnce("calls", "the server accepts fewer calls than `maxCalls`, so batches are made smaller");
       calls.filter((call) => !call.isSettled).forEach((call) => this.#enqueue(call));
     } else if (status === 503 && text.includes('"TooManyBatches"')) {
       this.#fallBack(calls, "has too many batches");

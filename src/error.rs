@@ -248,7 +248,7 @@ pub(crate) fn curly_quote_hint(text: &[u8]) -> &'static str {
         .windows(3)
         .any(|bytes| matches!(bytes, [0xE2, 0x80, 0x98..=0x9F]))
     {
-        ". It has curly quotes there, which must be straight ones"
+        ". It has curly quotes there: replace them with straight quotes"
     } else {
         ""
     }

@@ -476,7 +476,7 @@ impl BatchLayer {
     pub fn public_host(mut self, host: &str) -> Self {
         assert!(
             host.parse::<http::uri::Authority>().is_ok(),
-            "a public host is a name like `api.example.com`, not `{host}`"
+            "a public host must be a name like `api.example.com`, not `{host}`"
         );
         self.requests().public_hosts.push(host.to_owned());
         self
@@ -508,14 +508,14 @@ impl BatchLayer {
         let origin = origin.trim_end_matches('/');
         assert!(
             origin.trim() != "*",
-            "an origin is like `https://app.example.com`, not `*`: to let every page in, use \
-             `allow_any_origin()`"
+            "an origin must look like `https://app.example.com`, not `*`: to allow every \
+                 origin, use `allow_any_origin()`"
         );
         assert!(
             origin
                 .split_once("://")
                 .is_some_and(|(_, host)| host.parse::<http::uri::Authority>().is_ok()),
-            "an origin is like `https://app.example.com`, not `{origin}`"
+            "an origin must look like `https://app.example.com`, not `{origin}`"
         );
         self.settings().allowed_origins.push(origin.to_owned());
         self

@@ -119,8 +119,8 @@ impl<DB: Database> Group<DB> {
             let lent_since = *self.0.lent_since.borrow();
             if lent_since.is_some_and(|since| since.elapsed() >= LOCK_TIMEOUT) {
                 return Err(misuse(
-                    "a handler holds the one connection of this batch's group: query through its \
-                     transaction or connection, or drop that first",
+                    "a handler holds the one connection of this batch's group: run the \
+                         query on the handler's transaction or connection, or drop that first",
                 ));
             }
         }
@@ -199,8 +199,8 @@ where
         let _ = timeout(LOCK_TIMEOUT, rollback).await;
         if self.0.may_have_committed.load(SeqCst) {
             return Err(misuse(
-                "the group's transaction may have been committed, by a handler's statement or by \
-                 a `COMMIT` that got no clear answer",
+                "the group's transaction may have been committed, by a handler's \
+                     statement or by a `COMMIT` whose result is unknown",
             ));
         }
         Ok(())
@@ -213,7 +213,7 @@ where
             }
         };
         if timeout(ROLLBACK_TIMEOUT, rollback).await.is_err() {
-            tracing::warn!("a group's rollback has timed out, so its connection is given up");
+            tracing::warn!("a group's rollback has timed out, so its connection is closed");
             self.0.is_given_up.send_replace(true);
             drop(self.0.open.lock().await.take());
         }

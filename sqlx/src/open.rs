@@ -320,8 +320,9 @@ where
 
 fn failed() -> Error {
     misuse(
-        "an earlier statement has failed the transaction of this batch's group: to go on after an \
-         error, run the statement in a transaction of the handler's own",
+        "an earlier statement has failed the transaction of this batch's group: to \
+             continue after an error, run the statement in a transaction that the handler \
+             begins",
     )
 }
 

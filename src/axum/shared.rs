@@ -71,8 +71,8 @@ pub(super) fn share_routes(
     let routes = BTreeSet::from_iter(routes.map(|route| route.unwrap_or("a nested service")));
     tracing::info!(
         ?routes,
-        "a batch endpoint shares these routes with the app, so any request that outer middleware \
-         lets in to one of them can be a batch"
+        "a batch endpoint shares these routes with the app, so any request that outer \
+             middleware allows on one of them can be a batch"
     );
 
     let not_allowed = default_405_services(&app, overlaps);

@@ -47,7 +47,7 @@ content!(axum::body::Body => |body| collect(body)?);
 fn collect(body: impl http_body::Body) -> Result<Bytes, &'static str> {
     let collected = body.collect().now_or_never().and_then(Result::ok);
     Ok(collected
-        .ok_or("is a stream that is not all there")?
+        .ok_or("is a stream that has not ended: collect it first")?
         .to_bytes())
 }
 

@@ -56,7 +56,7 @@ impl Error {
     }
 
     pub(super) fn transport(source: impl Into<BoxError>) -> Self {
-        Self::new("the batch could not be sent or its answer received")
+        Self::new("the batch could not be sent, or its response could not be received")
             .caused_by(source)
             .after_sending()
     }

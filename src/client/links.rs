@@ -58,7 +58,8 @@ pub(super) fn check(
                 tie(index - 1);
             } else if !groups.insert(name) || ids.contains_key(name.as_bytes()) {
                 return Err(mistake(&format!(
-                    "the group {name:?} is not adjacent, or is named as an id is"
+                    "the calls of the group {name:?} are not adjacent, or its name is \
+                         also a call's id"
                 )));
             }
         }

@@ -93,7 +93,10 @@ impl<'a, F: FnMut(usize, Result<Response<Bytes>, Error>)> Pairing<'a, F> {
             None => Some(next + error.map_or(0, |error| sent.index_in_group(next, error))),
         };
         let Some(index) = index.filter(|&index| self.has_slot.get(index) == Some(&false)) else {
-            let cause = format!("slot {} belongs to no open call", self.slots_seen);
+            let cause = format!(
+                "slot {} does not belong to a call that is waiting for its response",
+                self.slots_seen
+            );
             self.first_error
                 .get_or_insert_with(|| Error::unreadable(cause));
             self.next = sent.calls.len().min(next + 1);

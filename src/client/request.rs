@@ -216,7 +216,7 @@ impl BatchRequest {
     fn add_plain(self, method: Method, target: &str, body: impl Content) -> Self {
         if target.contains('#') {
             return self.with_mistake(format!(
-                "{target:?} would be cut short at its `#`: write `%23`"
+                "{target:?} would end at its `#`: write `%23` instead"
             ));
         }
         let mut request = Request::new(body);
@@ -235,7 +235,7 @@ impl BatchRequest {
     fn change_last(mut self, method: &str, change: impl FnOnce(&mut OutgoingCall)) -> Self {
         let Some(call) = self.calls.last_mut() else {
             return self.with_mistake(format!(
-                "`{method}` speaks of the last call, and there is none yet"
+                "`{method}` applies to the last call, and there is none yet: add a call first"
             ));
         };
         change(call);

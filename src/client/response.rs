@@ -92,7 +92,7 @@ impl Index<usize> for BatchResponse {
     #[track_caller]
     fn index(&self, index: usize) -> &Response<Bytes> {
         let Some(response) = self.get(index) else {
-            panic!("no answer at index {index} in {self:#?}")
+            panic!("no response at index {index} in {self:#?}")
         };
         response
     }
@@ -104,7 +104,7 @@ impl Index<&str> for BatchResponse {
     #[track_caller]
     fn index(&self, id: &str) -> &Response<Bytes> {
         let Some(response) = self.by_id(id) else {
-            panic!("no answer for the id {id:?} in {self:#?}")
+            panic!("no response for the id {id:?} in {self:#?}")
         };
         response
     }

@@ -41,7 +41,7 @@ fn misread(response: &Response<Bytes>, wanted: &str, cause: impl Display) -> Err
         .map_or("the call", |CallLine(line)| line);
     let (status, body) = (response.status(), String::from_utf8_lossy(response.body()));
     let message =
-        format!("the answer to {call} is not {wanted}: {cause}. It is {status}: {body:.2000}");
+        format!("the response to {call} is not {wanted}: {cause}. It is {status}: {body:.2000}");
     Error::new(message).after_sending()
 }
 

@@ -12,10 +12,11 @@ use http_body_util::BodyExt;
 use tower_service::Service;
 
 use super::call::{OutgoingCall, reason_against_call};
+use super::error::has_error_type;
 use super::links::service_root;
 use super::request::BatchRequest;
 use crate::error::BoxError;
-use crate::model::PanicRelay;
+use crate::model::TestRelay;
 use crate::wire::head::is_framing;
 use crate::wire::isolation::is_isolation;
 
@@ -82,17 +83,17 @@ async fn send(
     );
     if !batch.format.keeps(&call) {
         return Err(
-            "this format would change its body or a header, as it does where a body has no \
-                    `Content-Type`. The multipart format carries them as they are"
+            "this format would change its body or a header, for example because the body \
+                 has no `Content-Type`: use the multipart format, which changes neither"
                 .into(),
         );
     }
     batch.calls.push(call);
 
-    let panics = PanicRelay::default();
-    head.extensions.insert(panics.clone());
+    let relay = TestRelay::default();
+    head.extensions.insert(relay.clone());
     let Ok(response) = app.call(envelope(head, &batch)?).await;
-    if panics.is_resumed() {
+    if relay.has_resumed_panic() {
         // An outer layer has caught the handler's panic, as it would have without a batch.
         return Ok(response);
     }
@@ -116,7 +117,7 @@ async fn send(
             }
         },
     };
-    check_slot(&slot)?;
+    check_slot(&slot, &relay)?;
     let mut response = slot.map(Body::from);
     add_outer_headers(response.headers_mut(), &outer);
     Ok(response)
@@ -158,18 +159,13 @@ fn envelope(request: Parts, batch: &BatchRequest) -> Result<Request, BoxError> {
 
 /// Fails if the slot is the layer's own error for a call that it could not build or buffer. A test
 /// might otherwise pass because it expects that same status from the app.
-fn check_slot(response: &http::Response<Bytes>) -> Result<(), String> {
-    let body = String::from_utf8_lossy(response.body());
-    let signs: &[&str] = match response.status().as_u16() {
-        400 => &["\"MalformedCall\"", "\"NestedBatch\""],
-        404 => &["where this batch endpoint serves"],
-        507 => &["\"AnswersTooLarge\""],
-        _ => &[],
-    };
-    match signs.iter().any(|sign| body.contains(sign)) {
-        true => Err(body.into_owned()),
-        false => Ok(()),
+fn check_slot(response: &http::Response<Bytes>, relay: &TestRelay) -> Result<(), String> {
+    let is_too_large =
+        response.status() == 507 && has_error_type(response.body(), "AnswersTooLarge");
+    if relay.has_unbuilt_call() || is_too_large {
+        return Err(String::from_utf8_lossy(response.body()).into_owned());
     }
+    Ok(())
 }
 
 /// Adds what layers outside have put on the envelope's response, such as a session's cookie.

@@ -32,7 +32,7 @@ pub(super) fn outcome(index: usize, error: CallError, stage: Stage, is_write: bo
         // Clients repeat a call that has no response, which must not happen to a write that was
         // done.
         (CallError::Deadline, Stage::Responded(status)) if is_write && status.is_success() => (
-            Refusal::deadline("the deadline passed within its body"),
+            Refusal::deadline("the deadline passed while its body was read"),
             status,
         ),
         (CallError::Deadline, Stage::NotCalled) => return Outcome::timed_out_before_start(index),

@@ -9,7 +9,7 @@ use http::Request;
 use super::DispatchSettings;
 use super::observe::{CallRecord, Observer};
 use crate::body::Payload;
-use crate::model::Outcome;
+use crate::model::{Outcome, TestRelay};
 use crate::request::Calls;
 
 pub(super) struct Gate {
@@ -80,8 +80,12 @@ impl Gate {
         index: usize,
         request: &mut Request<Payload>,
     ) -> Result<(), Box<Outcome>> {
-        let built = calls.take(index, request);
-        built.map_err(|refusal| self.report(index, None, Outcome::Refused(refusal.in_call(index))))
+        calls.take(index, request).map_err(|refusal| {
+            if let Some(relay) = calls.builder().envelope().extensions.get::<TestRelay>() {
+                relay.note_unbuilt_call();
+            }
+            self.report(index, None, Outcome::Refused(refusal.in_call(index)))
+        })
     }
 
     #[inline]

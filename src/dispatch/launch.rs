@@ -21,7 +21,7 @@ use super::quota::ResponseQuota;
 use super::reader::{BodyMode, Reader};
 use super::running::Progress;
 use crate::body::Payload;
-use crate::model::{CallError, Outcome, PanicRelay};
+use crate::model::{CallError, Outcome, TestRelay};
 use crate::runtime::{Task, TimeLimit, Timer};
 
 /// The settings for running one call.
@@ -42,7 +42,7 @@ pub(crate) enum Launched {
 pub(crate) type Launcher =
     Box<dyn FnMut(Request<Payload>, Job<'_>, &mut Context<'_>) -> Launched + Send>;
 
-pub(crate) fn launcher<S, ReqBody, ResBody>(service: S, panics: Option<PanicRelay>) -> Launcher
+pub(crate) fn launcher<S, ReqBody, ResBody>(service: S, relay: Option<TestRelay>) -> Launcher
 where
     S: Inner<ReqBody, ResBody>,
     ReqBody: SendBody,
@@ -55,7 +55,7 @@ where
         let (index, spawn) = (job.index, job.spawn);
         let mut call = spare
             .take()
-            .unwrap_or_else(|| Box::pin(Guarded::new(job.quota.share(), panics.clone())));
+            .unwrap_or_else(|| Box::pin(Guarded::new(job.quota.share(), relay.clone())));
         call.as_mut().assign(job, &request);
         let finish = |mut call: Pin<Box<Guarded<_>>>| {
             poll_fn(move |cx| call.as_mut().guard(cx, Exchange::poll))
@@ -97,14 +97,14 @@ pin_project! {
         index: usize,
         record: CallRecord,
         timer: Timer,
-        panics: Option<PanicRelay>,
+        relay: Option<TestRelay>,
     }
 }
 
 impl<E: Default> Guarded<E> {
-    fn new(quota: ResponseQuota, panics: Option<PanicRelay>) -> Self {
+    fn new(quota: ResponseQuota, relay: Option<TestRelay>) -> Self {
         Self {
-            panics,
+            relay,
             exchange: E::default(),
             reader: Reader::new(quota),
             index: 0,
@@ -143,8 +143,8 @@ impl<E: Default> Guarded<E> {
                 Ok(Poll::Ready(ended)) => ended,
                 Ok(Poll::Pending) => ready!(this.timer.poll(cx).map(|()| Err(CallError::Deadline))),
                 Err(payload) => {
-                    if let Some(panics) = this.panics {
-                        panics.store(payload);
+                    if let Some(relay) = this.relay {
+                        relay.store_panic(payload);
                     }
                     Err(CallError::Panic)
                 }

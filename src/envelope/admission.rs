@@ -42,7 +42,10 @@ impl BatchLimit {
         if self.in_flight.fetch_update(Relaxed, Relaxed, add).is_ok() {
             return Ok(Permit(Arc::clone(self)));
         }
-        let message = format!("the server is busy with its limit of {} batches", self.max);
+        let message = format!(
+            "the server has reached its limit of {} batches at once: try again later",
+            self.max
+        );
         let refusal = Refusal::of(StatusCode::SERVICE_UNAVAILABLE, "TooManyBatches", message);
         Err(refusal.with_header(RETRY_AFTER, HeaderValue::from(1)))
     }
@@ -181,7 +184,8 @@ impl Body for CountedBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let Some(unsent) = &mut *lock(&self.unsent) else {
-            let cause = "the client read nothing of the batch's answer within the timeout";
+            let cause =
+                "the client has not read any more of the batch's response within the timeout";
             return Poll::Ready(Some(Err(cause.into())));
         };
         self.clock.reset();

@@ -44,7 +44,8 @@ pub(super) fn check_head(
             .join(", ");
         let found = quote(media.essence());
         return unsupported(format!(
-            "the Content-Type is {found}, but a batch here is one of: {types}"
+            "the Content-Type is {found}, but a batch at this endpoint must have one of: \
+                 {types}"
         ));
     }
     let coding = envelope
@@ -56,8 +57,8 @@ pub(super) fn check_head(
     match coding {
         None => Ok(()),
         Some(coding) => unsupported(format!(
-            "nothing has decoded the Content-Encoding {}: the server needs tower-http's \
-             RequestDecompressionLayer outside the BatchLayer",
+            "the Content-Encoding {} has not been decoded: send the batch uncompressed, or \
+                 add tower-http's RequestDecompressionLayer outside the BatchLayer",
             quote(coding)
         )),
     }

@@ -84,7 +84,8 @@ impl Endpoints {
             let name = segment.strip_prefix('{').and_then(|s| s.strip_suffix('}'));
             assert!(
                 !name.unwrap_or(segment).contains(['{', '}']) && !segment.starts_with("{*"),
-                "a `{{param}}` stands for one whole segment, unlike in the batch endpoint `{path}`"
+                "a `{{param}}` must be one whole segment, and it is not in the batch \
+                     endpoint `{path}`"
             );
             segments.push(match name {
                 Some("") => Segment::Parameter(format!("_{}", segments.len())),

@@ -60,7 +60,8 @@ impl<B: SendBody> EnvelopeBody<B> {
             return Err(refusal);
         }
         if self.buffer.declared.max(self.buffer.len()) > limit {
-            let message = format!("the body is over the limit of {limit} bytes");
+            let message =
+                format!("the body is over the limit of {limit} bytes: send smaller batches");
             return Err(Refusal::too_large(message));
         }
         Ok(self.buffer.into_bytes())

@@ -19,7 +19,7 @@ use crate::body::{RequestBody, ResponseBody};
 use crate::dispatch::{Dispatcher, Inner, Launcher, SendBody, Streaming, launcher};
 use crate::error::Refusal;
 use crate::format::{Codec, Decoded, Head, Reply};
-use crate::model::{Draft, PanicRelay, Plan, is_write};
+use crate::model::{Draft, Plan, TestRelay, is_write};
 use crate::request::{ApiRule, Calls, EnvelopeContext, PrepareExtensions, RequestBuilder};
 use crate::runtime::{Deadline, span_at};
 use crate::wire::isolation;
@@ -71,12 +71,12 @@ where
         deadline,
         span: span.clone(),
     };
-    let panics = envelope.head.extensions.get::<PanicRelay>();
-    let launch = launcher(inner, panics.cloned());
+    let relay = envelope.head.extensions.get::<TestRelay>();
+    let launch = launcher(inner, relay.cloned());
     let served = envelope.serve(envelope_body, launch).instrument(span).await;
     let mut response = served.unwrap_or_else(|refusal| envelope.refuse(refusal));
-    if let Some(panics) = panics {
-        response = Box::pin(relay_panic(response, panics)).await;
+    if let Some(relay) = relay {
+        response = Box::pin(relay_panic(response, relay)).await;
     }
     Served::Batch(response)
 }
@@ -85,11 +85,11 @@ where
 /// while its body is read, so that is done first.
 async fn relay_panic<B: SendBody>(
     response: Response<ResponseBody<B>>,
-    panics: &PanicRelay,
+    relay: &TestRelay,
 ) -> Response<ResponseBody<B>> {
     let (head, body) = response.into_parts();
     let frames: Vec<_> = BodyStream::new(body).collect().await;
-    panics.resume();
+    relay.resume_panic();
     let body = StreamBody::new(futures_util::stream::iter(frames));
     Response::from_parts(head, ResponseBody::boxed(body))
 }

@@ -127,7 +127,8 @@ impl Sender {
         start: Payload,
         mut unread: UnreadBody,
     ) -> Result<(), BoxError> {
-        const MISCOUNTED: &str = "a call's body is not as long as it said";
+        const MISCOUNTED: &str =
+            "a call's body is not as long as it said in its size hint or its Content-Length";
         let mut left = unread.body.size_hint().exact();
         for piece in start.into_pieces() {
             self.send_piece(&mut *encoder, piece, &mut unread).await?;
@@ -198,7 +199,7 @@ impl Sender {
                 room
             });
             let sent = room.await.and_then(|()| self.frames.start_send(frame));
-            sent.map_err(|_| "the client has gone")?;
+            sent.map_err(|_| "the client has disconnected")?;
         }
         Ok(())
     }

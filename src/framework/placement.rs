@@ -12,9 +12,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use http::Request;
 use tracing::Level;
 
-const REPORT: &str = "BatchLayer was added with `layer` or `route_layer`, which wrap each route \
-    on its own, so the calls of a batch cannot reach the app's routes. Use \
-    `app.with_batch(BatchLayer::new())` from `tower_http_batch::RouterExt` instead";
+const REPORT: &str = "BatchLayer was added with `layer` or `route_layer`, which wrap each route separately, so \
+     the calls of a batch cannot reach the app's routes. Use \
+     `app.with_batch(BatchLayer::new())` from `tower_http_batch::RouterExt` instead";
 
 /// How many services axum creates for a router's fallback. The last of them serves no path.
 const FOR_A_FALLBACK: usize = 3;

@@ -122,8 +122,9 @@ pub(crate) fn nested_captures(extensions: &mut Extensions) -> Result<Option<Nest
     match captures::of_nested(pattern(extensions), matched, &all) {
         Some(nested) => Ok(Some(nested)),
         None => Err(Refusal::internal(
-            "the captures of the endpoint's prefix cannot be told from those of another route, so \
-             the server has to move `with_batch` to the outermost router",
+            "the captures of the endpoint's prefix cannot be distinguished from those of \
+                 another route, so the server has to move `with_batch` to the outermost \
+                 router",
         )),
     }
 }

@@ -70,7 +70,10 @@ impl Draft {
             "GET" => Method::GET,
             "POST" => Method::POST,
             _ => Method::from_bytes(method.to_ascii_uppercase().as_bytes()).map_err(|_| {
-                Refusal::malformed_call(format!("{} is not a method", quote(method)))
+                Refusal::malformed_call(format!(
+                    "{} is not a method that HTTP allows",
+                    quote(method)
+                ))
             })?,
         };
         Ok(())

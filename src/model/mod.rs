@@ -6,8 +6,8 @@ mod draft;
 mod hooks;
 mod info;
 mod outcome;
-mod panics;
 mod plan;
+mod test_relay;
 mod transactions;
 
 pub(crate) use dependencies::{Dependencies, GroupPolicy, Order, group_of, group_or_call};
@@ -24,10 +24,10 @@ pub(crate) use outcome::BATCH_REJECTED;
 pub(crate) use outcome::{
     BufferedResponse, CallError, OnSlot, Outcome, RejectedInside, UnreadBody,
 };
-pub(crate) use panics::PanicRelay;
 #[cfg(feature = "json")]
 pub(crate) use plan::Drafts;
 pub(crate) use plan::{ExpansionBudget, Filling, Limits, Plan, References, Root, TargetRules};
+pub(crate) use test_relay::TestRelay;
 #[cfg(feature = "tokio")]
 pub use transactions::Transactions;
 pub(crate) use transactions::{AnyTransaction, AnyTransactions};

@@ -51,7 +51,8 @@ impl Outcome {
     /// happened to the call's work.
     pub(crate) fn redirected(index: usize, status: StatusCode, fate: &str) -> Self {
         let why = format!(
-            "it answered {}, which fails a group as it may lead to a log-in page, {fate}",
+            "it answered {}, and a redirect fails its group because it may lead to a \
+                 login page, {fate}",
             status.as_u16()
         );
         let refusal = Refusal::of(StatusCode::FAILED_DEPENDENCY, "RedirectInGroup", why);
@@ -220,7 +221,7 @@ pub(crate) enum CallError {
     Panic,
     #[error("the deadline passed")]
     Deadline,
-    #[error("the batch's answers are over the limit of {limit} bytes")]
+    #[error("the batch's responses are over the limit of {limit} bytes")]
     TooLarge { limit: usize },
     /// A `NoBatchLayer` has kept the call from its route.
     #[error("{0}")]

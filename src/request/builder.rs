@@ -147,7 +147,7 @@ impl RequestBuilder {
 /// Rejects a call that may write, including one with a method override header.
 fn check_read(draft: &Draft) -> Result<(), Refusal> {
     if draft.may_write() {
-        let message = "a batch that is sent with GET can hold only GET and HEAD calls";
+        let message = "a batch that is sent with GET can contain only GET and HEAD calls";
         return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, message));
     }
     Ok(())

@@ -183,7 +183,7 @@ impl Resolver {
         }
         let refuse = |why| Err(Refusal::malformed_call(format!("{} {why}", quote(url))));
         if self.paths_only {
-            return refuse("is a full URL, and this endpoint takes only paths");
+            return refuse("is a full URL, and this endpoint accepts only paths");
         }
         let Some(authority) = strip_prefix_ignore_case(origin, "http://")
             .or_else(|| strip_prefix_ignore_case(origin, "https://"))
@@ -203,9 +203,9 @@ impl Resolver {
 /// Rejects a target with text that would silently change its meaning.
 fn check_written(target: &[u8]) -> Result<(), Refusal> {
     let problem = if memchr::memchr(b'#', target).is_some() {
-        "would be cut short at its `#`: write that as `%23`"
+        "would end at its `#`: write that as `%23`"
     } else if target.ends_with(b" HTTP/1.1") {
-        "ends in `HTTP/1.1`, which is no part of a URL"
+        "ends in `HTTP/1.1`: remove that, because it is no part of a URL"
     } else {
         return Ok(());
     };
@@ -240,7 +240,8 @@ fn without_version<'a>(base: &'a str, path: &[u8]) -> &'a str {
 #[cold]
 fn outside(path: &[u8], prefix: &str) -> Refusal {
     let (path, prefix) = (quote(path), quote(prefix));
-    let message = format!("{path} is not under {prefix}, where this batch endpoint serves");
+    let message =
+        format!("{path} is not under {prefix}, and this batch endpoint serves only that prefix");
     Refusal::new(StatusCode::NOT_FOUND, message)
 }
 

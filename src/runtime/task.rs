@@ -81,7 +81,7 @@ pub(crate) fn spawn_detached(work: impl Future<Output = ()> + Send + 'static) {
         }
     });
     if let Err(error) = spawned {
-        tracing::error!(%error, "no thread could be started");
+        tracing::error!(%error, "a thread for reading a request's body could not be started");
     }
 }
 

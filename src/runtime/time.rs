@@ -128,7 +128,10 @@ fn sleep_until(deadline: Instant) -> BoxFuture<'static, ()> {
     match std::panic::catch_unwind(|| tokio::time::sleep_until(deadline)) {
         Ok(sleep) => Box::pin(sleep),
         Err(_) => {
-            tracing::error!("a deadline cannot be kept, as the tokio runtime has no timers");
+            tracing::error!(
+                "a deadline cannot be enforced, because the tokio runtime has no timers: build it \
+                 with `enable_time`"
+            );
             Box::pin(std::future::pending())
         }
     }

@@ -62,7 +62,7 @@ impl HeadError {
         if matches!(start, [b'{' | b'[' | b'<' | b'"', ..]) || start.contains(&b'=') {
             return Self::syntax(
                 start,
-                "is no header, so the blank line before it is missing",
+                "is not a valid header, so the blank line before it is missing",
             );
         }
         let hint = "if the head ends here, the blank line before it is missing";

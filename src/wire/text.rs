@@ -30,7 +30,7 @@ pub(super) fn to_utf8_within(
         Some(encoding) => from_encoding(text, encoding, room),
         None if text.is_ascii() => from_unicode(text),
         None => {
-            let message = format!("the charset {} is not known: send UTF-8", quote(label));
+            let message = format!("the charset {} is not supported: send UTF-8", quote(label));
             Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, message))
         }
     }
@@ -64,7 +64,9 @@ pub(super) fn from_encoding(
     let mut length = 0;
     decode_runs(text, encoding, |run| length += run.len())?;
     if length > room {
-        return Err(Refusal::too_large("the text is too long in UTF-8"));
+        return Err(Refusal::too_large(
+            "the text is too long after it has been converted to UTF-8",
+        ));
     }
     let mut decoded = Vec::with_capacity(length);
     decode_runs(text, encoding, |run| decoded.extend_from_slice(run))?;
@@ -85,7 +87,10 @@ fn decode_runs(
             DecoderResult::InputEmpty => return Ok(()),
             DecoderResult::OutputFull => text = &text[read..],
             DecoderResult::Malformed(..) => {
-                let message = format!("the text is not {}, as it declares", encoding.name());
+                let message = format!(
+                    "the text is not {}, although it declares that charset",
+                    encoding.name()
+                );
                 return Err(Refusal::unreadable(message));
             }
         }
@@ -111,7 +116,8 @@ fn from_unicode(text: &Bytes) -> Result<Bytes, Refusal> {
     match decoded.collect::<Result<String, _>>() {
         Ok(decoded) if whole => Ok(decoded.into()),
         _ => Err(Refusal::unreadable(
-            "the text is broken UTF-16: save it as UTF-8, or send it with curl's --data-binary",
+            "the text is not valid UTF-16: save it as UTF-8, or send it with curl's \
+                 --data-binary",
         )),
     }
 }

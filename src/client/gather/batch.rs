@@ -185,7 +185,7 @@ pub(super) struct Place {
 impl Place {
     pub(super) async fn reply(mut self) -> Reply {
         (&mut self.reply).await.unwrap_or_else(|_| {
-            let error = Error::new("the task of its batch has ended early");
+            let error = Error::new("the task that sends its batch has ended early");
             Reply::Done(Err(error.after_sending()))
         })
     }

@@ -35,7 +35,7 @@ impl Callers<'_> {
     pub(super) fn give_slot(&self, index: usize, slot: Result<Response<Bytes>, Error>) {
         self.batch.reply(self.keys[index], |member| {
             if slot.as_ref().is_ok_and(is_rejected) {
-                alone(member, "the server does not take it in a batch")
+                alone(member, "the server does not accept it in a batch")
             } else {
                 self.done(slot)
             }

@@ -52,8 +52,8 @@ impl GatherLayer {
     pub fn new(mut template: BatchRequest) -> Self {
         assert!(
             !template.is_atomic(),
-            "requests cannot be gathered into atomic batches, as one caller's failure would roll \
-             back the others"
+            "requests cannot be gathered into atomic batches, because one caller's \
+                 failure would roll back the others"
         );
         if let Err(error) = template.uri.parse::<http::Uri>() {
             tracing::warn!(%error, "no request will be gathered, because the template's URI is not valid");

@@ -252,7 +252,7 @@ where
     tracing::debug!(method = %request.method(), path = request.uri().path(), why, "a request was not gathered");
     poll_fn(|cx| service.poll_ready(cx).map_err(Error::not_ready)).await?;
     let failed = |error| {
-        Error::new("it was sent by itself, and failed")
+        Error::new("it was sent alone, and failed")
             .caused_by(error)
             .after_sending()
     };

@@ -42,7 +42,7 @@ pub(in crate::client) fn write(calls: &[OutgoingCall], ids: &[String]) -> Result
             } else if media.is_json() {
                 if !try_put_inline(&mut out, body) {
                     return Err(Error::new(format!(
-                        "call {}: the body is not the JSON that its type says",
+                        "call {}: the body is not valid JSON, although its Content-Type says so",
                         index + 1
                     )));
                 }

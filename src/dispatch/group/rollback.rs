@@ -29,9 +29,12 @@ pub(super) fn show_undone(calls: &mut [FinishedCall], cause: Cause) {
         Some(last) if cause == Cause::Call => Some(last.call),
         _ => None,
     };
-    let (status, cause) = match cause {
-        Cause::Deadline => (StatusCode::GATEWAY_TIMEOUT, "the deadline passed"),
-        Cause::Call | Cause::Transaction => (StatusCode::FAILED_DEPENDENCY, "its group failed"),
+    let rolled_back = match cause {
+        Cause::Deadline => Refusal::deadline("it was rolled back, because the deadline passed"),
+        Cause::Call | Cause::Transaction => Refusal::new(
+            StatusCode::FAILED_DEPENDENCY,
+            "it was rolled back, because its group failed",
+        ),
     };
     warn_of_outsiders(calls);
     for FinishedCall { call, outcome, .. } in
@@ -46,10 +49,7 @@ pub(super) fn show_undone(calls: &mut [FinishedCall], cause: Cause) {
             _ if failed == Some(*call) => {
                 Outcome::redirected(*call, outcome.status(), "so it was rolled back")
             }
-            _ => {
-                let message = format!("it was rolled back, as {cause}");
-                Outcome::Interrupted(Refusal::new(status, message).in_call(*call))
-            }
+            _ => Outcome::Interrupted(rolled_back.clone().in_call(*call)),
         };
     }
 }

@@ -16,7 +16,7 @@ use crate::error::{BoxError, Refusal, with_sources};
 use crate::model::{AnyTransaction, AnyTransactions, Outcome};
 use crate::runtime::Task;
 
-const UNKNOWN: &str = "the group failed and so did its rollback: its changes may remain";
+const UNKNOWN: &str = "the group failed, and its rollback failed too: its changes may remain";
 
 /// An open transaction. Dropping it rolls it back.
 pub(super) struct Transaction {

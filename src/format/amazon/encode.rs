@@ -44,7 +44,9 @@ impl<'a> Outline<'a> {
                 (true, [envelope]) => is_first(envelope, &["Header", "Body"]),
                 (true, [_, header]) if header.local_name() == "Header" => {
                     if header.children.len() == MAX_HEADER_BLOCKS {
-                        return Err(Refusal::internal("too many header blocks"));
+                        return Err(Refusal::internal(
+                            "the responses have too many SOAP header blocks",
+                        ));
                     }
                     true
                 }

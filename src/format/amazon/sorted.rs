@@ -84,7 +84,10 @@ impl<'a> Sorted<'a> {
             options.check_operations(sorted.operations.len() + 1)?;
             let text = std::str::from_utf8(name).unwrap_or_default();
             if !xml::is_name(text) || sorted.find(name).is_some() {
-                let message = format!("{} in `{key}` is repeated or not a name", quote(name));
+                let message = format!(
+                    "{} in `{key}` is repeated, or is not a name that an operation can have",
+                    quote(name)
+                );
                 return Err(Refusal::malformed_batch(message));
             }
             sorted.operations.push(OfOperation {
@@ -99,7 +102,7 @@ impl<'a> Sorted<'a> {
     pub(super) fn add(&mut self, place: Place, pair: Pair<'a>, full: &[u8]) -> Result<(), Refusal> {
         let (key, options) = (self.key, self.options);
         let bad = |problem: &str| Refusal::malformed_batch(format!("{} {problem}", quote(full)));
-        let foreign = || bad(&format!("is not for an operation that `{key}` names"));
+        let foreign = || bad(&format!("does not belong to an operation in `{key}`"));
         let for_operation =
             split_once(full, b'.').and_then(|(name, rest)| Some((name, strip_shared(rest)?)));
         let (set, name) = if let Some(name) = strip_shared(full) {

@@ -171,7 +171,8 @@ impl<'a> Template<'a> {
             }
         }
         let (Some(&first), 0..=1) = (requests.first(), sources.len()) else {
-            let message = "an operation needs a Request, and can have one Shared";
+            let message = "an operation must have a `Request` element, and can have at most one \
+                 `Shared` element";
             return Err(Refusal::malformed_batch(message));
         };
         if shares_credentials {

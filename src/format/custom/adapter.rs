@@ -164,7 +164,7 @@ impl<F: CustomFormat> Encode for Encoder<F> {
 
 /// Returns `refusal` in the format's own shape, or else as the layer's JSON.
 fn shape(format: &impl CustomFormat, refusal: Refusal) -> Response<Bytes> {
-    match guarded("the server failed while refusing", || {
+    match guarded("the server failed while refusing the batch", || {
         format.refuse(&refusal)
     }) {
         Ok(Some(mut response)) => {
@@ -195,4 +195,4 @@ fn in_one_piece(buffered: BufferedResponse) -> Response<Bytes> {
 }
 
 const WHILE_READING: &str = "the server failed while reading the batch";
-const WHILE_ANSWERING: &str = "the calls ran, but the server failed while writing their answers";
+const WHILE_ANSWERING: &str = "the calls ran, but the server failed while writing their responses";

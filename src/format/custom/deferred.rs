@@ -35,7 +35,7 @@ impl DeferredCalls {
     }
 
     fn make(&mut self, call: usize) -> Result<Draft, Refusal> {
-        let twice = || Refusal::internal("it was made twice");
+        let twice = || Refusal::internal("the deferred call was built twice");
         let (Deferred { sources, make }, group) = self.calls.remove(&call).ok_or_else(twice)?;
         let responses = Vec::from_iter(sources.iter().map(|source| self.responses[source].clone()));
         let make = make.into_inner().unwrap_or_else(PoisonError::into_inner);
@@ -45,14 +45,17 @@ impl DeferredCalls {
             || made.group.is_some_and(|own| Some(own) != group)
             || made.parents.iter().any(|parent| !sources.contains(parent));
         if changes_the_schedule {
-            tracing::error!("a deferred call has made one with a group or parents of its own");
+            tracing::error!(
+                "the closure of a deferred call has returned a call with a new group or new \
+                 parents: set those on the deferred call itself"
+            );
             return Err(Refusal::internal(FAILED));
         }
         made.draft
     }
 }
 
-const FAILED: &str = "the server failed while making it";
+const FAILED: &str = "the server failed while building the call";
 
 impl References for DeferredCalls {
     fn is_incomplete(&self, call: usize) -> bool {

@@ -219,8 +219,12 @@ impl<'a, 'c> Reader<'a, 'c> {
 
 fn binary_body<'a>(call: &mut CallReader<'a>, json: &'a str) -> Result<(), Refusal> {
     let bytes = decode_base64(&call.text("body", json)?);
-    let bytes =
-        bytes.ok_or_else(|| call.bad("body", "is not base64, as its `body_encoding` says"))?;
+    let bytes = bytes.ok_or_else(|| {
+        call.bad(
+            "body",
+            "is not base64, although its `body_encoding` says so",
+        )
+    })?;
     if !bytes.is_empty() && call.draft.header(&CONTENT_TYPE).is_none() {
         call.draft
             .set_header(CONTENT_TYPE, HeaderValue::from_static(BINARY));

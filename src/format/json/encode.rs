@@ -159,7 +159,7 @@ enum Encoding {
     Omitted,
 }
 
-const NOT_UTF8: &str = "a long text body turned out not to be UTF-8";
+const NOT_UTF8: &str = "a long body is not UTF-8, but its start has already been sent as text";
 
 impl EncodeBody for LongBody {
     fn piece(&mut self, mut piece: Bytes, out: &mut Writer) -> Result<(), BoxError> {

@@ -199,7 +199,8 @@ impl EnvelopeFields {
                 .is_some()
             {
                 return Err(Refusal::malformed_batch(
-                    "the request holds more than one batch",
+                    "the request has more than one batch: send it in only one of the \
+                         query, the form and the body",
                 ));
             }
         } else if is_spelling(name, ATOMIC) {

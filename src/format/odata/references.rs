@@ -195,5 +195,5 @@ fn join(url: &[u8], more: &[u8]) -> Vec<u8> {
 }
 
 fn lacks(id: &[u8], header: &str) -> Refusal {
-    Refusal::bad_reference(format!("the answer to {} has no {header}", quote(id)))
+    Refusal::bad_reference(format!("the response to {} has no {header}", quote(id)))
 }

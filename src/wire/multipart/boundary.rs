@@ -17,7 +17,7 @@ impl Boundary {
     pub(crate) fn random(prefix: &str) -> Result<Self, Refusal> {
         let random = random_bytes().map_err(|error| {
             tracing::error!(%error, "the system's random source failed");
-            Refusal::internal("no multipart boundary could be made")
+            Refusal::internal("the server could not generate a multipart boundary")
         })?;
         let delimiter = [b"\r\n--", prefix.as_bytes(), random.map(hex).as_flattened()].concat();
         Ok(Self {

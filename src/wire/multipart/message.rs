@@ -121,8 +121,8 @@ impl<'a> Message<'a> {
             return Ok(());
         }
         let line = self.body.split(|byte| matches!(byte, b'\r' | b'\n')).next();
-        let problem =
-            "is a header after the blank line. If it is body, give the call a Content-Length";
+        let problem = "is a header after the blank line. If it belongs to the body, give the call a \
+                 Content-Length";
         Err(HeadError::syntax(line.unwrap_or_default(), problem))
     }
 }

@@ -109,8 +109,8 @@ impl<'a> Parts<'a> {
             return Ok(());
         };
         let at = part.offset - self.offset(0) + part.padded.len() - content.0.len() + at;
-        let problem = "is missing or has another name before this part, unless the call that it \
-                     stands in lacks its Content-Length";
+        let problem = "is missing or misspelled before this part (if this text is a body, give the call \
+             that contains it a Content-Length)";
         Err(self.typo(at, problem))
     }
 
@@ -164,8 +164,8 @@ impl<'a> Parts<'a> {
         if let Some((at, outer)) = typos::find_outer(preamble, self.boundary()) {
             let (outer, own) = (quote(&outer[2..]), quote(self.boundary()));
             let cause = format!(
-                "the body's boundary is {outer}, but its Content-Type names {own}, which is that \
-                 of a change set in it"
+                "the body's boundary is {outer}, but its Content-Type names {own}, which \
+                     is the boundary of one of its change sets"
             );
             return Err(self.at_line(at, &cause));
         }
@@ -235,7 +235,7 @@ impl<'a> Parts<'a> {
         {
             return Err(self.typo(
                 start,
-                "must be spelled just so, on a line that ends in CRLF or LF",
+                "is misspelled (it is case-sensitive, and its line must end in CRLF or LF)",
             ));
         }
         Ok(None)
@@ -260,7 +260,8 @@ impl<'a> Parts<'a> {
     /// any other error.
     fn mangled(&self) -> Option<Refusal> {
         if let Some((at, line)) = typos::find_long_dash(self.input, self.boundary()) {
-            let cause = "starts with a long dash, which a word processor has made of `--`";
+            let cause =
+                "starts with a long dash, as word processors write it: replace that with `--`";
             return Some(self.at_line(at, &format!("{} {cause}", quote(line))));
         }
         if let Some((at, line)) = typos::find_wrong_dashes(self.input, &self.delimiter) {

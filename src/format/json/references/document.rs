@@ -314,8 +314,7 @@ impl ScanBudget {
     }
 
     pub(super) async fn spend(&mut self, bytes: usize) -> Result<(), Refusal> {
-        let too_much =
-            || Refusal::too_large("references read their parents' answers too many times over");
+        let too_much = || Refusal::too_large("the references need more work than the limit allows");
         self.left = self.left.checked_sub(bytes).ok_or_else(too_much)?;
         self.yield_counter.spend(bytes).await;
         Ok(())

@@ -76,7 +76,7 @@ impl Place {
             }
             Self::Text | Self::InHeader | Self::Json(Lexer::Outside) => out.put(value),
             Self::Json(Lexer::AfterBackslash) | Self::Nowhere => {
-                return Err("stands where no value can be escaped");
+                return Err("is in a place where its value cannot be escaped");
             }
         };
         Ok(())

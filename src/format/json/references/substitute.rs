@@ -135,13 +135,16 @@ impl Parents {
         bad: impl Fn(&str) -> Refusal,
     ) -> Result<(), Refusal> {
         let steps = super::path::parse(&reference.path).ok_or_else(|| {
-            bad("has a path that is not up to 32 names, indexes, slices and wildcards")
+            bad(
+                "has a path that is not supported: use at most 32 names, indexes, slices and \
+                 wildcards",
+            )
         })?;
         let document = self
             .documents
             .get_mut(&reference.name)
             .and_then(Option::as_mut);
-        let document = document.ok_or_else(|| bad("refers to an answer that is not JSON"))?;
+        let document = document.ok_or_else(|| bad("refers to a response that is not JSON"))?;
         let (mut selection, mut is_first) = (Selection::new(document, &steps), true);
         while let Some(json) = selection.next(&mut self.scan_budget).await? {
             // The value is charged to the budget before it is written, and its escapes afterwards.

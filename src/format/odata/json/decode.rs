@@ -196,7 +196,8 @@ impl<'a> Reader<'a, '_> {
             let not_base64 = || {
                 call.bad(
                     "body",
-                    "must be base64, as its encoding says so or its type is neither JSON nor text",
+                    "must be base64, because its encoding says so or its type is neither \
+                         JSON nor text",
                 )
             };
             let bytes = decode_base64(&call.text("body", json)?).ok_or_else(not_base64)?;
