@@ -74,12 +74,16 @@ impl Replica {
 
     /// Returns the gateway's path for a `location` on this server.
     fn public_location(&self, location: &HeaderValue) -> Option<HeaderValue> {
-        let location = location.to_str().ok()?;
-        let origin = format!("http://{}", self.url.authority()?);
-        let path = location.strip_prefix(&origin).unwrap_or(location);
-        if !path.starts_with('/') || path.starts_with("//") {
-            return None;
-        }
+        let location = std::str::from_utf8(location.as_bytes()).ok()?;
+        let path = match location
+            .strip_prefix("http:")
+            .unwrap_or(location)
+            .strip_prefix("//")
+        {
+            Some(url) => url.strip_prefix(self.url.authority()?.as_str())?,
+            None if location.starts_with('/') => location,
+            None => return None,
+        };
         let rest = path.strip_prefix(self.base_path())?;
         if !rest.is_empty() && !rest.starts_with(['/', '?', '#']) {
             return None;
@@ -95,13 +99,8 @@ fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let named = connection
         .iter()
         .flat_map(|value| value.to_str().unwrap_or_default().split(','));
-    let always = [
-        "connection",
-        "keep-alive",
-        "proxy-authorization",
-        "te",
-        "transfer-encoding",
-    ];
+    // hyper decodes and encodes chunks itself, as `Transfer-Encoding` says.
+    let always = ["connection", "keep-alive", "proxy-authorization", "te"];
     for name in named.chain(always) {
         headers.remove(name.trim());
     }

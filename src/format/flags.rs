@@ -45,20 +45,17 @@ impl Atomic {
         Ok(())
     }
 
-    /// Takes a field that the format does not know. Fails if it has defaults for the calls.
+    /// Takes a field that the format does not know. Fails if it has defaults or headers for the calls.
     pub(super) fn take_other(&mut self, name: &[u8], value: &[u8]) -> Result<(), Refusal> {
-        match Lookalike::of(name, value) {
-            Some(Lookalike {
-                name,
-                meaning: Meaning::Transaction,
-            }) => self.lookalike = Some(name),
-            Some(Lookalike {
-                name,
-                meaning: Meaning::Defaults,
-            }) => {
-                return Err(lost(name, "repeat its fields in each call"));
+        let Some(Lookalike { name, meaning, .. }) = Lookalike::of(name, value) else {
+            return Ok(());
+        };
+        match meaning {
+            Meaning::Transaction => self.lookalike = Some(name),
+            Meaning::Defaults | Meaning::Headers => {
+                return Err(lost(name, "repeat its content in each call"));
             }
-            _ => {}
+            Meaning::Body | Meaning::Parameters => {}
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The fields of a call that is written as a JSON object.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use bytes::Bytes;
 use http::HeaderName;
@@ -10,8 +11,10 @@ use crate::body::Payload;
 use crate::error::{Refusal, quote};
 use crate::model::Draft;
 use crate::wire::base64::BodyEncoding;
+use crate::wire::form;
 use crate::wire::head::{share, trim};
 use crate::wire::json::{Lookalike, Meaning, children, read_headers, string, word};
+use crate::wire::uri::split_target;
 
 const NOT_TEXT: &str = "must be a string of valid Unicode";
 
@@ -137,15 +140,14 @@ impl<'a> CallReader<'a> {
     #[inline]
     pub(crate) fn check_lookalikes(
         &self,
-        lookalikes: &[Lookalike],
+        lookalikes: &[Lookalike<'_>],
         present: PresentFields,
     ) -> Result<(), Refusal> {
         for lookalike in lookalikes {
-            let has_query = self.draft.target.contains(&b'?');
             let remedy = match lookalike.meaning {
                 Meaning::Body if !present.body => "use `body`",
                 Meaning::Headers if !present.headers => "use `headers`",
-                Meaning::Parameters if !present.body && !has_query => {
+                Meaning::Parameters if !present.body && !self.has_in_query(lookalike.value) => {
                     "put the parameters in the URL or in `body`"
                 }
                 Meaning::Transaction if !present.group => {
@@ -157,6 +159,21 @@ impl<'a> CallReader<'a> {
             return Err(self.bad(lookalike.name, &problem));
         }
         Ok(())
+    }
+
+    /// Returns whether the target has a query, with each parameter that `json` has if it is an object.
+    #[cold]
+    fn has_in_query(&self, json: &[u8]) -> bool {
+        let Some(query) = split_target(&self.draft.target).1 else {
+            return false;
+        };
+        let names: HashSet<_> = form::pairs(query).map(|pair| pair.name()).collect();
+        let mut has_all = true;
+        let _ = children(std::str::from_utf8(json).unwrap_or_default(), |name, _| {
+            has_all &= name.is_none_or(|name| names.contains(name.as_bytes()));
+            Ok(())
+        });
+        has_all
     }
 
     /// Sets a body that was written as a JSON string, and so is UTF-8.

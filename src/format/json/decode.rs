@@ -120,7 +120,7 @@ impl<'a, 'c> Reader<'a, 'c> {
         };
         let mut options = Options::default();
         let option = |key: &str, json| options.take_member(key, json);
-        let call = |fields, lookalikes: &_| reader.call(fields, lookalikes);
+        let call = |fields, lookalikes: &[Lookalike<'_>]| reader.call(fields, lookalikes);
         if !read_list(json, "batch", FIELDS, call, option)? {
             return Err(ListError::Refused(no_batch()));
         }
@@ -128,7 +128,11 @@ impl<'a, 'c> Reader<'a, 'c> {
     }
 
     #[inline]
-    fn call(&mut self, fields: Fields<'a, 13>, lookalikes: &[Lookalike]) -> Result<(), Refusal> {
+    fn call(
+        &mut self,
+        fields: Fields<'a, 13>,
+        lookalikes: &[Lookalike<'_>],
+    ) -> Result<(), Refusal> {
         let [
             method,
             url,

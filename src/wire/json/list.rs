@@ -43,7 +43,7 @@ pub(crate) fn read_list<'a, const N: usize>(
     json: &'a str,
     key: &str,
     fields: [&str; N],
-    mut visit: impl FnMut(Fields<'a, N>, &[Lookalike]) -> Result<(), Refusal>,
+    mut visit: impl FnMut(Fields<'a, N>, &[Lookalike<'_>]) -> Result<(), Refusal>,
     mut other: impl FnMut(&str, &'a str) -> Result<(), Refusal>,
 ) -> Result<bool, ListError> {
     let mut list = List {
@@ -67,7 +67,7 @@ pub(crate) fn read_list<'a, const N: usize>(
 }
 
 type VisitCall<'l, 'de, const N: usize> =
-    dyn FnMut(Fields<'de, N>, &[Lookalike]) -> Result<(), Refusal> + 'l;
+    dyn FnMut(Fields<'de, N>, &[Lookalike<'_>]) -> Result<(), Refusal> + 'l;
 
 struct List<'l, 'de, const N: usize> {
     key: &'l str,
@@ -155,7 +155,7 @@ impl<'de, const N: usize> Visitor<'de> for Object<&mut List<'_, 'de, N>> {
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
         let Object(list, number) = self;
         let mut values = [None; N];
-        let mut lookalikes = Vec::new();
+        let mut lookalikes: Vec<Lookalike<'_>> = Vec::new();
         while let Some((Key(key), value)) = members.next_entry::<_, &RawValue>()? {
             let mut fields = list.fields.iter();
             let field = fields.clone().position(|&field| field == key);
@@ -172,7 +172,9 @@ impl<'de, const N: usize> Visitor<'de> for Object<&mut List<'_, 'de, N>> {
                 }
                 None => {
                     let lookalike = Lookalike::of(key.as_bytes(), value.as_bytes());
-                    lookalikes.extend(lookalike.filter(|new| !lookalikes.contains(new)));
+                    let is_new =
+                        |new: &Lookalike<'_>| lookalikes.iter().all(|old| old.name != new.name);
+                    lookalikes.extend(lookalike.filter(is_new));
                 }
             }
         }

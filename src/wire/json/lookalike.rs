@@ -5,11 +5,12 @@
 
 use super::walk::is_spelling;
 
-/// A field that no format here reads, but that another server does.
+/// A field that the format does not read in this place, but that another server does.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Lookalike {
+pub(crate) struct Lookalike<'a> {
     pub(crate) name: &'static str,
     pub(crate) meaning: Meaning,
+    pub(crate) value: &'a [u8],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,24 +23,26 @@ pub(crate) enum Meaning {
     Defaults,
 }
 
-const NAMES: [(&str, Meaning); 11] = [
+const NAMES: [(&str, Meaning); 13] = [
     ("data", Meaning::Body),
     ("json", Meaning::Body),
     ("payload", Meaning::Body),
     ("header", Meaning::Headers),
+    ("headers", Meaning::Headers),
     ("params", Meaning::Parameters),
     ("parameters", Meaning::Parameters),
     ("query", Meaning::Parameters),
     ("allOrNone", Meaning::Transaction),
+    ("atomic", Meaning::Transaction),
     ("transaction", Meaning::Transaction),
     ("transactional", Meaning::Transaction),
     ("defaults", Meaning::Defaults),
 ];
 
-impl Lookalike {
+impl<'a> Lookalike<'a> {
     /// Returns the lookalike that `key` names, unless its `value` is empty or false. The value is
     /// JSON or a form field's text.
-    pub(crate) fn of(key: &[u8], value: &[u8]) -> Option<Self> {
+    pub(crate) fn of(key: &[u8], value: &'a [u8]) -> Option<Self> {
         let &(name, meaning) = NAMES.iter().find(|(name, _)| is_spelling(key, name))?;
         let content = match value.trim_ascii() {
             [b'"', content @ .., b'"']
@@ -50,7 +53,11 @@ impl Lookalike {
         let is_off = meaning == Meaning::Transaction
             && (content == b"0" || content.eq_ignore_ascii_case(b"false"));
         let is_empty = content.is_empty() || value == b"null" || value == b"false";
-        (!is_empty && !is_off).then_some(Self { name, meaning })
+        (!is_empty && !is_off).then_some(Self {
+            name,
+            meaning,
+            value,
+        })
     }
 }
 

@@ -61,9 +61,13 @@ impl PartHead<'_> {
     #[cfg(feature = "odata")]
     pub(crate) fn check_for_change_set(&self) -> Result<(), HeadError> {
         for &(written, _) in &self.others {
-            let (name, _) = header(written, Bytes::new())?;
-            if name.as_str().starts_with("if-") || name == http::header::AUTHORIZATION {
-                let problem = "would be lost in its head: put that header in each call";
+            // A name that is malformed, as by a no-break space before it, counts too.
+            let name = written.to_ascii_lowercase();
+            let start = name.iter().position(u8::is_ascii_alphabetic).unwrap_or(0);
+            if matches!(name[start..], [b'i', b'f', b'-' | b' ' | b'_', ..])
+                || name[start..].starts_with(b"authorization")
+            {
+                let problem = "would be lost in its head: move that header to each call";
                 return Err(HeadError::syntax(written, problem));
             }
         }

@@ -2,10 +2,11 @@ use http::header::CONTENT_TYPE;
 use tonic::service::Routes;
 use tonic::transport::{Error, Server, server::TcpIncoming};
 use tonic_web::GrpcWebLayer;
-use tower_http_batch::{BatchLayer, Refusal};
+use tower_http_batch::{BatchLayer, Refusal, format::Multipart};
 
 pub async fn serve(routes: Routes, incoming: TcpIncoming) -> Result<(), Error> {
-    let batch = BatchLayer::new().check_call(|call| match call.headers().get(CONTENT_TYPE) {
+    let batch = BatchLayer::empty().endpoint("/batch", Multipart::new());
+    let batch = batch.check_call(|call| match call.headers().get(CONTENT_TYPE) {
         Some(media) if media.as_bytes().starts_with(b"application/grpc-web") => Ok(()),
         _ => Err(Refusal::forbidden("a call must use gRPC-Web")),
     });

@@ -4,17 +4,21 @@ use http_body_util::BodyExt;
 use lambda_http::aws_lambda_events::query_map::QueryMap;
 use lambda_http::{Body, Error, Request, RequestExt, Response};
 use tower::{Service, ServiceBuilder};
-use tower_http_batch::{BatchLayer, CallInfo, RequestBody, format::Json};
+use tower_http_batch::{BatchLayer, CallInfo, Refusal, RequestBody, format::Json};
 
-/// Returns the service to pass to `lambda_http::run`.
+/// Returns the service for `lambda_http::run`. `base` is `/`, or has the stage, as in `/prod/`.
 pub fn with_batch<F: Future<Output = Result<Response<Body>, Error>> + Send + 'static>(
-    endpoint: &str,
+    base: &'static str,
     handler: fn(Request) -> F,
-) -> impl Service<Request, Response = Response<axum::body::Body>, Error = Error, Future: Send> + use<F>
-{
+) -> impl Service<Request, Response = Response<axum::body::Body>, Error = Error, Future: Send> {
+    let batch = BatchLayer::empty().endpoint(&format!("{base}batch"), Json::new());
+    let batch = batch.check_call(move |call| match call.uri().path().strip_prefix(base) {
+        Some(_) => Ok(()),
+        None => Err(Refusal::forbidden(format!("a path must start with {base}"))),
+    });
     ServiceBuilder::new()
         .map_response(|response: Response<_>| response.map(axum::body::Body::new))
-        .layer(BatchLayer::empty().endpoint(endpoint, Json::new()))
+        .layer(batch)
         .service_fn(move |request| async move { handler(as_lambda_request(request).await?).await })
 }
 
@@ -34,7 +38,7 @@ async fn as_lambda_request(request: http::Request<RequestBody<Body>>) -> Result<
         let start = call.batch_uri().path().strip_suffix(end)?;
         Some(request.uri().path().strip_prefix(start)?.to_owned())
     };
-    let raw_path = same_end_of_call(request.raw_http_path()).ok_or("the call leaves the stage")?;
+    let raw_path = same_end_of_call(request.raw_http_path()).ok_or("the path is not known")?;
     let proxy = request.path_parameters();
     let proxy = proxy.first("proxy").and_then(same_end_of_call);
     let parameters: HashMap<_, _> = proxy

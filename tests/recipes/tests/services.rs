@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::net::SocketAddr;
 
 use axum::body::{Body, Bytes, to_bytes};
-use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{Request, Response};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
@@ -16,6 +15,7 @@ use tonic_health::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use tower::util::BoxService;
 use tower::{BoxError, ServiceExt, service_fn};
+use tower_http_batch::client::BatchRequest;
 use tower_http_batch_recipes::{boxed, grpc, lambda, warp_filter};
 
 fn batch(uri: &str, calls: Value) -> Request<Body> {
@@ -111,34 +111,28 @@ fn check(service: &str) -> HealthCheckRequest {
     }
 }
 
-fn check_call(service: &str, media: &str) -> Value {
+fn check_call(service: &str, media: &str) -> Request<Vec<u8>> {
     let message = check(service).encode_to_vec();
     let frame = [&[0, 0, 0, 0, message.len() as u8], &message[..]].concat();
-    json!({
-        "method": "POST", "relative_url": "grpc.health.v1.Health/Check", "content-type": media,
-        "body": BASE64_STANDARD.encode(frame), "body_encoding": "base64",
-    })
+    let request = Request::post("/grpc.health.v1.Health/Check").header("content-type", media);
+    request.body(frame).unwrap()
 }
 
 #[tokio::test]
 async fn a_grpc_web_call_has_its_message_and_its_status() {
-    let address = health_server().await;
-    let calls = json!([
-        check_call("shop", "application/grpc-web"),
-        check_call("unknown", "application/grpc-web"),
-        check_call("shop", "application/grpc"),
-    ]);
+    let batch = BatchRequest::multipart(format!("http://{}/batch", health_server().await))
+        .call(check_call("shop", "application/grpc-web"))
+        .call(check_call("unknown", "application/grpc-web"))
+        .call(check_call("shop", "application/grpc"));
 
-    let slots = slots(send(batch(&format!("http://{address}/batch"), calls)).await).await;
+    let client = Client::builder(TokioExecutor::new()).build_http();
+    let slots = batch.send(client).await.unwrap();
 
-    let found = BASE64_STANDARD
-        .decode(slots[0]["body"].as_str().unwrap())
-        .unwrap();
-    assert!(found.starts_with(&[0, 0, 0, 0, 2, 8, ServingStatus::Serving as u8]));
-    assert!(found.ends_with(b"grpc-status:0\r\n"));
-    let not_found = json!({"name": "Grpc-Status", "value": "5"});
-    assert!(slots[1]["headers"].as_array().unwrap().contains(&not_found));
-    assert_eq!(slots[2]["code"], 403);
+    let serving = [0, 0, 0, 0, 2, 8, ServingStatus::Serving as u8];
+    assert!(slots[0].body().starts_with(&serving));
+    assert!(slots[0].body().ends_with(b"grpc-status:0\r\n"));
+    assert_eq!(slots[1].headers()["grpc-status"], "5");
+    assert_eq!(slots[2].status(), 403);
 }
 
 #[tokio::test]
@@ -183,7 +177,7 @@ fn events(path: &str, name: &str, body: &str) -> [Value; 2] {
 async fn invoke(event: Value) -> Value {
     let payload = serde_json::from_str(&event.to_string()).unwrap();
     let event = LambdaEvent::new(payload, Context::default());
-    let service = Adapter::from(lambda::with_batch("/prod/batch", show));
+    let service = Adapter::from(lambda::with_batch("/prod/", show));
     let response = serde_json::to_value(service.oneshot(event).await.unwrap()).unwrap();
     serde_json::from_str(response["body"].as_str().unwrap()).unwrap()
 }
@@ -198,5 +192,13 @@ async fn a_lambda_handler_sees_the_same_in_a_call_as_alone() {
         let seen: Value = serde_json::from_str(slots[0]["body"].as_str().unwrap()).unwrap();
         assert_eq!(seen, alone);
         assert_eq!([&seen["name"], &seen["proxy"]], ["call", "hello/1"]);
+    }
+}
+
+#[tokio::test]
+async fn a_lambda_call_cannot_leave_the_stage() {
+    let call = json!([{"relative_url": "/production/hello"}]);
+    for envelope in events("batch", "envelope", &call.to_string()) {
+        assert_eq!(invoke(envelope).await[0]["code"], 403);
     }
 }

@@ -57,6 +57,7 @@ async fn another_servers_name_beside_the_calls_rejects_the_batch() {
         for (fields, cause) in [
             (json!({"transaction": true}), "`transaction` is not"),
             (json!({"all_or_none": "true"}), "use `atomic`"),
+            (json!({"headers": {"X-A": "1"}}), "`headers` is not"),
             (json!({"defaults": {"method": "PUT"}}), "`defaults` is not"),
         ] {
             let response = send(&app, delete(format, &json!({}), &fields)).await;
@@ -109,6 +110,20 @@ async fn such_a_name_is_ignored_if_nothing_is_lost() {
             let slots = format.slots(&send(&app(every_format()), request).await);
 
             assert_eq!(statuses(slots), [200], "{format:?}: {case}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn params_are_ignored_only_if_the_url_has_them_too() {
+    for format in json_formats() {
+        for (url, status) in [("/notes?id=7&v=2", 200), ("/notes?v=2", 400)] {
+            let call =
+                json!({"method": "DELETE", "url": url, "relative_url": url, "params": {"id": 7}});
+
+            let response = send(&app(every_format()), format.post(json!([call]).to_string())).await;
+
+            assert_eq!(response.status, status, "{format:?} {url}");
         }
     }
 }

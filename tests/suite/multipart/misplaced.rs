@@ -72,7 +72,7 @@ async fn a_condition_or_a_credential_in_a_change_sets_head_rejects_the_batch() {
     for (line, cause) in [
         ("if-none-match: *", "`if-none-match` would be lost"),
         ("Authorization: other", "`Authorization` would be lost"),
-        ("\u{a0}If-Match: 1", "is not a header name"),
+        ("\u{a0}If-Match: 1", "If-Match` would be lost"),
     ] {
         let head = format!("boundary=c\r\n{line}\r\n");
         let body = change_set(&["PUT /a"]).replace("boundary=c\r\n", &head);
@@ -94,7 +94,8 @@ async fn a_stray_in_the_parts_head_does_no_harm() {
 #[cfg(feature = "odata")]
 #[tokio::test]
 async fn a_header_in_a_change_sets_head_is_ignored() {
-    let body = change_set(&["POST /a"]).replace("boundary=c\r\n", "boundary=c\r\nX-A: 1\r\n");
+    let body =
+        change_set(&["POST /a"]).replace("boundary=c\r\n", "boundary=c\r\nX-A: 1\r\nX B: 1\r\n");
 
     let response = send(&app(every_format()), Format::ODataMultipart.post(body)).await;
 

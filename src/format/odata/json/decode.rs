@@ -21,7 +21,7 @@ use crate::wire::media::JSON;
 use crate::wire::preferences::Continuation;
 use crate::wire::text;
 
-const FIELDS: [&str; 11] = [
+const FIELDS: [&str; 10] = [
     "id",
     "method",
     "url",
@@ -29,7 +29,6 @@ const FIELDS: [&str; 11] = [
     "body",
     "dependsOn",
     "atomicityGroup",
-    "atomic",
     "if",
     ENCODING,
     "body_encoding",
@@ -107,7 +106,11 @@ struct Reader<'a, 'p> {
 
 impl<'a> Reader<'a, '_> {
     #[inline]
-    fn call(&mut self, fields: Fields<'a, 11>, lookalikes: &[Lookalike]) -> Result<(), Refusal> {
+    fn call(
+        &mut self,
+        fields: Fields<'a, 10>,
+        lookalikes: &[Lookalike<'_>],
+    ) -> Result<(), Refusal> {
         let [
             id,
             method,
@@ -116,7 +119,6 @@ impl<'a> Reader<'a, '_> {
             body,
             depends_on,
             group,
-            atomic,
             condition,
             annotation,
             encoding,
@@ -125,9 +127,6 @@ impl<'a> Reader<'a, '_> {
         let mut call = CallReader::new(self.source, index);
         if condition.is_some() {
             return Err(call.bad("if", "is not supported"));
-        }
-        if group.is_none() && atomic.is_some_and(|json| json != "false") {
-            return Err(call.bad("atomic", "is not supported in a call: use `atomicityGroup`"));
         }
         let id = id.map(|json| call.word("id", json)).transpose()?;
         call.method(method.ok_or_else(|| call.bad("method", "is missing"))?)?;
