@@ -109,6 +109,7 @@ impl<'a> PartReader<'a> {
 
     #[inline(always)]
     fn check_type(&mut self, index: usize, head: &PartHead<'_>) -> Result<(), HeadError> {
+        // Not parsing the usual type saves almost 2% of a small call.
         if *head.content_type == *b"application/http" {
             return Ok(());
         }

@@ -151,12 +151,7 @@ impl<'a> Fields<'a> {
         if self.count > MAX_HEADERS {
             return Err(HeadError::TooMany);
         }
-        // Most parts have an id, and comparing its name directly is faster than searching for the
-        // colon.
-        let usual = line
-            .starts_with(b"Content-ID:")
-            .then_some("Content-ID".len());
-        let Some(colon) = usual.or_else(|| line.iter().position(|&byte| byte == b':')) else {
+        let Some(colon) = line.iter().position(|&byte| byte == b':') else {
             return Err(HeadError::no_header(line, "is not a header line"));
         };
         let (name, value) = (&line[..colon], &line[colon + 1..]);

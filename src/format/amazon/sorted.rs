@@ -102,7 +102,7 @@ impl<'a> Sorted<'a> {
     pub(super) fn add(&mut self, place: Place, pair: Pair<'a>, full: &[u8]) -> Result<(), Refusal> {
         let (key, options) = (self.key, self.options);
         let bad = |problem: &str| Refusal::malformed_batch(format!("{} {problem}", quote(full)));
-        let foreign = || bad(&format!("does not belong to an operation in `{key}`"));
+        let foreign = || bad(&format!("is not for any of the operations in `{key}`"));
         let for_operation =
             split_once(full, b'.').and_then(|(name, rest)| Some((name, strip_shared(rest)?)));
         let (set, name) = if let Some(name) = strip_shared(full) {

@@ -169,7 +169,7 @@ impl OData {
     }
 
     /// Sets the timeout of a group. It applies once to `begin`, and once to all calls of the group
-    /// together. When it expires, the group is rolled back and gets 504. The default is the
+    /// together. When it expires, the group is rolled back. The default is the
     /// [layer's setting](crate::BatchLayer::group_timeout), which is 60 seconds if there are
     /// transactions.
     ///

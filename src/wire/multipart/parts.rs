@@ -109,7 +109,7 @@ impl<'a> Parts<'a> {
             return Ok(());
         };
         let at = part.offset - self.offset(0) + part.padded.len() - content.0.len() + at;
-        let problem = "is missing or misspelled before this part (if this text is a body, give the call \
+        let problem = "is missing or has another name before this part (if this text is a body, give the call \
              that contains it a Content-Length)";
         Err(self.typo(at, problem))
     }
