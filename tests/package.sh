@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds and calls the README's program. Then uses each package in a new project,
+# Checks the packages' links, and builds and calls the README's program. Then uses each package in a new project,
 # from its packaged crate and from a git URL.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -16,6 +16,21 @@ sqlx=$(echo "$work"/tower-http-batch-sqlx-*)
 for baggage in "$core"/{tests,fuzz,sqlx} "$sqlx/tests"; do
   [ ! -e "$baggage" ] || { echo "a package has $baggage"; exit 1; }
 done
+
+npm pack --silent --pack-destination "$work" ./js >/dev/null
+tar -xzf "$work"/tower-http-batch-fetch-*.tgz -C "$work"
+
+# Each link in a package's pages must lead to a file in that package, and to a heading in that file.
+while read -r page; do
+  while read -r link; do
+    file=${link%%#*}
+    file=$(dirname "$page")/${file:-$(basename "$page")}
+    [ -e "$file" ] || { echo "$page has the dead link $link"; exit 1; }
+    [[ $link == *#* ]] || continue
+    anchors=$(sed -nE 's/^#+ //p' "$file" | tr 'A-Z ' 'a-z-' | tr -cd 'a-z0-9_\n-')
+    grep -qx -- "${link#*#}" <<<"$anchors" || { echo "$page has the dead link $link"; exit 1; }
+  done < <(grep -oP '(\]\(|^\[\w+\]: )\K(?!https://)[^) ]+' "$page")
+done < <(find "$core" "$sqlx" "$work/package" -name '*.md')
 
 # The example that serves the npm package's file has to find it in the packaged crate.
 cargo check --quiet --manifest-path "$core/Cargo.toml" --example web
