@@ -87,7 +87,7 @@ impl BatchLayer {
     }
 
     /// Sets the maximum number of calls in a batch. A larger batch is rejected with 400. The
-    /// default is 1000. See [limits](crate::manual::limits).
+    /// default is 1000. See [limits](crate::manual::deploying#limits-and-timeouts).
     pub fn max_calls(mut self, calls: usize) -> Self {
         self.settings().limits.calls = calls;
         self
@@ -97,7 +97,7 @@ impl BatchLayer {
     /// is 16 MiB.
     ///
     /// This also limits how many bytes references and inherited parameters may expand to. See
-    /// [limits](crate::manual::limits).
+    /// [limits](crate::manual::deploying#limits-and-timeouts).
     #[doc(alias = "body limit")]
     pub fn max_request_bytes(mut self, bytes: usize) -> Self {
         self.settings().limits.request_bytes = bytes;
@@ -108,7 +108,7 @@ impl BatchLayer {
     /// whatever each head has beyond 1 KiB. The default is 64 MiB.
     ///
     /// If a response does not fit, its slot gets 507 and reports the status that the call had. See
-    /// [limits](crate::manual::limits).
+    /// [limits](crate::manual::deploying#limits-and-timeouts).
     pub fn max_response_bytes(mut self, bytes: usize) -> Self {
         self.settings().limits.response_bytes = bytes;
         self
@@ -121,7 +121,7 @@ impl BatchLayer {
     /// limit cannot do. A batch over the limit gets 503 with `Retry-After`, and none of its calls
     /// runs. Clones of the layer share the count, and other requests are not affected. At a path
     /// that the app also serves, a body that may be a batch is buffered before it counts. See
-    /// [limits](crate::manual::limits).
+    /// [limits](crate::manual::deploying#limits-and-timeouts).
     ///
     /// If a `timeout` is set and a client reads nothing of its response for that long, the batch
     /// stops counting, and its response ends with an error.
@@ -140,7 +140,7 @@ impl BatchLayer {
     /// Sets how many calls of a batch may run at once. By default, all of them start at once.
     ///
     /// With 1, the calls run in request order, except that a call's parents run before it. See
-    /// [limits](crate::manual::limits).
+    /// [limits](crate::manual::deploying#limits-and-timeouts).
     ///
     /// # Panics
     ///
@@ -158,7 +158,7 @@ impl BatchLayer {
     ///
     /// Calls that have finished in time keep their responses. The others are cancelled or never
     /// start, and get 504 (`null` in the JSON format). An envelope that is still arriving gets 408.
-    /// This needs a tokio runtime with time enabled. See [limits](crate::manual::limits).
+    /// This needs a tokio runtime with time enabled. See [limits](crate::manual::deploying#limits-and-timeouts).
     #[doc(alias = "deadline")]
     #[cfg(feature = "tokio")]
     pub fn timeout(mut self, timeout: Duration) -> Self {
@@ -170,7 +170,7 @@ impl BatchLayer {
     ///
     /// The wait for the inner service to become ready counts. The wait for the call's turn, or for
     /// the client to read, does not. A call that times out gets the same response as under
-    /// [`timeout`](Self::timeout). See [limits](crate::manual::limits).
+    /// [`timeout`](Self::timeout). See [limits](crate::manual::deploying#limits-and-timeouts).
     #[cfg(feature = "tokio")]
     pub fn call_timeout(mut self, timeout: Duration) -> Self {
         self.dispatch().call_timeout = Some(timeout);
@@ -193,10 +193,9 @@ impl BatchLayer {
     ///
     /// # Security
     ///
-    /// Any client can then have a handler's writes rolled back and still read its response. If a
-    /// login handler counts a failed attempt and responds with 401, an atomic batch undoes the
-    /// count, so the account is never locked. Put a [`NoBatchLayer`](crate::NoBatchLayer) on each
-    /// route whose writes must persist when it fails.
+    /// Any client can then have a handler's writes rolled back and still read its response. Put a
+    /// [`NoBatchLayer`](crate::NoBatchLayer) on logins and on [other such
+    /// routes](crate::manual::transactions#what-to-protect).
     #[cfg(feature = "tokio")]
     #[doc(alias = "atomic")]
     pub fn transactions(mut self, hook: impl crate::Transactions) -> Self {
@@ -205,8 +204,8 @@ impl BatchLayer {
     }
 
     /// Sets the timeout of a transaction. It applies once to `begin`, and once to all calls of the
-    /// group or the atomic batch together. When it expires, the transaction is rolled back and the
-    /// calls get 504.
+    /// group or the atomic batch together. When it expires, the transaction is rolled back. The call
+    /// that was running gets 504, and the others get 424. If none was running, all get 504.
     ///
     /// The default is 60 seconds if there are transactions. A format's own setting overrides this
     /// one. See [transactions](crate::manual::transactions).
@@ -365,15 +364,7 @@ impl BatchLayer {
     /// The hook runs once for each slot, even if the call was rejected or never started. It does
     /// not run for calls that are cancelled because the batch is dropped. A call in a group or an
     /// atomic batch is reported with the status that it had before any rollback. See [logs and
-    /// metrics](crate::manual::logs).
-    ///
-    /// ```
-    /// use tower_http_batch::BatchLayer;
-    ///
-    /// let layer = BatchLayer::new().on_call(|call| {
-    ///     println!("{} after {:?}", call.status(), call.duration());
-    /// });
-    /// ```
+    /// metrics](crate::manual::deploying#logs-and-metrics).
     ///
     /// ```
     /// use tower_http_batch::BatchLayer;
@@ -409,7 +400,7 @@ impl BatchLayer {
     /// By default the headers stay in the slots, where the page's script can read them and the
     /// browser ignores them. In either case, other calls of the same batch do not get the new
     /// cookies. The head has to wait for the last call, so this turns off `stream_answers` and
-    /// `allow_unordered`. See [sessions](crate::manual::sessions).
+    /// `allow_unordered`. See [sessions](crate::manual::security#sessions-and-cookies).
     #[doc(alias("session", "set-cookie"))]
     pub fn forward_cookies(mut self) -> Self {
         self.settings().forward_cookies = true;

@@ -3,7 +3,8 @@
 //! A batch is one HTTP request (the *envelope*) that holds many sub-requests (the *calls*).
 //! [`BatchLayer`] sends each call to the service that it wraps, and puts each call's response in
 //! its *slot* of one combined response. A call is served like the same request sent alone, with the
-//! same routing, extractors, authorization and limits.
+//! same routing and extractors, and with the same authorization and limits if that middleware is
+//! inside the layer.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -18,7 +19,7 @@
 //! could not reach any other route. On hyper, write `BatchLayer::new().wrap_hyper(service)`.
 //!
 //! The [`manual`] has more about [axum](manual::axum) and [hyper](manual::hyper), [where to put the
-//! layer](manual::layers) among your other middleware, and [how to choose limits](manual::limits).
+//! layer](manual::axum#the-order-of-layers) among your other middleware, and [how to choose limits](manual::deploying#limits-and-timeouts).
 //! By default, all calls of a batch start at once and have no timeout. Calls can [share their
 //! queries](manual::shared_work), and [succeed or fail together](manual::transactions). The
 //! [`format`](mod@format) module has the formats that an endpoint can accept.
