@@ -63,6 +63,15 @@ fn no_batch(runtime: &Runtime) {
             "with_batch",
             added::<Body>(runtime, app().with_batch(layer())),
         ),
+        (
+            "with_batch and a shared route",
+            added::<Body>(
+                runtime,
+                app()
+                    .route("/{id}", axum::routing::get(""))
+                    .with_batch(layer()),
+            ),
+        ),
     ] {
         println!("  by {name}: {added}");
     }

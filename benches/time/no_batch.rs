@@ -52,4 +52,8 @@ pub(crate) fn run(runtime: &Runtime) {
         app.into_batch_service(layer())
     });
     compare::<Body, _>(runtime, "with_batch", |app| app.with_batch(layer()));
+    compare::<Body, _>(runtime, "with_batch and a shared route", |app| {
+        app.route("/{id}", axum::routing::get(""))
+            .with_batch(layer())
+    });
 }
