@@ -102,5 +102,6 @@ async fn it_is_cancelled_at_the_groups_deadline() {
     let (response, ran) = send_three(&store).await;
 
     assert_eq!(response.statuses(), [504; 3]);
+    response.parts()[0].assert_rejected(504, "DeadlineExceeded");
     assert_eq!((ran, store.commits.get()), (1, 0));
 }
