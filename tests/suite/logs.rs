@@ -56,17 +56,14 @@ async fn spans_and_reports_show_each_call_and_no_secret() {
 #[tokio::test]
 async fn the_level_of_spans_can_be_set() {
     use tracing::Level;
-    for (case, (level, lines)) in [(Level::WARN, 2), (Level::DEBUG, 0)]
-        .into_iter()
-        .enumerate()
-    {
+    for (level, lines) in [(Level::WARN, 2), (Level::DEBUG, 0)] {
         let logs = Logs::capture();
         gets(app(BatchLayer::new().span_level(level)), ["/a"]).await;
         let logs = logs.finish();
         assert_eq!(
             (logs.lines().count(), logs.matches(" WARN ").count()),
             (lines, lines),
-            "case {case}: {logs}"
+            "{level}: {logs}"
         );
     }
 }

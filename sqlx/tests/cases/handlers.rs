@@ -30,24 +30,21 @@ async fn each_way_to_query_commits_rolls_back_and_works_outside_a_group() {
 async fn a_group_needs_one_connection_in_each_format() {
     let app = App::new(1, |layer| layer).await;
     for (case, batch) in [
-        BatchRequest::multipart("/batch"),
-        BatchRequest::json("/batch"),
-        BatchRequest::odata("/$batch"),
-        BatchRequest::odata_multipart("/$batch"),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        ("multipart", BatchRequest::multipart("/batch")),
+        ("JSON", BatchRequest::json("/batch")),
+        ("OData JSON", BatchRequest::odata("/$batch")),
+        ("OData multipart", BatchRequest::odata_multipart("/$batch")),
+    ] {
         let failed = app
             .send(batch.clone().atomic(), &["join/a", "execute/a"])
             .await;
         assert_eq!(
             (statuses(&failed), app.rows().await),
             (vec![424, 500], vec![]),
-            "case {case}"
+            "{case}"
         );
         app.send(batch.atomic(), &["stream/a", "parked/b"]).await;
-        assert_eq!(app.rows().await, ["a", "b"], "case {case}");
+        assert_eq!(app.rows().await, ["a", "b"], "{case}");
         app.clear().await;
     }
 }

@@ -31,20 +31,21 @@ fn as_ada(batch: BatchRequest) -> BatchRequest {
 async fn a_hundred_calls_take_two_queries_unless_their_concurrency_is_bound() {
     let batch = as_ada(BatchRequest::multipart("/batch"));
     let batch = (1..=100).fold(batch, |batch, id| batch.get(format!("/notes/{id}")));
-    for (case, (layer, expected)) in [
-        (BatchLayer::new(), 2..=2),
-        (BatchLayer::new().concurrency(8), 14..=101),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    for (case, layer, expected) in [
+        ("default concurrency", BatchLayer::new(), 2..=2),
+        (
+            "eight calls at a time",
+            BatchLayer::new().concurrency(8),
+            14..=101,
+        ),
+    ] {
         let app = app(layer).await;
         let (responses, queries) = queries::counted(batch.clone().send(app)).await;
         assert!(
             responses.unwrap()[99].text().unwrap().contains("note 100"),
-            "case {case}"
+            "{case}"
         );
-        assert!(expected.contains(&queries), "case {case}: {queries}");
+        assert!(expected.contains(&queries), "{case}: {queries}");
     }
 }
 

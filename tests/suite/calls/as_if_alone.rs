@@ -41,15 +41,15 @@ fn a_call_is_served_as_if_alone_however_the_envelope_is_split() {
     let app = app(every_format().endpoint("/lemric", Json::lemric()));
     for_all((vec(request(), 1..5), 1..200usize), |(requests, frame)| {
         for (case, batch) in [
-            BatchRequest::multipart("/batch"),
-            BatchRequest::json("/batch"),
-            BatchRequest::json("/lemric?include_headers=true"),
-            BatchRequest::multipart("/$batch"),
-            BatchRequest::odata("/$batch"),
-        ]
-        .into_iter()
-        .enumerate()
-        {
+            ("multipart", BatchRequest::multipart("/batch")),
+            ("JSON", BatchRequest::json("/batch")),
+            (
+                "Lemric JSON",
+                BatchRequest::json("/lemric?include_headers=true"),
+            ),
+            ("OData multipart", BatchRequest::multipart("/$batch")),
+            ("OData JSON", BatchRequest::odata("/$batch")),
+        ] {
             let batch = requests.iter().cloned().fold(batch, BatchRequest::call);
             let (head, body) = batch.to_request().unwrap().into_parts();
             let body = in_frames(&body.into_inner().unwrap(), frame);
@@ -61,12 +61,12 @@ fn a_call_is_served_as_if_alone_however_the_envelope_is_split() {
                 assert_eq!(
                     (answer.status().as_u16(), answer.body()),
                     (alone.status, &alone.body),
-                    "case {case}, index {index:?}"
+                    "{case}, call {index}"
                 );
                 let types = [answer.headers(), &alone.headers].map(|all| all.get("content-type"));
                 assert!(
                     alone.body.is_empty() || types[0] == types[1],
-                    "case {case}, index {index:?}"
+                    "{case}, call {index}"
                 );
             }
         }

@@ -31,11 +31,14 @@ async fn calls_inherit_headers_and_replace_them_by_name() {
         ],
     );
     let parts = send(&app(BatchLayer::new()), request).await.parts();
-    for (case, (part, a)) in parts.iter().zip(["3|4", "1|2"]).enumerate() {
+    for ((case, a), part) in [("replaced", "3|4"), ("inherited", "1|2")]
+        .into_iter()
+        .zip(&parts)
+    {
         assert_eq!(
             part.json()["headers"],
             json!({"host": "api.test", "x-a": a, "prefer": "return=minimal"}),
-            "case {case}"
+            "{case}"
         );
     }
 }

@@ -12,24 +12,24 @@ fn layer() -> BatchLayer {
     BatchLayer::new().endpoint("/$batch", OData::new().groups_without_rollback())
 }
 
-fn forms(base: &str) -> [BatchRequest; 4] {
+/// Returns an empty batch in each format, with the format's name, for the server at `base`.
+fn each_format_at(base: &str) -> [(&'static str, BatchRequest); 4] {
     [
-        BatchRequest::multipart(format!("{base}/batch")),
-        BatchRequest::json(format!("{base}/batch")),
-        BatchRequest::odata(format!("{base}/$batch")),
-        BatchRequest::odata_multipart(format!("{base}/$batch")),
+        (
+            "multipart",
+            BatchRequest::multipart(format!("{base}/batch")),
+        ),
+        ("JSON", BatchRequest::json(format!("{base}/batch"))),
+        ("OData JSON", BatchRequest::odata(format!("{base}/$batch"))),
+        (
+            "OData multipart",
+            BatchRequest::odata_multipart(format!("{base}/$batch")),
+        ),
     ]
 }
 
-/// Returns an empty batch in each format, with the format's name.
 fn each_format() -> [(&'static str, BatchRequest); 4] {
-    let [multipart, json, odata, odata_multipart] = forms("");
-    [
-        ("multipart", multipart),
-        ("JSON", json),
-        ("OData JSON", odata),
-        ("OData multipart", odata_multipart),
-    ]
+    each_format_at("")
 }
 
 #[tokio::test]
@@ -153,11 +153,8 @@ async fn hyper_and_reqwest_carry_batches() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let base = format!("http://{}", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, app(layer())).into_future());
-    for (case, batch) in forms(&base)
-        .map(|batch| batch.get("/status/201"))
-        .into_iter()
-        .enumerate()
-    {
+    for (case, batch) in each_format_at(&base) {
+        let batch = batch.get("/status/201");
         let hyper =
             hyper_util::client::legacy::Client::builder(hyper_util::rt::TokioExecutor::new())
                 .build_http();
@@ -168,7 +165,7 @@ async fn hyper_and_reqwest_carry_batches() {
                 .unwrap()[0]
                 .status(),
             201,
-            "case {case}"
+            "{case}"
         );
 
         let request = batch
@@ -187,7 +184,7 @@ async fn hyper_and_reqwest_carry_batches() {
         assert_eq!(
             batch.read(http::Response::from(response)).await.unwrap()[0].status(),
             201,
-            "case {case}"
+            "{case}"
         );
     }
 }
@@ -253,7 +250,8 @@ async fn a_body_of_the_wrong_type_gives_an_error_that_shows_the_call() {
 
 #[tokio::test(start_paused = true)]
 async fn a_call_can_wait_for_another_and_does_not_run_if_that_fails() {
-    for (case, batch) in forms("").into_iter().skip(1).enumerate() {
+    let [_, json, odata, odata_multipart] = each_format();
+    for (case, batch) in [json, odata, odata_multipart] {
         let start = tokio::time::Instant::now();
         let chain = batch
             .clone()
@@ -267,9 +265,9 @@ async fn a_call_can_wait_for_another_and_does_not_run_if_that_fails() {
         assert_eq!(
             chain.send(app(layer())).await.unwrap()[2].status(),
             200,
-            "case {case}"
+            "{case}"
         );
-        assert!(start.elapsed() >= secs(6), "case {case}");
+        assert!(start.elapsed() >= secs(6), "{case}");
 
         let (app, ran) = counted(layer());
         let responses = batch
@@ -284,9 +282,9 @@ async fn a_call_can_wait_for_another_and_does_not_run_if_that_fails() {
             responses
                 .get(1)
                 .is_none_or(|response| response.status() == 424),
-            "case {case}"
+            "{case}"
         );
-        assert_eq!(ran.get(), 1, "case {case}");
+        assert_eq!(ran.get(), 1, "{case}");
     }
 }
 
@@ -303,7 +301,8 @@ async fn a_call_can_refer_to_its_parents_response() {
         .unwrap();
     assert_eq!(responses[1].json::<Item>().unwrap().name, "kettle");
 
-    for (case, batch) in forms("").into_iter().skip(2).enumerate() {
+    let [_, _, odata, odata_multipart] = each_format();
+    for (case, batch) in [odata, odata_multipart] {
         let responses = batch
             .get("Items(1)")
             .id("item")
@@ -313,21 +312,18 @@ async fn a_call_can_refer_to_its_parents_response() {
             .unwrap();
         assert!(
             responses[1].text().unwrap().contains("/Items(1)/Parts"),
-            "case {case}"
+            "{case}"
         );
     }
 }
 
 #[tokio::test]
 async fn a_group_stands_or_falls_together() {
-    let [_, _, in_json, in_parts] = forms("");
-    for (case, (batch, wanted)) in [
-        (in_json, [200, 409, 424, 200, 201, 204]),
-        (in_parts, [0, 409, 0, 200, 201, 204]),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    let [_, _, in_json, in_parts] = each_format().map(|(_, batch)| batch);
+    for (case, batch, wanted) in [
+        ("OData JSON", in_json, [200, 409, 424, 200, 201, 204]),
+        ("OData multipart", in_parts, [0, 409, 0, 200, 201, 204]),
+    ] {
         let failing = batch
             .get("a")
             .group("1")
@@ -345,14 +341,14 @@ async fn a_group_stands_or_falls_together() {
         let codes = responses
             .iter()
             .map(|response| response.map_or(0, |response| response.status().as_u16()));
-        assert_eq!(Vec::from_iter(codes), wanted, "case {case}");
+        assert_eq!(Vec::from_iter(codes), wanted, "{case}");
     }
 }
 
 #[tokio::test]
 async fn what_a_format_cannot_say_is_an_error_and_nothing_is_sent() {
     let (app, ran) = counted(layer());
-    let [google, json, odata, parts] = forms("").map(|batch| batch.get("/a").id("p"));
+    let [google, json, odata, parts] = each_format().map(|(_, batch)| batch.get("/a").id("p"));
     for (batch, cause) in [
         (
             google.clone().get("/b").after("p"),
@@ -445,20 +441,17 @@ fn the_client_finds_references_as_the_server_does() {
         .post("Orders", ())
         .id("1");
     for (case, child) in [
-        parent.clone().get("/v2/$1/Lines"),
-        parent.clone().get("http://api.test/v2/$1"),
-        parent.clone().post(
-            "Lines",
-            serde_json::json!({"Order": {"__metadata": {"uri": "$1"}}}),
+        ("in an absolute path", parent.clone().get("/v2/$1/Lines")),
+        ("in a full URL", parent.clone().get("http://api.test/v2/$1")),
+        (
+            "in the body",
+            parent.clone().post(
+                "Lines",
+                serde_json::json!({"Order": {"__metadata": {"uri": "$1"}}}),
+            ),
         ),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ] {
         let batches = child.split();
-        assert!(
-            format!("{:?}", batches[1]).contains("Orders"),
-            "case {case}"
-        );
+        assert!(format!("{:?}", batches[1]).contains("Orders"), "{case}");
     }
 }

@@ -57,45 +57,60 @@ async fn a_request_that_a_batch_would_change_goes_on_by_itself() {
     let put = |body: Body| http::Request::put("/a").body(body).unwrap();
     let mut marked = get("/a");
     marked.extensions_mut().insert(7);
-    for (case, (request, body)) in [
+    for (case, request, body) in [
         (
+            "a streamed body",
             put(frames([Ok("a".into()), Ok("b".into())])),
             "ab".to_owned(),
         ),
-        (put("x".repeat(2000).into()), "x".repeat(2000)),
-        (get("http://other.test/a"), String::new()),
-        (with(get("/a"), &[("host", "other.test")]), String::new()),
         (
+            "a long body",
+            put("x".repeat(2000).into()),
+            "x".repeat(2000),
+        ),
+        (
+            "another host in the URI",
+            get("http://other.test/a"),
+            String::new(),
+        ),
+        (
+            "another host in the header",
+            with(get("/a"), &[("host", "other.test")]),
+            String::new(),
+        ),
+        (
+            "a forwarding header",
             with(get("/a"), &[("x-forwarded-for", "10.0.0.1")]),
             String::new(),
         ),
-        (get("/b/../a"), String::new()),
-        (get(r"/a?text=one\r\n\r\ntwo"), String::new()),
-        (marked, String::new()),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        ("dot segments", get("/b/../a"), String::new()),
+        (
+            "escaped line ends in the query",
+            get(r"/a?text=one\r\n\r\ntwo"),
+            String::new(),
+        ),
+        ("an extension", marked, String::new()),
+    ] {
         let (app, sent) = server(BatchLayer::new());
         let client = gathering().max_bytes(2000).layer(app);
         let responses = all(&client, [get("/a"), request, get("/a")]).await;
         assert_eq!(
             responses[1].as_ref().unwrap().json()["body"],
             body,
-            "case {case}"
+            "{case}"
         );
-        assert_eq!(sent.sizes(), [1, 2], "case {case}");
+        assert_eq!(sent.sizes(), [1, 2], "{case}");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn no_caller_gets_anothers_headers_or_response() {
     let templates = [
-        BatchRequest::multipart("/batch"),
-        BatchRequest::json("/batch"),
-        BatchRequest::odata("/$batch"),
+        ("multipart", BatchRequest::multipart("/batch")),
+        ("JSON", BatchRequest::json("/batch")),
+        ("OData JSON", BatchRequest::odata("/$batch")),
     ];
-    for (case, template) in templates.into_iter().enumerate() {
+    for (case, template) in templates {
         let client = GatherLayer::new(template.header("x-key", "ours")).layer(app(every_format()));
         let signed = with(
             get("/secret"),
@@ -115,15 +130,15 @@ async fn no_caller_gets_anothers_headers_or_response() {
         assert_eq!(
             Vec::from_iter(texts.iter().map(|text| text.contains("first"))),
             [true, false, false, false],
-            "case {case}"
+            "{case}"
         );
         assert_eq!(
             Vec::from_iter(texts.iter().map(|text| text.contains("ours"))),
             [true, true, true, false],
-            "case {case}"
+            "{case}"
         );
-        assert!(texts[2].contains("{result=1:$.headers}"), "case {case}");
-        assert!(texts[2].contains("$1"), "case {case}");
+        assert!(texts[2].contains("{result=1:$.headers}"), "{case}");
+        assert!(texts[2].contains("$1"), "{case}");
     }
 }
 
@@ -304,25 +319,30 @@ fn comparable(response: TestResponse) -> (u16, Value) {
     (response.status, seen)
 }
 
-/// A template in each format, for the server at a base URL.
-const TEMPLATES_AT: [fn(String) -> BatchRequest; 4] = [
-    |base| BatchRequest::multipart(base + "/batch"),
-    |base| BatchRequest::json(base + "/batch"),
-    |base| BatchRequest::odata(base + "/$batch"),
-    |base| BatchRequest::odata_multipart(base + "/$batch"),
+type TemplateAt = fn(String) -> BatchRequest;
+
+/// A template in each format, with the format's name, for the server at a base URL.
+const TEMPLATES_AT: [(&str, TemplateAt); 4] = [
+    ("multipart", |base| BatchRequest::multipart(base + "/batch")),
+    ("JSON", |base| BatchRequest::json(base + "/batch")),
+    ("OData JSON", |base| BatchRequest::odata(base + "/$batch")),
+    ("OData multipart", |base| {
+        BatchRequest::odata_multipart(base + "/$batch")
+    }),
 ];
 
 #[test]
 fn gathered_and_direct_requests_get_the_same_responses_in_process() {
     let (app, sent) = server(every_format());
 
-    for_all((vec(request(), 1..12), 0..4usize), |(requests, format)| {
+    let inputs = (vec(request(), 1..12), select(&TEMPLATES_AT));
+    for_all(inputs, |(requests, (format, template))| {
         let requests = || {
             requests
                 .iter()
                 .map(|request| request.clone().map(Body::from))
         };
-        let layer = GatherLayer::new(TEMPLATES_AT[format](String::new())).wait(Duration::ZERO);
+        let layer = GatherLayer::new(template(String::new())).wait(Duration::ZERO);
 
         let gathered = block_on(all(&layer.layer(app.clone()), requests()));
 
@@ -331,7 +351,7 @@ fn gathered_and_direct_requests_get_the_same_responses_in_process() {
             assert_eq!(
                 comparable(result.unwrap()),
                 comparable(direct),
-                "request {index}"
+                "{format}, request {index}"
             );
         }
     });
@@ -354,7 +374,8 @@ fn gathered_and_direct_requests_get_the_same_responses_on_loopback() {
     let direct = Client::builder(TokioExecutor::new()).build_http();
     let base = format!("http://{address}");
 
-    for_all((vec(request(), 1..12), 0..4usize), |(requests, format)| {
+    let inputs = (vec(request(), 1..12), select(&TEMPLATES_AT));
+    for_all(inputs, |(requests, (format, template))| {
         let requests = || {
             requests.iter().map(|request| {
                 let mut request = request.clone().map(Body::from);
@@ -362,7 +383,7 @@ fn gathered_and_direct_requests_get_the_same_responses_on_loopback() {
                 request
             })
         };
-        let layer = GatherLayer::new(TEMPLATES_AT[format](base.clone())).wait(Duration::ZERO);
+        let layer = GatherLayer::new(template(base.clone())).wait(Duration::ZERO);
         let client = layer.layer(hyper.clone());
         runtime.block_on(async {
             let gathered =
@@ -371,7 +392,11 @@ fn gathered_and_direct_requests_get_the_same_responses_on_loopback() {
             for (index, (request, result)) in requests().zip(gathered).enumerate() {
                 let wanted = read(direct.request(request).await.unwrap()).await;
                 let got = read(result.unwrap()).await;
-                assert_eq!(comparable(got), comparable(wanted), "request {index}");
+                assert_eq!(
+                    comparable(got),
+                    comparable(wanted),
+                    "{format}, request {index}"
+                );
             }
         });
     });

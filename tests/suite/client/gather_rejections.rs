@@ -18,15 +18,15 @@ use crate::support::*;
 
 #[tokio::test(start_paused = true)]
 async fn too_many_calls_are_sent_again_in_batches_of_half_the_size() {
-    for (format, template) in TEMPLATES.iter().enumerate() {
+    for (format, template) in TEMPLATES {
         let (app, sent) = server(every_format().max_calls(100));
         let client = GatherLayer::new(template()).layer(app);
 
         let results = all(&client, ["/a"; 101].map(get)).await;
 
         let responses = results.into_iter().flatten().collect();
-        assert_eq!(statuses(responses), [200; 101], "format {format}");
-        assert_eq!(sent.sizes(), [1, 50, 50], "format {format}");
+        assert_eq!(statuses(responses), [200; 101], "{format}");
+        assert_eq!(sent.sizes(), [1, 50, 50], "{format}");
     }
 }
 

@@ -52,23 +52,22 @@ async fn targets_are_written_as_the_server_wants_them() {
     let odata = || GatherLayer::new(BatchRequest::odata_multipart("http://h/v4/$batch"));
     let google = || GatherLayer::new(BatchRequest::multipart("http://h/v4/batch"));
     let uris = ["http://h/v4/Books?$top=1", "http://h/v4/$metadata"];
-    for (case, (layer, wanted)) in [
-        (odata(), ["Books?$top=1", "$metadata"]),
+    for (case, layer, wanted) in [
+        ("OData by default", odata(), ["Books?$top=1", "$metadata"]),
         (
+            "multipart with relative targets",
             google().targets(Targets::Relative),
             ["Books?$top=1", "$metadata"],
         ),
         (
+            "OData with paths",
             odata().targets(Targets::Path),
             ["/v4/Books?$top=1", "/v4/$metadata"],
         ),
-        (odata().targets(Targets::Full), uris),
-        (google(), uris),
-    ]
-    .into_iter()
-    .enumerate()
-    {
-        assert_eq!(written(layer, &uris).await, wanted, "case {case}");
+        ("OData with full URLs", odata().targets(Targets::Full), uris),
+        ("multipart by default", google(), uris),
+    ] {
+        assert_eq!(written(layer, &uris).await, wanted, "{case}");
     }
     for odd in [
         "/other",
@@ -97,12 +96,12 @@ async fn one_callers_error_does_not_stop_the_next() {
         .endpoint("/v1.0/$batch", OData::graph());
     let routes = routes().route("/{root}/missing", axum::routing::get(StatusCode::NOT_FOUND));
     for root in ["/crm", "/v1.0"] {
-        for (case, template) in [BatchRequest::odata, BatchRequest::odata_multipart]
-            .into_iter()
-            .enumerate()
-        {
-            let template =
-                template(format!("{root}/$batch")).header("prefer", "continue-on-error=false");
+        let uri = format!("{root}/$batch");
+        for (case, template) in [
+            ("OData JSON", BatchRequest::odata(&uri)),
+            ("OData multipart", BatchRequest::odata_multipart(&uri)),
+        ] {
+            let template = template.header("prefer", "continue-on-error=false");
             let client = GatherLayer::new(template).layer(routes.clone().with_batch(layer.clone()));
             let responses = all(
                 &client,
@@ -112,12 +111,12 @@ async fn one_callers_error_does_not_stop_the_next() {
             assert_eq!(
                 responses[0].as_ref().unwrap().status,
                 404,
-                "{root:?}, case {case}"
+                "{root:?}, {case}"
             );
             assert_eq!(
                 responses[1].as_ref().unwrap().json()["uri"],
                 format!("{root}/a"),
-                "{root:?}, case {case}"
+                "{root:?}, {case}"
             );
         }
     }
@@ -134,15 +133,20 @@ async fn a_slot_that_cannot_be_read_costs_only_its_caller_whatever_the_envelopes
     for status in [200, 404, 429, 500] {
         let json =
             |body| answering(move || (StatusCode::from_u16(status).unwrap(), body).into_response());
-        for (case, (template, (app, envelopes))) in [
-            (BatchRequest::multipart("/batch"), multipart(status, PARTS)),
-            (BatchRequest::odata("/batch"), multipart(status, PARTS)),
-            (BatchRequest::odata("/batch"), json(RESPONSES)),
-            (BatchRequest::json("/batch"), json(LIST)),
-        ]
-        .into_iter()
-        .enumerate()
-        {
+        for (case, template, (app, envelopes)) in [
+            (
+                "multipart",
+                BatchRequest::multipart("/batch"),
+                multipart(status, PARTS),
+            ),
+            (
+                "OData JSON answered in multipart",
+                BatchRequest::odata("/batch"),
+                multipart(status, PARTS),
+            ),
+            ("OData JSON", BatchRequest::odata("/batch"), json(RESPONSES)),
+            ("JSON", BatchRequest::json("/batch"), json(LIST)),
+        ] {
             let responses = all(&GatherLayer::new(template).layer(app), ["/a"; 3].map(get)).await;
             let seen = responses.iter().map(|response| {
                 response
@@ -153,9 +157,9 @@ async fn a_slot_that_cannot_be_read_costs_only_its_caller_whatever_the_envelopes
             assert_eq!(
                 Vec::from_iter(seen),
                 [Ok(201), Err(true), Ok(404)],
-                "status {status:?}, case {case}"
+                "status {status:?}, {case}"
             );
-            assert_eq!(envelopes.get(), 1, "status {status:?}, case {case}");
+            assert_eq!(envelopes.get(), 1, "status {status:?}, {case}");
         }
     }
 }
@@ -166,7 +170,7 @@ async fn an_error_goes_to_the_call_that_it_is_about() {
         202,
         "--b\n\nHTTP/1.1 400 Bad Request\n\nof the whole batch\n--b--",
     );
-    for (case, response) in all(&gathering().layer(app), ["/a"; 2].map(get))
+    for (caller, response) in all(&gathering().layer(app), ["/a"; 2].map(get))
         .await
         .into_iter()
         .enumerate()
@@ -176,13 +180,15 @@ async fn an_error_goes_to_the_call_that_it_is_about() {
                 .unwrap_err()
                 .to_string()
                 .contains("of the whole batch"),
-            "case {case}"
+            "caller {caller}"
         );
     }
+    const BY_ID: &str = "--b\n\nHTTP/1.1 409 Conflict\nContent-ID: second\n--b--";
+    const BY_POSITION: &str = "--b\n\nHTTP/1.1 409 Conflict\n\n{\"odata.error\": {\"message\": {\"value\": \"1:it exists\"}}}\n--b--";
     for (case, error) in [
-        "--b\n\nHTTP/1.1 409 Conflict\nContent-ID: second\n--b--",
-        "--b\n\nHTTP/1.1 409 Conflict\n\n{\"odata.error\": {\"message\": {\"value\": \"1:it exists\"}}}\n--b--",
-    ].into_iter().enumerate() {
+        ("by content id", BY_ID),
+        ("by position in the message", BY_POSITION),
+    ] {
         let batch = BatchRequest::odata_multipart("/batch")
             .post("a", ())
             .group("g");
@@ -195,7 +201,8 @@ async fn an_error_goes_to_the_call_that_it_is_about() {
         let responses = batch.send(multipart(202, error).0).await.unwrap();
         assert_eq!(
             Vec::from_iter(responses.iter().map(|response| response.is_some())),
-            [false, true, false], "case {case}"
+            [false, true, false],
+            "{case}"
         );
     }
 }
@@ -268,15 +275,12 @@ async fn a_request_that_goes_alone_says_why_and_waits_for_no_batch() {
     assert!(!polls.is_finished());
     assert_eq!(sent.sizes(), [1, 1, 1, 2]);
     let logs = logs.finish();
-    for (case, why) in [
+    for why in [
         "it accepts an event stream",
         "a filter has picked it",
         "no other request came",
-    ]
-    .into_iter()
-    .enumerate()
-    {
-        assert!(logs.contains(why), "case {case}: {logs}");
+    ] {
+        assert!(logs.contains(why), "{why}: {logs}");
     }
 }
 

@@ -106,7 +106,7 @@ async fn what_the_layer_kept_from_its_handler_goes_alone() {
     let app = routes()
         .route("/kept", any("kept").layer(NoBatchLayer::new()))
         .with_batch(layer);
-    for (format, template) in TEMPLATES.iter().enumerate() {
+    for (format, template) in TEMPLATES {
         let client = GatherLayer::new(template()).layer(app.clone());
 
         let results = all(&client, ["/kept", "/checked", "/a"].map(get)).await;
@@ -114,7 +114,7 @@ async fn what_the_layer_kept_from_its_handler_goes_alone() {
         assert_eq!(
             statuses(results.into_iter().flatten().collect()),
             [200; 3],
-            "format {format}"
+            "{format}"
         );
     }
 }

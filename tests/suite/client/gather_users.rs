@@ -142,9 +142,9 @@ fn each_caller_gets_what_it_gets_alone_or_an_honest_error_and_no_write_runs_twic
         vec(caller, 2..16),
         proptest::bool::ANY,
         any_fault(),
-        0..TEMPLATES.len(),
+        select(&TEMPLATES),
     );
-    for_all(cases, |(callers, is_outside, fault, format)| {
+    for_all(cases, |(callers, is_outside, fault, (_, template))| {
         let (app, writes) = users_app(is_outside, fault);
         let (reference, _) = users_app(is_outside, Fault::None);
         let requests = || {
@@ -153,7 +153,7 @@ fn each_caller_gets_what_it_gets_alone_or_an_honest_error_and_no_write_runs_twic
                 .enumerate()
                 .map(|(id, caller)| request(id, *caller))
         };
-        let client = GatherLayer::new(TEMPLATES[format]()).layer(app);
+        let client = GatherLayer::new(template()).layer(app);
 
         let results = block_on(all(&client, requests()));
 

@@ -49,22 +49,34 @@ fn app() -> Router {
         .layer(CorsLayer::permissive())
 }
 
-/// Returns the app directly, and through batches.
-fn ways() -> impl Iterator<Item = Router> {
-    let templates = [
-        BatchRequest::multipart("/batch"),
-        BatchRequest::json("/batch"),
-        BatchRequest::odata("/v1.0/$batch"),
-        BatchRequest::odata_multipart("/v1.0/$batch"),
-    ];
-    [app()]
-        .into_iter()
-        .chain(templates.map(|template| through_batches(app(), template)))
+/// Returns the app directly and through batches, each with a name and whether its requests arrive
+/// as calls.
+fn ways() -> [(&'static str, Router, bool); 5] {
+    let through = |template| through_batches(app(), template);
+    [
+        ("direct", app(), false),
+        (
+            "multipart",
+            through(BatchRequest::multipart("/batch")),
+            true,
+        ),
+        ("JSON", through(BatchRequest::json("/batch")), true),
+        (
+            "OData JSON",
+            through(BatchRequest::odata("/v1.0/$batch")),
+            true,
+        ),
+        (
+            "OData multipart",
+            through(BatchRequest::odata_multipart("/v1.0/$batch")),
+            true,
+        ),
+    ]
 }
 
 #[tokio::test]
 async fn a_user_logs_in_and_creates_reads_and_deletes_an_item() {
-    for app in ways() {
+    for (_, app, _) in ways() {
         let server = TestServer::builder().save_cookies().build(app);
         server.get("/items/1").await.assert_status_unauthorized();
         server.post("/login").text("ada").await.assert_status_ok();
@@ -94,17 +106,17 @@ async fn a_user_logs_in_and_creates_reads_and_deletes_an_item() {
 
 #[tokio::test]
 async fn what_a_test_puts_on_a_request_arrives() {
-    for (way, app) in ways().enumerate() {
+    for (way, app, is_call) in ways() {
         assert_eq!(
             send(&app, alone("GET", "/is-call")).await.text(),
-            (way > 0).to_string(),
-            "{way:?}"
+            is_call.to_string(),
+            "{way}"
         );
         let mut request = alone("GET", "/peer");
         request
             .extensions_mut()
             .insert(ConnectInfo(SocketAddr::from(([127, 0, 0, 7], 1))));
-        assert_eq!(send(&app, request).await.text(), "127.0.0.7", "{way:?}");
+        assert_eq!(send(&app, request).await.text(), "127.0.0.7", "{way}");
 
         let streamed = post("/echo?a=1", "text/plain", in_frames(b"one by one", 1));
         let pinned = [("x-forwarded-for", "127.0.0.8"), ("x-user", "ada")];
@@ -112,17 +124,17 @@ async fn what_a_test_puts_on_a_request_arrives() {
         assert_eq!(
             [&seen["uri"], &seen["body"]],
             ["/echo?a=1", "one by one"],
-            "{way:?}"
+            "{way}"
         );
         for (name, value) in pinned.into_iter().chain([("host", "api.test")]) {
-            assert_eq!(seen["headers"][name], value, "{way:?}, {name:?}");
+            assert_eq!(seen["headers"][name], value, "{way}, {name:?}");
         }
     }
 }
 
 #[tokio::test]
 async fn it_serves_on_a_real_listener() {
-    for (case, app) in ways().enumerate() {
+    for (way, app, _) in ways() {
         let (listener, address) = listen().await;
         let service = app.into_make_service_with_connect_info::<SocketAddr>();
         tokio::spawn(axum::serve(listener, service).into_future());
@@ -131,7 +143,7 @@ async fn it_serves_on_a_real_listener() {
         assert_eq!(
             response.unwrap().text().await.unwrap(),
             "127.0.0.1",
-            "case {case}"
+            "{way}"
         );
     }
 }

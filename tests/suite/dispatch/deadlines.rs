@@ -17,40 +17,45 @@ use crate::support::*;
 
 #[tokio::test(start_paused = true)]
 async fn nothing_starts_after_its_deadline() {
-    let limits = [
-        every_format().timeout(millis(100)),
-        every_format().call_timeout(millis(100)),
-    ];
-    for (n, (_, layer)) in limits.into_iter().flat_map(modes).enumerate() {
-        for &format in ALL {
-            let started = Counter::default();
-            let counter = started.clone();
-            let routes = Router::new().fallback(async move || {
-                counter.add();
-                sleep(millis(80)).await;
-            });
-            let limit = GlobalConcurrencyLimitLayer::new(1);
-            let around = layer.layer(limit.layer(routes.clone()));
-            read(
-                around
-                    .oneshot(format.post(format.calls(100)))
-                    .await
-                    .unwrap(),
-            )
-            .await;
-            send(
-                &routes.layer(limit).with_batch(layer.clone()),
-                format.post(format.calls(100)),
-            )
-            .await;
-            sleep(secs(60)).await;
-            // Calls that run one after another each have their own `call_timeout`.
-            let wanted = if format.is_sequential() && n >= 3 {
-                100
-            } else {
-                2
-            };
-            assert_eq!(started.get(), 2 * wanted, "{format:?}");
+    // Calls that run one after another each have their own `call_timeout`.
+    for (case, layer, wanted_in_sequence) in [
+        ("batch timeout", every_format().timeout(millis(100)), 2),
+        (
+            "call timeout",
+            every_format().call_timeout(millis(100)),
+            100,
+        ),
+    ] {
+        for (mode, layer) in modes(layer) {
+            for &format in ALL {
+                let started = Counter::default();
+                let counter = started.clone();
+                let routes = Router::new().fallback(async move || {
+                    counter.add();
+                    sleep(millis(80)).await;
+                });
+                let limit = GlobalConcurrencyLimitLayer::new(1);
+                let around = layer.layer(limit.layer(routes.clone()));
+                read(
+                    around
+                        .oneshot(format.post(format.calls(100)))
+                        .await
+                        .unwrap(),
+                )
+                .await;
+                send(
+                    &routes.layer(limit).with_batch(layer.clone()),
+                    format.post(format.calls(100)),
+                )
+                .await;
+                sleep(secs(60)).await;
+                let wanted = if format.is_sequential() {
+                    wanted_in_sequence
+                } else {
+                    2
+                };
+                assert_eq!(started.get(), 2 * wanted, "{case}, {mode}, {format:?}");
+            }
         }
     }
 }

@@ -59,8 +59,8 @@ async fn calls_before_a_bystander_is_served(layer: BatchLayer, handler: Handler)
         let app = app.clone();
         tokio::spawn(async move { send(&app, in_any_order(["/a"; CALLS])).await.statuses() })
     });
-    for (case, statuses) in join_all(batches).await.into_iter().enumerate() {
-        assert_eq!(statuses.unwrap(), [200; CALLS], "case {case}");
+    for (batch, statuses) in join_all(batches).await.into_iter().enumerate() {
+        assert_eq!(statuses.unwrap(), [200; CALLS], "batch {batch}");
     }
     server.await.unwrap() - 10
 }

@@ -103,15 +103,15 @@ async fn long_bodies_do_not_sit_on_connections_that_an_earlier_call_needs() {
         "/export/512/0",
     ];
     let layer = BatchLayer::new().stream_answers(16);
-    for (case, layer) in [layer.clone(), layer.clone().spawn_calls()]
-        .into_iter()
-        .enumerate()
-    {
+    for (case, layer) in [
+        ("not spawned", layer.clone()),
+        ("spawned", layer.clone().spawn_calls()),
+    ] {
         let slots = streamed(&exports(4).with_batch(layer), &paths).await;
         assert_eq!(
             slots,
             [(200, 0), (200, 512), (200, 512), (200, 512), (200, 512)],
-            "case {case}"
+            "{case}"
         );
     }
     // With no memory to read ahead into, one export has to give way.
@@ -155,15 +155,15 @@ async fn waiting_for_its_turn_is_not_a_calls_time() {
 #[tokio::test(start_paused = true)]
 async fn a_slot_that_is_not_open_times_out_alone() {
     let layer = BatchLayer::new().stream_answers(8);
-    for (case, layer) in [layer.clone().call_timeout(secs(2)), layer.timeout(secs(2))]
-        .into_iter()
-        .enumerate()
-    {
+    for (case, layer) in [
+        ("call timeout", layer.clone().call_timeout(secs(2))),
+        ("batch timeout", layer.timeout(secs(2))),
+    ] {
         let paths = ["/sleep/9", "/export/512/9000", "/export/512/0"];
         assert_eq!(
             streamed(&exports(9).with_batch(layer), &paths).await,
             [(504, 0), (504, 0), (200, 512)],
-            "case {case}"
+            "{case}"
         );
     }
 }

@@ -28,48 +28,66 @@ fn form_data(fields: &[(&str, &[u8])]) -> Vec<u8> {
 async fn every_encoding_gives_the_same_batch() {
     let encoded: String = form_urlencoded::byte_serialize(CALLS.as_bytes()).collect();
     for (case, request) in [
-        post("/batch?access_token=t&include_headers=false", JSON, CALLS),
-        post("/batch?access_token=t&include_headers=0", FORM, CALLS),
-        post(
-            "/batch",
-            JSON,
-            format!(r#"{{"batch":{CALLS},"include_headers":false,"access_token":"t"}}"#),
+        (
+            "JSON list",
+            post("/batch?access_token=t&include_headers=false", JSON, CALLS),
         ),
-        post(
-            "/batch",
-            JSON,
-            r#"[{"relative_url":"a?x=é&y=2",} , ], "include_headers": false, "access_token": "t","#,
+        (
+            "JSON list labelled as a form",
+            post("/batch?access_token=t&include_headers=0", FORM, CALLS),
         ),
-        post(
-            "/batch",
-            FORM,
-            format!("access_token=t&batch={encoded}&include_headers=False"),
+        (
+            "JSON object",
+            post(
+                "/batch",
+                JSON,
+                format!(r#"{{"batch":{CALLS},"include_headers":false,"access_token":"t"}}"#),
+            ),
         ),
-        post(
-            &format!("/batch?batch={encoded}&access_token=t&include_headers=false"),
-            "",
-            "",
+        (
+            "fields after a list, with trailing commas",
+            post(
+                "/batch",
+                JSON,
+                r#"[{"relative_url":"a?x=é&y=2",} , ], "include_headers": false, "access_token": "t","#,
+            ),
         ),
-        post(
-            "/batch",
-            FORM_DATA,
-            form_data(&[
-                ("batch", CALLS.as_bytes()),
-                ("access_token", b"t"),
-                ("include_headers", b"false"),
-            ]),
+        (
+            "form",
+            post(
+                "/batch",
+                FORM,
+                format!("access_token=t&batch={encoded}&include_headers=False"),
+            ),
         ),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        (
+            "query",
+            post(
+                &format!("/batch?batch={encoded}&access_token=t&include_headers=false"),
+                "",
+                "",
+            ),
+        ),
+        (
+            "form data",
+            post(
+                "/batch",
+                FORM_DATA,
+                form_data(&[
+                    ("batch", CALLS.as_bytes()),
+                    ("access_token", b"t"),
+                    ("include_headers", b"false"),
+                ]),
+            ),
+        ),
+    ] {
         let response = send(&app(BatchLayer::new()), request).await;
         assert_eq!(
             response.inner(0)["uri"],
             "/a?x=é&y=2&access_token=t",
-            "case {case}"
+            "{case}"
         );
-        assert!(response.json()[0]["headers"].is_null(), "case {case}");
+        assert!(response.json()[0]["headers"].is_null(), "{case}");
     }
 }
 
@@ -81,18 +99,24 @@ async fn files_are_read_as_editors_save_them() {
     };
     let app = app(BatchLayer::new());
     for (case, file) in [
-        marked.clone().into_bytes(),
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
-        utf16(CALLS, u16::to_le_bytes),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        ("UTF-8 with a mark", marked.clone().into_bytes()),
+        (
+            "little-endian UTF-16 with a mark",
+            utf16(&marked, u16::to_le_bytes),
+        ),
+        (
+            "big-endian UTF-16 with a mark",
+            utf16(&marked, u16::to_be_bytes),
+        ),
+        (
+            "little-endian UTF-16 without a mark",
+            utf16(CALLS, u16::to_le_bytes),
+        ),
+    ] {
         assert_eq!(
             send(&app, post("/batch", JSON, file)).await.inner(0)["uri"],
             "/a?x=é&y=2",
-            "case {case}"
+            "{case}"
         );
     }
     send(

@@ -176,19 +176,16 @@ async fn a_chain_of_a_thousand_runs_from_its_far_end() {
         json!({"name": n, "relative_url": "mirror", "body": [value]})
     };
     for (case, layer) in [
-        BatchLayer::new(),
-        BatchLayer::new().concurrency(1),
-        BatchLayer::new().stream_answers(1),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        ("default", BatchLayer::new()),
+        ("one call at a time", BatchLayer::new().concurrency(1)),
+        ("streamed", BatchLayer::new().stream_answers(1)),
+    ] {
         assert_eq!(
             send(&app(layer), json_batch((0..1000).map(link).collect()))
                 .await
                 .inner(0),
             json!(["end"]),
-            "case {case}"
+            "{case}"
         );
     }
 }
@@ -265,22 +262,22 @@ async fn a_users_text_is_not_a_reference_if_no_call_has_a_name_or_references_are
     let named = json!({"relative_url": "secret", "name": "first"});
     let plain = app_without_references();
     let usual = app(BatchLayer::new());
-    for (case, (app, calls)) in [(&usual, json!([note])), (&plain, json!([note, named]))]
-        .into_iter()
-        .enumerate()
-    {
+    for (case, app, calls) in [
+        ("no call has a name", &usual, json!([note])),
+        ("references are off", &plain, json!([note, named])),
+    ] {
         let seen = send(app, json_batch(calls)).await.inner(0);
         assert_eq!(
             [&seen["body"], &seen["headers"]["x-a"]],
             [TEXT, TEXT],
-            "case {case}"
+            "{case}"
         );
         assert!(
             seen["uri"]
                 .as_str()
                 .unwrap()
                 .ends_with("{result=first:$.uri}"),
-            "case {case}"
+            "{case}"
         );
     }
 }

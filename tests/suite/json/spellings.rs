@@ -266,14 +266,14 @@ async fn a_form_that_an_editor_has_saved_makes_the_same_calls() {
     {
         let plain = send(&app, post(path, FORM, form)).await;
         assert_eq!(plain.status, 200, "{path:?}");
-        for (case, saved) in [format!("\u{feff}{form}"), format!("{form}\r\n\n")]
-            .into_iter()
-            .enumerate()
-        {
+        for (case, saved) in [
+            ("byte order mark", format!("\u{feff}{form}")),
+            ("trailing line ends", format!("{form}\r\n\n")),
+        ] {
             assert_eq!(
                 send(&app, post(path, FORM, saved)).await.text(),
                 plain.text(),
-                "{path:?}, case {case}"
+                "{path:?}, {case}"
             );
         }
     }

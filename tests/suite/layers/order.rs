@@ -195,17 +195,20 @@ async fn a_default_body_limit_on_either_side_limits_each_call_and_not_the_envelo
     let routes = Router::new().route("/a", any(async |_: String| ()));
     let limit = DefaultBodyLimit::max(4);
     for (case, app) in [
-        routes.clone().layer(limit).with_batch(BatchLayer::new()),
-        routes.with_batch(BatchLayer::new()).layer(limit),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        (
+            "limit inside",
+            routes.clone().layer(limit).with_batch(BatchLayer::new()),
+        ),
+        (
+            "limit outside",
+            routes.with_batch(BatchLayer::new()).layer(limit),
+        ),
+    ] {
         let calls = ["POST /a\r\n\r\nfour", "POST /a\r\n\r\nfive!"];
         assert_eq!(
             send(&app, batch("/batch", calls)).await.statuses(),
             [200, 413],
-            "case {case}"
+            "{case}"
         );
     }
 }
@@ -238,18 +241,15 @@ async fn an_outer_task_local_reaches_only_calls_in_the_envelopes_task() {
         "/a",
         get(async || TENANT.try_with(|_| ()).is_ok().to_string()),
     );
-    for (case, (layer, is_seen)) in [
-        (BatchLayer::new(), "true"),
-        (BatchLayer::new().spawn_calls(), "false"),
-        (BatchLayer::new().stream_answers(4), "false"),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    for (case, layer, is_seen) in [
+        ("buffered", BatchLayer::new(), "true"),
+        ("spawned", BatchLayer::new().spawn_calls(), "false"),
+        ("streamed", BatchLayer::new().stream_answers(4), "false"),
+    ] {
         let app = routes.clone().with_batch(layer);
         let response = TENANT
             .scope(1, send(&app, batch("/batch", ["GET /a"])))
             .await;
-        assert_eq!(response.parts()[0].text(), is_seen, "case {case}");
+        assert_eq!(response.parts()[0].text(), is_seen, "{case}");
     }
 }

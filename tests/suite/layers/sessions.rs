@@ -26,26 +26,29 @@ async fn a_login_in_a_batch_lasts() {
         .route("/me", get(me));
     let sessions = || SessionManagerLayer::new(MemoryStore::default());
     for (case, app) in [
-        routes
-            .clone()
-            .layer(sessions())
-            .with_batch(BatchLayer::new().forward_cookies()),
-        routes.with_batch(BatchLayer::new()).layer(sessions()),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        (
+            "sessions inside",
+            routes
+                .clone()
+                .layer(sessions())
+                .with_batch(BatchLayer::new().forward_cookies()),
+        ),
+        (
+            "sessions outside",
+            routes.with_batch(BatchLayer::new()).layer(sessions()),
+        ),
+    ] {
         let response = send(&app, batch("/batch", ["POST /login"])).await;
-        assert!(!response.text().contains("HttpOnly"), "case {case}");
+        assert!(!response.text().contains("HttpOnly"), "{case}");
         let cookie = response.headers["set-cookie"].to_str().unwrap();
         let cookie = [("cookie", cookie.split(';').next().unwrap())];
         assert_eq!(
             send(&app, with(alone("GET", "/me"), &cookie)).await.text(),
             "ada",
-            "case {case}"
+            "{case}"
         );
         let again = send(&app, with(batch("/batch", ["GET /me"]), &cookie)).await;
-        assert_eq!(again.parts()[0].text(), "ada", "case {case}");
+        assert_eq!(again.parts()[0].text(), "ada", "{case}");
     }
 }
 
@@ -68,14 +71,14 @@ async fn forwarded_cookies_leave_their_slots_in_call_order() {
         let app = routes.clone().with_batch(layer);
         let json =
             json!([{"relative_url": "2", "omit_response_on_success": true}, {"relative_url": "1"}]);
-        for (case, request) in [batch("/batch", ["GET /2", "GET /1"]), json_batch(json)]
-            .into_iter()
-            .enumerate()
-        {
+        for (case, request) in [
+            ("multipart", batch("/batch", ["GET /2", "GET /1"])),
+            ("JSON", json_batch(json)),
+        ] {
             let response = send(&app, request).await;
             let cookies = Vec::from_iter(response.headers.get_all("set-cookie"));
-            assert_eq!(cookies, ["a=2", "b=2", "a=1", "b=1"], "{mode}, case {case}");
-            assert!(!response.text().contains("Cookie"), "{mode}, case {case}");
+            assert_eq!(cookies, ["a=2", "b=2", "a=1", "b=1"], "{mode}, {case}");
+            assert!(!response.text().contains("Cookie"), "{mode}, {case}");
         }
     }
 }
@@ -159,14 +162,14 @@ async fn keys_of_a_visit(
 
 #[tokio::test(start_paused = true)]
 async fn sessions_outside_keep_concurrent_writes_and_a_logout() {
-    for (case, layer) in [BatchLayer::new(), BatchLayer::new().spawn_calls()]
-        .into_iter()
-        .enumerate()
-    {
+    for (case, layer) in [
+        ("buffered", BatchLayer::new()),
+        ("spawned", BatchLayer::new().spawn_calls()),
+    ] {
         let outside = |routes: Router, sessions| routes.with_batch(layer.clone()).layer(sessions);
         let [written, logged_out] = keys_of_a_visit(outside).await;
-        assert_eq!(written, "userab", "case {case}");
-        assert_eq!(logged_out, "", "case {case}");
+        assert_eq!(written, "userab", "{case}");
+        assert_eq!(logged_out, "", "{case}");
     }
 }
 

@@ -14,16 +14,12 @@ fn memory_is_linear_on_awkward_shapes() {
     let ran = Counter::default();
     let counter = ran.clone();
     let app = shapes::app(move || _ = counter.add());
-    for (case, (usual, large)) in shapes::all(1).into_iter().zip(shapes::all(10)).enumerate() {
+    for (usual, large) in shapes::all(1).into_iter().zip(shapes::all(10)) {
         let [usual, large] = [&usual, &large].map(|shape| {
             let before = ran.get();
             let (response, heap) = metered(&app, shape.request());
             let (name, text) = (shape.name, response.text());
-            assert_eq!(
-                ran.get() - before,
-                shape.calls,
-                "case {case}: {name}: {text:.400}"
-            );
+            assert_eq!(ran.get() - before, shape.calls, "{name}: {text:.400}");
             (name, heap)
         });
         // Buffers that double may take up to twice their share.

@@ -239,13 +239,10 @@ async fn an_endpoint_can_hold_calls_to_one_api_and_to_paths() {
 
 #[tokio::test]
 async fn relative_targets_start_at_the_endpoints_directory_or_its_root() {
-    for (case, (format, uris)) in [
-        (Multipart::new(), ["/a", "/api/a"]),
-        (Multipart::new().root("/v1"), ["/v1/a", "/v1/a"]),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    for (case, format, uris) in [
+        ("no root", Multipart::new(), ["/a", "/api/a"]),
+        ("a root", Multipart::new().root("/v1"), ["/v1/a", "/v1/a"]),
+    ] {
         let app = app(BatchLayer::empty().endpoint("/api/batch", format));
         let parts = send(&app, batch("/api/batch", ["GET /a", "GET a"]))
             .await
@@ -253,7 +250,7 @@ async fn relative_targets_start_at_the_endpoints_directory_or_its_root() {
         assert_eq!(
             [&parts[0].json()["uri"], &parts[1].json()["uri"]],
             uris,
-            "case {case}"
+            "{case}"
         );
     }
 }

@@ -124,17 +124,17 @@ async fn an_indented_delimiter_in_form_data_rejects_the_batch() {
 #[tokio::test]
 async fn text_that_only_resembles_a_delimiter_stays_body() {
     for (case, body) in [
-        "a --b\nmore",
-        " --b\n\nGet well soon",
-        "--b2\nContent-Type: text/plain",
-        "----b\r\nContent-Disposition: form-data; name=a\r\n\r\n1\r\n----b--",
-        "Content-Type: message/rfc822",
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        ("in the middle of a line", "a --b\nmore"),
+        ("indented, before prose", " --b\n\nGet well soon"),
+        ("a longer boundary", "--b2\nContent-Type: text/plain"),
+        (
+            "a nested form with more dashes",
+            "----b\r\nContent-Disposition: form-data; name=a\r\n\r\n1\r\n----b--",
+        ),
+        ("a header alone", "Content-Type: message/rfc822"),
+    ] {
         let call = format!("POST /a\r\nContent-Type: text/plain\r\n\r\n{body}");
-        assert_eq!(seen(&call).await["body"], body, "case {case}");
+        assert_eq!(seen(&call).await["body"], body, "{case}");
     }
 }
 

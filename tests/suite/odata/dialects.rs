@@ -101,15 +101,15 @@ async fn graph_decodes_a_string_only_where_it_is_base64_of_what_its_type_says() 
         ("text/plain", "AAAA", "AAAA", "AAAA"),
     ] {
         let call = json!([{"id": "1", "method": "PUT", "url": "a", "headers": {"content-type": media}, "body": written}]);
-        for (case, (format, wanted)) in [(OData::graph(), by_graph), (OData::new(), by_others)]
-            .into_iter()
-            .enumerate()
-        {
+        for (case, format, wanted) in [
+            ("Graph", OData::graph(), by_graph),
+            ("others", OData::new(), by_others),
+        ] {
             let response = send(&served(format), requests(call.clone())).await;
             assert_eq!(
                 response.json()["responses"][0]["body"]["body"],
                 wanted,
-                "{media:?}, case {case}"
+                "{media:?}, {case}"
             );
         }
     }
@@ -225,30 +225,27 @@ async fn every_response_names_its_version_and_errors_have_odatas_shape() {
     ] {
         let app = served(format);
         let slot = send(&app, parts(&[&["GET alone"]])).await;
+        let malformed = send(&app, requests(json!(1))).await;
+        let unsupported = send(&app, post("/$batch", "text/csv", "")).await;
+        let empty = send(&app, requests(json!([]))).await;
         let refusals = [
-            send(&app, requests(json!(1))).await,
-            send(&app, post("/$batch", "text/csv", "")).await,
+            ("malformed batch", &malformed),
+            ("unsupported media type", &unsupported),
         ];
         for (case, response) in refusals
-            .iter()
-            .chain([&slot, &send(&app, requests(json!([]))).await])
-            .enumerate()
+            .into_iter()
+            .chain([("refused call", &slot), ("empty batch", &empty)])
         {
-            assert_eq!(response.headers[header], version, "{header:?}, case {case}");
+            assert_eq!(response.headers[header], version, "{header:?}, {case}");
         }
-        for (case, error) in refusals
-            .iter()
-            .chain(&slot.parts())
-            .map(TestResponse::json)
-            .enumerate()
-        {
-            assert!(
-                error["error"]["code"].is_string(),
-                "{header:?}, case {case}"
-            );
+        let slots = slot.parts();
+        let refused_calls = slots.iter().map(|part| ("refused call", part));
+        for (case, response) in refusals.into_iter().chain(refused_calls) {
+            let error = response.json();
+            assert!(error["error"]["code"].is_string(), "{header:?}, {case}");
             assert!(
                 error.pointer(message).unwrap().is_string(),
-                "{header:?}, case {case}"
+                "{header:?}, {case}"
             );
         }
     }
@@ -468,27 +465,20 @@ async fn an_id_may_repeat_outside_change_sets_and_a_batch_may_be_empty() {
 async fn dataverse_stops_at_the_first_error_in_both_forms_and_the_client_reads_the_slots() {
     use tower_http_batch::client::BatchRequest;
     for (case, batch) in [
-        BatchRequest::odata("/$batch"),
-        BatchRequest::odata_multipart("/$batch"),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        ("OData JSON", BatchRequest::odata("/$batch")),
+        ("OData multipart", BatchRequest::odata_multipart("/$batch")),
+    ] {
         let (app, ran) = counted(BatchLayer::empty().endpoint("/$batch", OData::dataverse()));
         let batch = batch.get("/a").get("/status/412").get("/a");
         let response = send(&app, batch.to_request().unwrap().map(axum::body::Body::new)).await;
-        assert_eq!((response.status, ran.get()), (412, 2), "case {case}");
+        assert_eq!((response.status, ran.get()), (412, 2), "{case}");
         let responses = batch.clone().send(app.clone()).await.unwrap();
         assert_eq!(
             [responses[0].status(), responses[1].status()],
             [200, 412],
-            "case {case}"
+            "{case}"
         );
         let going_on = batch.header("prefer", "odata.continue-on-error");
-        assert_eq!(
-            going_on.send(app).await.unwrap()[2].status(),
-            200,
-            "case {case}"
-        );
+        assert_eq!(going_on.send(app).await.unwrap()[2].status(), 200, "{case}");
     }
 }

@@ -88,12 +88,15 @@ async fn a_batch_that_passes_its_check_runs_as_it_would_without_one() {
     ] {
         let plain = send(&app(BatchLayer::new()), json_batch(calls.clone())).await;
         assert_eq!(plain.codes()[..2], [200, 400], "{calls:?}");
-        for (case, layer) in [BatchLayer::new().check_batch(|_| Ok(())), keeping.clone()]
-            .into_iter()
-            .enumerate()
-        {
+        for (case, layer) in [
+            (
+                "a check that only passes",
+                BatchLayer::new().check_batch(|_| Ok(())),
+            ),
+            ("a check that keeps the batch", keeping.clone()),
+        ] {
             let checked = send(&app(layer), json_batch(calls.clone())).await;
-            assert_eq!(checked.text(), plain.text(), "{calls:?}, case {case}");
+            assert_eq!(checked.text(), plain.text(), "{calls:?}, {case}");
         }
     }
 }

@@ -262,18 +262,12 @@ async fn an_amazon_call_changes_no_pinned_header() {
     let multi =
         "<Envelope><Body><MultiOperation><A><Request/></A></MultiOperation></Body></Envelope>";
     for (case, request) in [
-        Format::Soap.post(multi),
-        Format::Query.post("Action=A&A.1.SOAPAction=A"),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+        ("SOAP", Format::Soap.post(multi)),
+        ("query", Format::Query.post("Action=A&A.1.SOAPAction=A")),
+    ] {
         let response = send(&app, with(request, &[("soapaction", "MultiOperation")])).await;
         let text = response.text().replace("&quot;", "");
-        assert!(
-            text.contains("soapaction:MultiOperation"),
-            "case {case}: {text}"
-        );
+        assert!(text.contains("soapaction:MultiOperation"), "{case}: {text}");
     }
 }
 

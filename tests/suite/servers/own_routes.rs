@@ -15,15 +15,18 @@ const FORM_DATA: &str = "multipart/form-data; boundary=b";
 
 /// Returns the app in both of axum's placements. At each endpoint, it responds with 202 and the
 /// request's body.
-fn apps() -> [Router; 2] {
+fn apps() -> [(&'static str, Router); 2] {
     let own = async |body: Bytes| (StatusCode::ACCEPTED, body);
     let routes = ["/batch", "/$batch", "/batch/drive/v3"]
         .into_iter()
         .fold(routes(), |app, path| app.route(path, on_post(own)));
     let service = routes.clone().into_batch_service(every_format());
     [
-        routes.with_batch(every_format()),
-        Router::new().fallback_service(service),
+        ("with_batch", routes.with_batch(every_format())),
+        (
+            "into_batch_service",
+            Router::new().fallback_service(service),
+        ),
     ]
 }
 
@@ -34,7 +37,7 @@ fn field(name: &str, value: &str) -> String {
 #[tokio::test]
 async fn the_app_keeps_what_is_not_a_batch() {
     let images = "--b\r\nContent-Type: image/png\r\n\r\nPNG\r\n--b--\r\n";
-    for (case, app) in apps().into_iter().enumerate() {
+    for (case, app) in apps() {
         for (media, body) in [
             ("application/pdf", "%PDF"),
             (JSON, r#"{"rows": [{"relative_url": "a", "url": "a"}]}"#),
@@ -58,7 +61,7 @@ async fn the_app_keeps_what_is_not_a_batch() {
         assert_eq!(
             send(&app, json_batch(as_call)).await.codes(),
             [202],
-            "case {case}"
+            "{case}"
         );
     }
 }
@@ -66,31 +69,31 @@ async fn the_app_keeps_what_is_not_a_batch() {
 #[tokio::test]
 async fn a_batch_is_served_there_and_a_broken_one_is_rejected() {
     let list = r#"[{"RelativeUrl": "status/201"}]"#;
-    for (case, app) in apps().into_iter().enumerate() {
+    for (case, app) in apps() {
         for format in ALL {
             assert_eq!(
                 send(&app, format.post(format.calls(2))).await.status,
                 200,
-                "case {case}, {format:?}"
+                "{case}, {format:?}"
             );
         }
-        for (index, request) in [
-            post(
-                "/batch",
-                JSON,
-                format!(r#"{{"rows": [1], "batch": {list}}}"#),
+        for (envelope, request) in [
+            (
+                "JSON object",
+                post(
+                    "/batch",
+                    JSON,
+                    format!(r#"{{"rows": [1], "batch": {list}}}"#),
+                ),
             ),
-            post("/batch", FORM, list),
-            post("/batch", FORM, format!("a=1&batch={list}")),
-            post("/batch", FORM_DATA, field("batch", list)),
-        ]
-        .into_iter()
-        .enumerate()
-        {
+            ("list labelled as a form", post("/batch", FORM, list)),
+            ("form", post("/batch", FORM, format!("a=1&batch={list}"))),
+            ("form data", post("/batch", FORM_DATA, field("batch", list))),
+        ] {
             assert_eq!(
                 send(&app, request).await.codes(),
                 [201],
-                "case {case}, index {index}"
+                "{case}, {envelope}"
             );
         }
         let broken = post("/batch", JSON, r#"[{"relative_url": "a", "body": "cut"#);
@@ -98,7 +101,7 @@ async fn a_batch_is_served_there_and_a_broken_one_is_rejected() {
             .await
             .assert_rejected(400, "cannot be read");
         let narrower = batch("/batch/drive/v3", ["GET /status/201"]);
-        assert_eq!(send(&app, narrower).await.statuses(), [201], "case {case}");
+        assert_eq!(send(&app, narrower).await.statuses(), [201], "{case}");
     }
 }
 

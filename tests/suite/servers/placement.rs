@@ -98,50 +98,47 @@ async fn a_plain_hyper_server_serves_batches() {
 async fn each_wrong_placement_is_reported_once_and_no_slot_is_changed() {
     let plain = || Router::new().route("/a", get(echo));
     let lost = async || (http::StatusCode::NOT_FOUND, "lost");
-    for (case, (app, slot)) in [
-        (plain().layer(BatchLayer::new()), Some("")),
+    for (case, app, slot) in [
         (
+            "layer with no fallback",
+            plain().layer(BatchLayer::new()),
+            Some(""),
+        ),
+        (
+            "layer with a 404 fallback",
             plain().fallback(lost).layer(BatchLayer::new()),
             Some("lost"),
         ),
         (
+            "layer with a page as fallback",
             plain().fallback("page").layer(BatchLayer::new()),
             Some("page"),
         ),
         (
+            "layer with a wildcard route",
             plain().route("/{*p}", any("any")).layer(BatchLayer::new()),
             Some("any"),
         ),
-        (plain().route_layer(BatchLayer::new()), None),
+        ("route layer", plain().route_layer(BatchLayer::new()), None),
         (
+            "layer on one handler",
             Router::new().route("/a", get(echo).layer(BatchLayer::new())),
             None,
         ),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ] {
         let logs = Logs::capture();
         for round in 0..2 {
             let response = send(&app, batch("/batch", ["GET /a"])).await;
             if let Some(slot) = slot {
-                assert_eq!(
-                    response.parts()[0].text(),
-                    slot,
-                    "case {case}, round {round}"
-                );
+                assert_eq!(response.parts()[0].text(), slot, "{case}, round {round}");
             }
             assert_eq!(
                 send(&app, alone("GET", "/a")).await.status,
                 200,
-                "case {case}, round {round}"
+                "{case}, round {round}"
             );
         }
-        assert_eq!(
-            logs.finish().matches("with_batch").count(),
-            1,
-            "case {case}"
-        );
+        assert_eq!(logs.finish().matches("with_batch").count(), 1, "{case}");
     }
 }
 

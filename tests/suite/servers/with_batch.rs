@@ -222,7 +222,7 @@ fn a_request_that_is_not_a_batch_is_served_as_without_batching() {
             held.after.retain(|step| nesting.contains(step));
             let (held, _) = held.build(false);
             for path in PATHS.iter().chain(&ENDPOINTS) {
-                for (case, method) in ["GET", "PUT", "POST"].into_iter().enumerate() {
+                for method in ["GET", "PUT", "POST"] {
                     // A POST to an endpoint is a batch, or is rejected as one.
                     if method == "POST" && ENDPOINTS.contains(path) {
                         continue;
@@ -240,7 +240,7 @@ fn a_request_that_is_not_a_batch_is_served_as_without_batching() {
                         assert_eq!(
                             observed(&got, &sides),
                             observed(&wanted, &sides),
-                            "{path:?}, case {case}: {uri}"
+                            "{path:?}, {method}: {uri}"
                         );
                     } else if is_signed || !recipe.after.contains(&Step::Guard) {
                         // What is added later cannot tell the endpoint's route from the app's.
@@ -248,7 +248,7 @@ fn a_request_that_is_not_a_batch_is_served_as_without_batching() {
                         assert_eq!(
                             (got.status, got.text()),
                             (wanted.status, wanted.text()),
-                            "{path:?}, case {case}: {uri}"
+                            "{path:?}, {method}: {uri}"
                         );
                     }
                 }

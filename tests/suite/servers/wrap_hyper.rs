@@ -67,7 +67,11 @@ async fn a_handler_may_read_ignore_keep_or_return_its_body() {
             let client = Client::builder(TokioExecutor::new())
                 .http2_only(http2)
                 .build_http();
-            for (case, body) in ["", "small", &large].into_iter().enumerate() {
+            for (case, body) in [
+                ("empty body", ""),
+                ("small body", "small"),
+                ("large body", &large),
+            ] {
                 let length = body.len().to_string();
                 for (path, wanted) in [
                     ("count", &*length),
@@ -81,7 +85,7 @@ async fn a_handler_may_read_ignore_keep_or_return_its_body() {
                     assert_eq!(slots[0].text(), wanted, "{path} {length}");
                 }
                 let late = kept.recv().await.unwrap().collect().await.unwrap();
-                assert_eq!(late.to_bytes(), body, "{mode}, {version:?}, case {case}");
+                assert_eq!(late.to_bytes(), body, "{mode}, {version:?}, {case}");
             }
             let request = post(&format!("http://{address}/mirror"), "text/plain", "alone");
             assert_eq!(

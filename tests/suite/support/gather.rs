@@ -12,12 +12,16 @@ use tower_http_batch::{BatchLayer, CallInfo, RouterExt};
 
 use super::{TestResponse, read, routes};
 
-/// A template in each format, for the endpoints of `every_format`.
-pub(crate) const TEMPLATES: [fn() -> BatchRequest; 4] = [
-    || BatchRequest::multipart("/batch"),
-    || BatchRequest::json("/batch"),
-    || BatchRequest::odata("/$batch"),
-    || BatchRequest::odata_multipart("/$batch"),
+type Template = fn() -> BatchRequest;
+
+/// A template in each format, with the format's name, for the endpoints of `every_format`.
+pub(crate) const TEMPLATES: [(&str, Template); 4] = [
+    ("multipart", || BatchRequest::multipart("/batch")),
+    ("JSON", || BatchRequest::json("/batch")),
+    ("OData JSON", || BatchRequest::odata("/$batch")),
+    ("OData multipart", || {
+        BatchRequest::odata_multipart("/$batch")
+    }),
 ];
 
 /// The sizes of the batches that the server has had, and 1 for each request that came alone.

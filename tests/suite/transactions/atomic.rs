@@ -61,17 +61,29 @@ async fn with_no_hook_an_atomic_batch_is_rejected_and_nothing_runs() {
 }
 
 /// Returns a JSON batch of four calls for each way of writing the field `atomic`.
-fn batches_with_atomic_field() -> [Request; 4] {
+fn batches_with_atomic_field() -> [(&'static str, Request); 4] {
     let list = Format::Json.calls(4);
     let json = |uri, body| post(uri, "application/json", body);
     [
-        json("/batch", format!(r#"{{"atomic":true,"batch":{list}}}"#)),
-        json("/batch", format!(r#"{{"batch":{list},"Atomic":"True"}}"#)),
-        json(
-            "/batch?atomic=1",
-            format!(r#"{{"batch":{list},"atomic":false}}"#),
+        (
+            "in the object",
+            json("/batch", format!(r#"{{"atomic":true,"batch":{list}}}"#)),
         ),
-        post("/batch", FORM, format!("batch={list}&atomic=true")),
+        (
+            "capitalised, after the list",
+            json("/batch", format!(r#"{{"batch":{list},"Atomic":"True"}}"#)),
+        ),
+        (
+            "in the query, against the object",
+            json(
+                "/batch?atomic=1",
+                format!(r#"{{"batch":{list},"atomic":false}}"#),
+            ),
+        ),
+        (
+            "in the form",
+            post("/batch", FORM, format!("batch={list}&atomic=true")),
+        ),
     ]
 }
 
@@ -79,11 +91,11 @@ fn batches_with_atomic_field() -> [Request; 4] {
 async fn the_field_may_appear_in_the_object_the_form_or_the_query() {
     let store = Store::default();
     let app = store.app(BatchLayer::new().transactions(store.clone()));
-    for (case, request) in batches_with_atomic_field().into_iter().enumerate() {
+    for (case, request) in batches_with_atomic_field() {
         assert_eq!(
             send(&app, request).await.codes(),
             [424, 424, 409, 424],
-            "case {case}"
+            "{case}"
         );
     }
     assert_eq!(store.rows(), [0; 0]);
@@ -92,7 +104,7 @@ async fn the_field_may_appear_in_the_object_the_form_or_the_query() {
 #[tokio::test]
 async fn the_field_is_rejected_if_there_are_no_transactions() {
     let store = Store::default();
-    for request in batches_with_atomic_field() {
+    for (_, request) in batches_with_atomic_field() {
         let response = send(&store.app(BatchLayer::new()), request).await;
         response.assert_rejected(400, "AtomicNotSupported");
     }
@@ -307,27 +319,24 @@ mod client {
         let store = Store::default();
         let app = store.app(every_format().transactions(store.clone()));
         for (case, batch) in [
-            BatchRequest::multipart("/batch"),
-            BatchRequest::json("/batch"),
-            BatchRequest::odata("/$batch"),
-            BatchRequest::odata_multipart("/$batch"),
-        ]
-        .into_iter()
-        .enumerate()
-        {
+            ("multipart", BatchRequest::multipart("/batch")),
+            ("JSON", BatchRequest::json("/batch")),
+            ("OData JSON", BatchRequest::odata("/$batch")),
+            ("OData multipart", BatchRequest::odata_multipart("/$batch")),
+        ] {
             let batch = batch.atomic().post("/in/201", ()).post("/in/409", ());
             let answers = batch.clone().send(app.clone()).await.unwrap();
             assert_eq!(
                 [answers[0].status(), answers[1].status()],
                 [424, 409],
-                "case {case}"
+                "{case}"
             );
             let error = batch.max_calls(1).send(app.clone()).await.unwrap_err();
             assert!(
                 error.to_string().contains("have to be in one batch"),
-                "case {case}"
+                "{case}"
             );
-            assert!(!error.may_have_run(), "case {case}");
+            assert!(!error.may_have_run(), "{case}");
         }
         assert_eq!(store.rows(), [0; 0]);
     }
