@@ -50,16 +50,15 @@ where
 {
     // Most calls end at their first poll. They reuse one allocation, and never join the waiting
     // calls.
-    let mut spare: Option<Pin<Box<Guarded<Exchange<S, S::Future, ResBody>>>>> = None;
+    let mut spare: Option<BoxedCall<Exchange<S, S::Future, ResBody>>> = None;
     Box::new(move |request, job, cx| {
         let (index, spawn) = (job.index, job.spawn);
         let mut call = spare
             .take()
             .unwrap_or_else(|| Box::pin(Guarded::new(job.quota.share(), relay.clone())));
         call.as_mut().assign(job, &request);
-        let finish = |mut call: Pin<Box<Guarded<_>>>| {
-            poll_fn(move |cx| call.as_mut().guard(cx, Exchange::poll))
-        };
+        let finish =
+            |mut call: BoxedCall<_>| poll_fn(move |cx| call.as_mut().guard(cx, Exchange::poll));
         let ended = move |outcome| Progress::Ended(index, outcome);
         if spawn {
             let waiting = Exchange::waiting(service.clone(), request);
@@ -87,6 +86,8 @@ where
         }
     })
 }
+
+type BoxedCall<E> = Pin<Box<Guarded<E>>>;
 
 pin_project! {
     /// An [`Exchange`], with what is needed to turn its end into an outcome, however it ends.
