@@ -74,6 +74,8 @@ pub(crate) struct Open<DB: Database> {
     _permit: OwnedSemaphorePermit,
 }
 
+/// What is known about the transaction. A statement runs only in `Usable`. From the four states after it,
+/// a check leads back there, or to `Failed` or `Gone`, which are final.
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Usable,

@@ -83,8 +83,8 @@ async fn send(
     );
     if !batch.format.keeps(&call) {
         return Err(
-            "this format would change its body or a header, for example because the body \
-                 has no `Content-Type`: use the multipart format, which changes neither"
+            "this format would change its body or a header, for example because the body has no \
+             `Content-Type`. The multipart format carries the most"
                 .into(),
         );
     }

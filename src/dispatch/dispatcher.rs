@@ -23,6 +23,11 @@ use crate::request::Calls;
 use crate::runtime::{Deadline, TimeLimit, TimeSlice};
 use crate::wire::SHARED;
 
+/// Runs the calls of one batch, one step at a time.
+///
+/// A call is in `schedule` until it may start, in `running` while it waits, and in `slots` from its end
+/// until its slot is sent. A group's calls are started by their group instead, which holds their
+/// outcomes until it ends. Each call gets exactly one outcome, even if it never runs.
 pub(crate) struct Dispatcher {
     // This is dropped first, so that no call outlives its group's transaction.
     running: Running,
@@ -273,6 +278,7 @@ impl Dispatcher {
         }
         let outcomes = group.clone().map(|call| {
             if let Some(refusal) = calls.refusal(call) {
+                Gate::note_unbuilt_call(calls);
                 return Outcome::Refused(refusal.clone().in_call(call));
             }
             match (refused.take_if(|_| cause == Some(call)), cause) {

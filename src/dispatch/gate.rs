@@ -73,6 +73,13 @@ impl Gate {
         }
     }
 
+    /// Tells the test that has sent the batch, if there is one, that a request could not be built.
+    pub(super) fn note_unbuilt_call(calls: &Calls) {
+        if let Some(relay) = calls.builder().envelope().extensions.get::<TestRelay>() {
+            relay.note_unbuilt_call();
+        }
+    }
+
     #[inline]
     fn build(
         &self,
@@ -81,9 +88,7 @@ impl Gate {
         request: &mut Request<Payload>,
     ) -> Result<(), Box<Outcome>> {
         calls.take(index, request).map_err(|refusal| {
-            if let Some(relay) = calls.builder().envelope().extensions.get::<TestRelay>() {
-                relay.note_unbuilt_call();
-            }
+            Self::note_unbuilt_call(calls);
             self.report(index, None, Outcome::Refused(refusal.in_call(index)))
         })
     }

@@ -151,6 +151,9 @@ async fn it_serves_on_a_real_listener() {
 #[tokio::test]
 async fn a_request_that_cannot_travel_in_a_batch_fails_the_test() {
     let multipart = |app| through_batches(app, BatchRequest::multipart("/batch"));
+    let atomic = crate::support::app(
+        BatchLayer::new().transactions(crate::support::store::Store::default()),
+    );
     let nested = Router::new().nest("/api", crate::support::app(BatchLayer::new()));
     for (app, request, cause) in [
         (
@@ -182,6 +185,11 @@ async fn a_request_that_cannot_travel_in_a_batch_fails_the_test() {
             through_batches(app(), BatchRequest::json("/batch")),
             post("/echo", "image/png", vec![0xFF]),
             "would change its body",
+        ),
+        (
+            through_batches(atomic, BatchRequest::multipart("/batch").atomic()),
+            with(alone("GET", "/a"), &[("x-long", &"x".repeat(70 * KIB))]),
+            "MalformedCall",
         ),
         (
             through_batches(nested, BatchRequest::json("/api/batch")),
