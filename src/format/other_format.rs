@@ -9,6 +9,8 @@ use crate::wire::json::first_item_has;
 /// which of the two JSON formats the endpoint has.
 #[cold]
 pub(super) fn explain(refusal: Refusal, body: &[u8], is_odata: bool) -> Refusal {
+    // The start shows the format, and rejecting a large batch has to stay cheap.
+    let body = &body[..body.len().min(4096)];
     let looks_like_odata = first_item_has(body, "requests", "url");
     let looks_like_facebook = first_item_has(body, "batch", "relative_url");
     let hint = if has_http_parts(body) {
@@ -26,7 +28,7 @@ pub(super) fn explain(refusal: Refusal, body: &[u8], is_odata: bool) -> Refusal 
 }
 
 fn has_http_parts(body: &[u8]) -> bool {
-    let start = body[..body.len().min(1024)].trim_ascii_start();
+    let start = body.trim_ascii_start();
     let has = |text: &str| memmem::find(start, text.as_bytes()).is_some();
     start.starts_with(b"--") && !has("form-data") && (has("application/http") || has(" HTTP/1."))
 }
