@@ -9,7 +9,7 @@ use http::Request;
 
 use super::DispatchSettings;
 use super::gate::Gate;
-use super::group::{EndedGroup, Groups, Scope, Step};
+use super::group::{EndedGroup, Groups, Step};
 use super::launch::{Job, Launched, Launcher};
 use super::quota::ResponseQuota;
 use super::reader::BodyMode;
@@ -377,9 +377,9 @@ impl Dispatcher {
             body_mode,
             quota: &self.quota,
         };
-        let launched = match transaction.map(Scope) {
+        let launched = match transaction {
             None => (self.launch)(request, job, cx),
-            Some(scope) => scope.launch(index, || (self.launch)(request, job, cx)),
+            Some(transaction) => transaction.launch(index, || (self.launch)(request, job, cx)),
         };
         match launched {
             Launched::Ended(outcome) => self.end(index, outcome),

@@ -55,7 +55,7 @@ pub(super) struct Batch {
 #[derive(Default)]
 struct State {
     /// The requests that are waiting, by keys that count their arrivals.
-    waiting: BTreeMap<usize, (Member, oneshot::Sender<Reply>)>,
+    waiting: BTreeMap<usize, (Box<Member>, oneshot::Sender<Reply>)>,
     next_key: usize,
     bytes: usize,
     is_closed: bool,
@@ -66,7 +66,7 @@ struct State {
 
 impl Batch {
     /// Returns a new batch that has `member` in it.
-    pub(super) fn open(member: Member, capacity: Capacity) -> (Arc<Self>, Place) {
+    pub(super) fn open(member: Box<Member>, capacity: Capacity) -> (Arc<Self>, Place) {
         let batch = Arc::new(Self::default());
         let place = batch.insert(&mut lock(&batch.state), member, capacity);
         (batch, place)
@@ -75,19 +75,24 @@ impl Batch {
     /// Adds `member`, or gives it back if the batch is closed or has no room for it.
     pub(super) fn join(
         self: &Arc<Self>,
-        member: Member,
+        member: Box<Member>,
         capacity: Capacity,
     ) -> Result<Place, Box<Member>> {
         let mut state = lock(&self.state);
         if state.is_closed || state.bytes.saturating_add(member.size) > capacity.bytes {
             state.is_closed = true;
             self.changed.notify_one();
-            return Err(Box::new(member));
+            return Err(member);
         }
         Ok(self.insert(&mut state, member, capacity))
     }
 
-    fn insert(self: &Arc<Self>, state: &mut State, member: Member, capacity: Capacity) -> Place {
+    fn insert(
+        self: &Arc<Self>,
+        state: &mut State,
+        member: Box<Member>,
+        capacity: Capacity,
+    ) -> Place {
         let (key, (sender, reply)) = (state.next_key, oneshot::channel());
         state.next_key += 1;
         state.bytes += member.size;
@@ -132,13 +137,13 @@ impl Batch {
     }
 
     /// Takes a request out and replies to its caller, unless that has been done or it has gone.
-    pub(super) fn reply(&self, key: usize, reply: impl FnOnce(Member) -> Reply) {
+    pub(super) fn reply(&self, key: usize, reply: impl FnOnce(Box<Member>) -> Reply) {
         if let Some((member, sender)) = self.take(key) {
             let _ = sender.send(reply(member));
         }
     }
 
-    fn take(&self, key: usize) -> Option<(Member, oneshot::Sender<Reply>)> {
+    fn take(&self, key: usize) -> Option<(Box<Member>, oneshot::Sender<Reply>)> {
         let mut state = lock(&self.state);
         let (mut member, sender) = state.waiting.remove(&key)?;
         // A reply must hold no permit, because its caller may not look at it until it has one.

@@ -35,7 +35,7 @@ impl Callers<'_> {
     pub(super) fn give_slot(&self, index: usize, slot: Result<Response<Bytes>, Error>) {
         self.batch.reply(self.keys[index], |member| {
             if slot.as_ref().is_ok_and(is_rejected) {
-                alone(member, "the server does not accept it in a batch")
+                Reply::Alone(member, "the server does not accept it in a batch")
             } else {
                 self.done(slot)
             }
@@ -47,7 +47,7 @@ impl Callers<'_> {
     }
 
     pub(super) fn send_all_alone(&self, why: &'static str) {
-        self.reply_to_all(|member| alone(member, why));
+        self.reply_to_all(|member| Reply::Alone(member, why));
     }
 
     /// Has the reads sent alone, and gives the writes the `error`.
@@ -56,12 +56,12 @@ impl Callers<'_> {
             if member.call.may_write() {
                 Reply::Done(Err(error.clone()))
             } else {
-                alone(member, why)
+                Reply::Alone(member, why)
             }
         });
     }
 
-    pub(super) fn reply_to_all(&self, reply: impl Fn(Member) -> Reply) {
+    pub(super) fn reply_to_all(&self, reply: impl Fn(Box<Member>) -> Reply) {
         for &key in &self.keys {
             self.batch.reply(key, &reply);
         }
@@ -86,10 +86,6 @@ impl Callers<'_> {
         response.extensions_mut().insert(Gathered { batch_size });
         response
     }
-}
-
-fn alone(member: Member, why: &'static str) -> Reply {
-    Reply::Alone(Box::new(member), why)
 }
 
 fn is_rejected(slot: &Response<Bytes>) -> bool {

@@ -99,7 +99,7 @@ impl Queue {
 
     /// Adds `member` to the batch that is filling for its credentials. If it has to open a new
     /// batch, that batch is returned too.
-    pub(super) fn join(self: &Arc<Self>, mut member: Member) -> (Place, Option<NewBatch>) {
+    pub(super) fn join(self: &Arc<Self>, mut member: Box<Member>) -> (Place, Option<NewBatch>) {
         let capacity = Capacity {
             calls: self.max_calls.load(Relaxed),
             bytes: self.settings.max_bytes,
@@ -109,7 +109,7 @@ impl Queue {
         if let Some(batch) = newest.upgrade() {
             match batch.join(member, capacity) {
                 Ok(place) => return (place, None),
-                Err(left_out) => member = *left_out,
+                Err(left_out) => member = left_out,
             }
         }
         let (batch, place) = Batch::open(member, capacity);

@@ -177,10 +177,10 @@ fn fail(queue: &Queue, callers: &Callers<'_>, error: Error) {
         _ if error.may_have_run() => callers.give_all(&Err(error)),
         400 if has_error_type(response.body(), "TooManyCalls") => {
             queue.lower_max_calls(callers.keys.len() / 2);
-            callers.reply_to_all(|member| Reply::Again(Box::new(member)));
+            callers.reply_to_all(Reply::Again);
         }
         // Only `TooManyBatches` gets here, because after any other 503 the calls may have run.
-        503 => callers.reply_to_all(|member| Reply::Busy(Box::new(member))),
+        503 => callers.reply_to_all(Reply::Busy),
         401 | 403 | 413 | 415 => callers.send_all_alone(REJECTED),
         404 | 405 => {
             queue.pause();

@@ -180,7 +180,7 @@ where
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (inner, permit) = (self.inner.clone(), self.permit.take());
         let member = match self.classify(request) {
-            Ok(Route::Gathered(member)) => Member { permit, ..member },
+            Ok(Route::Gathered(member)) => Box::new(Member { permit, ..member }),
             Ok(Route::Alone(request, why)) => {
                 return GatherFuture(Box::pin(send_alone(inner, request, why)));
             }
@@ -205,7 +205,7 @@ where
                     }
                     Reply::Again(mut member) => {
                         member.permit = Arc::clone(&queue.requests).acquire_owned().await.ok();
-                        place = join(&queue, *member, &inner);
+                        place = join(&queue, member, &inner);
                     }
                 }
             }
@@ -214,7 +214,7 @@ where
 }
 
 /// Adds `member` to a batch, and starts the batch's task if the batch is new.
-fn join<S, B>(queue: &Arc<Queue>, member: Member, service: &S) -> Place
+fn join<S, B>(queue: &Arc<Queue>, member: Box<Member>, service: &S) -> Place
 where
     S: Service<Request<GatherBody>, Response = Response<B>> + Clone + Send + 'static,
     S::Future: Send,

@@ -8,4 +8,3 @@ mod transaction;
 
 pub(super) use groups::{Groups, Step};
 pub(super) use run::EndedGroup;
-pub(super) use transaction::Scope;

@@ -7,10 +7,10 @@ use futures_channel::oneshot;
 use http::request::Parts;
 
 use super::rollback::{Cause, FinishedCall, show_failed_end, show_undone};
-use super::transaction::Transaction;
+use super::transaction::{Handle, Transaction};
 use crate::dispatch::schedule::Verdict;
 use crate::error::Refusal;
-use crate::model::{AnyTransaction, GroupPolicy, Outcome};
+use crate::model::{GroupPolicy, Outcome};
 use crate::runtime::Deadline;
 
 pub(super) struct Group {
@@ -28,7 +28,7 @@ pub(super) struct Group {
 pub(in crate::dispatch) struct GroupCall {
     pub(super) index: usize,
     pub(in crate::dispatch) deadline: Deadline,
-    pub(in crate::dispatch) transaction: Option<Arc<dyn AnyTransaction>>,
+    pub(in crate::dispatch) transaction: Option<Handle>,
     /// Whether the call's request may change something. This is known once it has been built.
     pub(super) is_write: bool,
     /// Takes the call's outcome and `is_write` back to the group.
@@ -63,7 +63,7 @@ impl Group {
 
         // 2. Run and check each call.
         let deadline = self.new_deadline();
-        let (finished, failure) = self.run_calls(deadline, Some(&transaction)).await;
+        let (finished, failure) = self.run_calls(deadline, Some(&transaction.handle)).await;
         let failure = failure.or(deadline.has_passed().then_some(Cause::Deadline));
 
         // 3. Commit or roll back. No deadline cuts this short, because only its result says what the
@@ -84,13 +84,13 @@ impl Group {
     async fn run_calls(
         &self,
         deadline: Deadline,
-        transaction: Option<&Transaction>,
+        transaction: Option<&Handle>,
     ) -> (Vec<FinishedCall>, Option<Cause>) {
         let mut finished = Vec::with_capacity(self.order.len());
         for &call in &self.order {
             let (outcome, is_write) = self.dispatch(call, deadline, transaction).await;
             let has_passed = outcome.is_success() || (outcome.is_not_modified() && !is_write);
-            let took_part = transaction.is_none_or(Transaction::took_part);
+            let took_part = transaction.is_none_or(Handle::took_part);
             finished.push(FinishedCall {
                 call,
                 outcome,
@@ -117,10 +117,10 @@ impl Group {
         &self,
         index: usize,
         deadline: Deadline,
-        transaction: Option<&Transaction>,
+        transaction: Option<&Handle>,
     ) -> (Outcome, bool) {
         let (reply, outcome) = oneshot::channel();
-        let transaction = transaction.map(|transaction| Arc::clone(&transaction.handle));
+        let transaction = transaction.cloned();
         let _ = self.dispatcher.send(GroupCall {
             index,
             deadline,

@@ -7,6 +7,7 @@ use std::task::Poll;
 
 use futures_channel::oneshot;
 use futures_util::FutureExt;
+use http::Extensions;
 use http::request::Parts;
 use tracing::Instrument;
 
@@ -20,8 +21,7 @@ const UNKNOWN: &str = "the group failed, and its rollback failed too: its change
 
 /// An open transaction. Dropping it rolls it back.
 pub(super) struct Transaction {
-    /// The handle that the group's calls get.
-    pub(super) handle: Arc<dyn AnyTransaction>,
+    pub(super) handle: Handle,
     commit: oneshot::Sender<()>,
     task: Task<Result<(), &'static str>>,
 }
@@ -44,23 +44,10 @@ impl Transaction {
         let task = Task::spawn(life.in_current_span()).detached();
         let not_begun = |_| Refusal::internal("the group's transaction could not begin");
         Ok(Self {
-            handle: handle.await.map_err(not_begun)?,
+            handle: Handle(handle.await.map_err(not_begun)?),
             commit,
             task,
         })
-    }
-
-    /// Returns whether the call that has just ended used the transaction. If the hook panics, the
-    /// call is assumed to have used it.
-    pub(super) fn took_part(&self) -> bool {
-        catch_unwind(AssertUnwindSafe(|| self.handle.took_part())).unwrap_or(true)
-    }
-
-    /// Returns whether the transaction is still usable after a call.
-    pub(super) async fn is_usable(&self) -> bool {
-        attempt("after_call", self.handle.after_call())
-            .await
-            .is_some()
     }
 
     /// Commits or rolls back. If that fails, the error says what is known about the work.
@@ -101,10 +88,26 @@ async fn attempt<T>(step: &str, work: impl Future<Output = Result<T, BoxError>>)
     None
 }
 
-/// The scope in which the calls of a transaction are polled.
-pub(in crate::dispatch) struct Scope(pub(in crate::dispatch) Arc<dyn AnyTransaction>);
+/// What a group's calls need of its transaction.
+#[derive(Clone)]
+pub(in crate::dispatch) struct Handle(Arc<dyn AnyTransaction>);
 
-impl Scope {
+impl Handle {
+    pub(super) fn add_to(&self, extensions: &mut Extensions) {
+        self.0.add_to(extensions);
+    }
+
+    /// Returns whether the call that has just ended used the transaction. If the hook panics, the
+    /// call is assumed to have used it.
+    pub(super) fn took_part(&self) -> bool {
+        catch_unwind(AssertUnwindSafe(|| self.0.took_part())).unwrap_or(true)
+    }
+
+    /// Returns whether the transaction is still usable after a call.
+    pub(super) async fn is_usable(&self) -> bool {
+        attempt("after_call", self.0.after_call()).await.is_some()
+    }
+
     /// Runs `launch`, and each later poll of the call, within the transaction's scope. A panic in
     /// the user's `scope` hook fails only the call.
     pub(in crate::dispatch) fn launch(
