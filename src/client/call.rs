@@ -69,8 +69,7 @@ pub(super) fn reason_against_call(request: &http::request::Parts) -> Option<&'st
 
     let accepted = request.headers.get_all(ACCEPT).iter();
     let mut accepted = accepted.flat_map(|value| list(value.as_bytes()));
-    let connection = request.headers.get_all(CONNECTION).iter();
-    let mut of_connection = connection.flat_map(named_by_connection);
+    let mut of_connection = named_by_connection(request.headers.get_all(CONNECTION));
     if request.method == http::Method::CONNECT || request.headers.contains_key(UPGRADE) {
         Some("a call has no connection to upgrade")
     } else if request.headers.keys().any(is_for_next_hop) {

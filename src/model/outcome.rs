@@ -52,7 +52,7 @@ impl Outcome {
     pub(crate) fn redirected(index: usize, status: StatusCode, fate: &str) -> Self {
         let why = format!(
             "it answered {}, and a redirect fails its group because it may lead to a \
-                 login page, {fate}",
+             login page, {fate}",
             status.as_u16()
         );
         let refusal = Refusal::of(StatusCode::FAILED_DEPENDENCY, "RedirectInGroup", why);
@@ -135,10 +135,7 @@ impl Outcome {
                     .keys()
                     .any(|name| name == BATCH_REJECTED || name == CONNECTION)
                 {
-                    let named = headers
-                        .get_all(CONNECTION)
-                        .iter()
-                        .flat_map(named_by_connection);
+                    let named = named_by_connection(headers.get_all(CONNECTION));
                     let names: Vec<_> = named.chain([CONNECTION, BATCH_REJECTED]).collect();
                     for name in names {
                         headers.remove(name);

@@ -48,7 +48,7 @@ impl InheritedHeaders {
         let mut of_connection = Vec::new();
         own.retain(|(name, value)| {
             if name == CONNECTION {
-                of_connection.extend(named_by_connection(value));
+                of_connection.extend(named_by_connection([value]));
             }
             sized |= name == CONTENT_LENGTH;
             name != CONTENT_LENGTH && !is_never_sent(name) && !self.settings.pinned.contains(name)
@@ -82,11 +82,7 @@ pub(crate) fn inherited_headers(
     method: &Method,
     pinned: &Pinned,
 ) -> HeaderMap {
-    let of_connection: HashSet<HeaderName> = envelope
-        .get_all(CONNECTION)
-        .iter()
-        .flat_map(named_by_connection)
-        .collect();
+    let of_connection: HashSet<_> = named_by_connection(envelope.get_all(CONNECTION)).collect();
     let mut headers = HeaderMap::new();
     for (name, value) in envelope {
         // A client must not be able to hide a proxy's header by naming it in `Connection`.

@@ -254,9 +254,13 @@ pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// Returns the headers that a value of `Connection` names, which also apply to that connection only.
-pub(crate) fn named_by_connection(value: &HeaderValue) -> impl Iterator<Item = HeaderName> {
-    list(value.as_bytes()).filter_map(|name| HeaderName::from_bytes(name).ok())
+/// Returns the headers that these `values` of `Connection` name, which also apply to that connection
+/// only.
+pub(crate) fn named_by_connection<'a>(
+    values: impl IntoIterator<Item = &'a HeaderValue>,
+) -> impl Iterator<Item = HeaderName> {
+    let names = values.into_iter().flat_map(|value| list(value.as_bytes()));
+    names.filter_map(|name| HeaderName::from_bytes(name).ok())
 }
 
 /// Returns whether a header describes how a message is framed, which the batch format decides.
