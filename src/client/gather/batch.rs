@@ -202,8 +202,10 @@ impl Drop for Place {
             return;
         };
         let mut state = lock(&batch.state);
-        state.has_lost_a_caller |= state.waiting.contains_key(&self.key);
-        drop(state);
-        batch.take(self.key);
+        if state.waiting.contains_key(&self.key) {
+            state.has_lost_a_caller = true;
+            drop(state);
+            batch.take(self.key);
+        }
     }
 }
