@@ -3,12 +3,8 @@
 use serde_json::{Value, json};
 use tower_http_batch::BatchLayer;
 
-use crate::support::formats::{Format, enabled, every_format};
+use crate::support::formats::{Format, enabled, every_format, json_formats};
 use crate::support::*;
-
-fn json_formats() -> impl Iterator<Item = Format> {
-    enabled([Format::Json, Format::ODataJson])
-}
 
 /// Returns a batch of one DELETE. `of_call` are more fields of the call, and `of_batch` are fields
 /// beside the array.

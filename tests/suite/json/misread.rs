@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::formats::{Format, enabled, every_format};
+use crate::support::formats::{Format, every_format, json_formats};
 use crate::support::*;
 
 async fn mirror(format: Format, coding: &str, body: &str) -> TestResponse {
@@ -20,7 +20,7 @@ async fn mirror(format: Format, coding: &str, body: &str) -> TestResponse {
 
 #[tokio::test]
 async fn a_chunked_body_is_decoded() {
-    for format in enabled([Format::Json, Format::ODataJson]) {
+    for format in json_formats() {
         let slot = mirror(format, "chunked", "3\r\ntea\r\n3\r\npot\r\n0\r\n\r\n").await;
 
         assert_eq!(slot.text(), "teapot", "{format:?}");
@@ -29,7 +29,7 @@ async fn a_chunked_body_is_decoded() {
 
 #[tokio::test]
 async fn a_broken_chunk_and_another_transfer_coding_are_rejected() {
-    for format in enabled([Format::Json, Format::ODataJson]) {
+    for format in json_formats() {
         mirror(format, "chunked", "9\r\ntea")
             .await
             .assert_rejected(400, "not a whole chunk");
@@ -41,7 +41,7 @@ async fn a_broken_chunk_and_another_transfer_coding_are_rejected() {
 
 #[tokio::test]
 async fn curly_quotes_are_named() {
-    for format in enabled([Format::Json, Format::ODataJson]) {
+    for format in json_formats() {
         let valid = format.calls(1);
         for body in [
             valid.replace("\"method\"", "“method”"),

@@ -9,10 +9,6 @@ use tower_http_batch::format::Json;
 use crate::support::formats::*;
 use crate::support::*;
 
-fn json_formats() -> impl Iterator<Item = Format> {
-    enabled([Format::Json, Format::ODataJson])
-}
-
 /// Returns a batch of one POST to `/a` with these further fields.
 fn one(format: Format, fields: &str) -> String {
     match format {
@@ -282,7 +278,7 @@ async fn a_form_that_an_editor_has_saved_makes_the_same_calls() {
 #[tokio::test]
 async fn headers_may_be_pairs_and_a_body_may_say_how_it_is_encoded() {
     let app = app(every_format());
-    for format in enabled([Format::Json, Format::ODataJson]) {
+    for format in json_formats() {
         let send_call = async |headers: serde_json::Value, encoding: &str| {
             let call = json!({"method": "PUT", "url": "a", "relative_url": "a", "headers": headers, "body": "dGVh", "body_encoding": encoding});
             send(

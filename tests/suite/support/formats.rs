@@ -40,6 +40,10 @@ pub(crate) fn enabled<const N: usize>(formats: [Format; N]) -> impl Iterator<Ite
     formats.into_iter().filter(|format| ALL.contains(format))
 }
 
+pub(crate) fn json_formats() -> impl Iterator<Item = Format> {
+    enabled([Format::Json, Format::ODataJson])
+}
+
 pub(crate) fn every_format() -> BatchLayer {
     let layer = BatchLayer::new();
     #[cfg(feature = "odata")]
