@@ -500,7 +500,7 @@ impl BatchLayer {
         assert!(
             origin.trim() != "*",
             "an origin must look like `https://app.example.com`, not `*`: to allow every \
-                 origin, use `allow_any_origin()`"
+             origin, use `allow_any_origin()`"
         );
         assert!(
             origin

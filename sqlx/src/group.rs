@@ -120,7 +120,7 @@ impl<DB: Database> Group<DB> {
             if lent_since.is_some_and(|since| since.elapsed() >= LOCK_TIMEOUT) {
                 return Err(misuse(
                     "a handler holds the one connection of this batch's group: run the \
-                         query on the handler's transaction or connection, or drop that first",
+                     query on the handler's transaction or connection, or drop that first",
                 ));
             }
         }
@@ -200,7 +200,7 @@ where
         if self.0.may_have_committed.load(SeqCst) {
             return Err(misuse(
                 "the group's transaction may have been committed, by a handler's \
-                     statement or by a `COMMIT` whose result is unknown",
+                 statement or by a `COMMIT` whose result is unknown",
             ));
         }
         Ok(())

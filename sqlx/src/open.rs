@@ -323,8 +323,8 @@ where
 fn failed() -> Error {
     misuse(
         "an earlier statement has failed the transaction of this batch's group: to \
-             continue after an error, run the statement in a transaction that the handler \
-             begins",
+         continue after an error, run the statement in a transaction that the handler \
+         begins",
     )
 }
 

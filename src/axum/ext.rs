@@ -11,10 +11,10 @@ pub trait RouterExt: sealed::Sealed + Sized {
     /// Adds a route for each endpoint of `layer`. The calls of a batch go to a clone of the router
     /// as it is now.
     ///
-    /// Call this method last, on the outermost router: after the routes, the fallbacks and `with_state`. Middleware that is
-    /// added before it sees each call, and middleware that is added after it sees only the
-    /// envelope. The result is still an ordinary `Router`, so you can nest and merge it. See the
-    /// [manual](crate::manual::axum) for details.
+    /// Call this method last, on the outermost router: after the routes, the fallbacks and
+    /// `with_state`. Middleware that is added before it sees each call, and middleware that is added
+    /// after it sees only the envelope. The result is still an ordinary `Router`, so you can nest
+    /// and merge it. See the [manual](crate::manual::axum) for details.
     ///
     /// ```
     /// use axum::{Router, extract::State, routing::get};

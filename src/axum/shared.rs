@@ -72,7 +72,7 @@ pub(super) fn share_routes(
     tracing::info!(
         ?routes,
         "a batch endpoint shares these routes with the app, so any request that outer \
-             middleware allows on one of them can be a batch"
+         middleware allows on one of them can be a batch"
     );
 
     let not_allowed = default_405_services(&app, overlaps);

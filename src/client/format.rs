@@ -157,7 +157,7 @@ fn stop_at_first_error(headers: &mut HeaderMap) -> Result<(), Error> {
         Some(wish) if wish.continues => {
             return Err(Error::new(
                 "with `continue-on-error`, a call in OData's multipart format cannot \
-                     depend on another: use its JSON format",
+                 depend on another: use its JSON format",
             ));
         }
         Some(_) => {}

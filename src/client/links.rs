@@ -59,7 +59,7 @@ pub(super) fn check(
             } else if !groups.insert(name) || ids.contains_key(name.as_bytes()) {
                 return Err(mistake(&format!(
                     "the calls of the group {name:?} are not adjacent, or its name is \
-                         also a call's id"
+                     also a call's id"
                 )));
             }
         }

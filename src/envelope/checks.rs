@@ -45,7 +45,7 @@ pub(super) fn check_head(
         let found = quote(media.essence());
         return unsupported(format!(
             "the Content-Type is {found}, but a batch at this endpoint must have one of: \
-                 {types}"
+             {types}"
         ));
     }
     let coding = envelope
@@ -58,7 +58,7 @@ pub(super) fn check_head(
         None => Ok(()),
         Some(coding) => unsupported(format!(
             "the Content-Encoding {} has not been decoded: send the batch uncompressed, or \
-                 add tower-http's RequestDecompressionLayer outside the BatchLayer",
+             add tower-http's RequestDecompressionLayer outside the BatchLayer",
             quote(coding)
         )),
     }

@@ -85,7 +85,7 @@ impl Endpoints {
             assert!(
                 !name.unwrap_or(segment).contains(['{', '}']) && !segment.starts_with("{*"),
                 "a `{{param}}` must be one whole segment, and it is not in the batch \
-                     endpoint `{path}`"
+                 endpoint `{path}`"
             );
             segments.push(match name {
                 Some("") => Segment::Parameter(format!("_{}", segments.len())),

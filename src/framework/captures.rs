@@ -9,8 +9,7 @@ use http::{Extensions, Request};
 /// The name and the decoded value of a capture.
 pub(super) type Capture = (String, String);
 
-/// Returns what routers have captured, outermost first. Returns `None`
-/// if a value is not UTF-8.
+/// Returns what routers have captured, outermost first. Returns `None` if a value is not UTF-8.
 pub(super) fn read(extensions: &mut Extensions) -> Option<Vec<Capture>> {
     let (mut head, ()) = Request::new(()).into_parts();
     mem::swap(&mut head.extensions, extensions);

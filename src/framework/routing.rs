@@ -123,8 +123,8 @@ pub(crate) fn nested_captures(extensions: &mut Extensions) -> Result<Option<Nest
         Some(nested) => Ok(Some(nested)),
         None => Err(Refusal::internal(
             "the captures of the endpoint's prefix cannot be distinguished from those of \
-                 another route, so the server has to move `with_batch` to the outermost \
-                 router",
+             another route, so the server has to move `with_batch` to the outermost \
+             router",
         )),
     }
 }

@@ -117,7 +117,7 @@ fn from_unicode(text: &Bytes) -> Result<Bytes, Refusal> {
         Ok(decoded) if whole => Ok(decoded.into()),
         _ => Err(Refusal::unreadable(
             "the text is not valid UTF-16: save it as UTF-8, or send it with curl's \
-                 --data-binary",
+             --data-binary",
         )),
     }
 }

@@ -53,7 +53,7 @@ impl GatherLayer {
         assert!(
             !template.is_atomic(),
             "requests cannot be gathered into atomic batches, because one caller's \
-                 failure would roll back the others"
+             failure would roll back the others"
         );
         if let Err(error) = template.uri.parse::<http::Uri>() {
             tracing::warn!(%error, "no request will be gathered, because the template's URI is not valid");

@@ -200,7 +200,7 @@ impl EnvelopeFields {
             {
                 return Err(Refusal::malformed_batch(
                     "the request has more than one batch: send it in only one of the \
-                         query, the form and the body",
+                     query, the form and the body",
                 ));
             }
         } else if is_spelling(name, ATOMIC) {

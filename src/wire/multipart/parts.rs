@@ -165,7 +165,7 @@ impl<'a> Parts<'a> {
             let (outer, own) = (quote(&outer[2..]), quote(self.boundary()));
             let cause = format!(
                 "the body's boundary is {outer}, but its Content-Type names {own}, which \
-                     is the boundary of one of its change sets"
+                 is the boundary of one of its change sets"
             );
             return Err(self.at_line(at, &cause));
         }

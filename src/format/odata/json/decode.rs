@@ -196,7 +196,7 @@ impl<'a> Reader<'a, '_> {
                 call.bad(
                     "body",
                     "must be base64, because its encoding says so or its type is neither \
-                         JSON nor text",
+                     JSON nor text",
                 )
             };
             let bytes = decode_base64(&call.text("body", json)?).ok_or_else(not_base64)?;
